@@ -1,0 +1,78 @@
+import js from '@eslint/js';
+import { defineConfig, globalIgnores } from 'eslint/config';
+import tseslint from 'typescript-eslint';
+
+const PACKAGES = ['core', 'protocol', 'runtime', 'coordinator', 'integrations', 'examples'];
+
+/**
+ * Keeps the source of one package from importing others. Tests may wire any of them together.
+ * @param {string} name
+ * @param {{ regex: string, message: string }[]} patterns
+ * @returns {import('eslint').Linter.Config}
+ */
+function restrictImports(name, patterns) {
+  return {
+    files: [`packages/${name}/**/*.ts`],
+    ignores: ['**/*.test.ts'],
+    rules: { 'no-restricted-imports': ['error', { patterns }] },
+  };
+}
+
+/** @param {string[]} names */
+const relativePathInto = (names) => `^(\\.\\./)+(packages/)?(${names.join('|')})/`;
+/** @param {string} name */
+const packagesOtherThan = (name) => PACKAGES.filter((other) => other !== name);
+
+export default defineConfig(
+  globalIgnores(['dist', 'packages/protocol/generated', 'test/**/fixtures']),
+  js.configs.recommended,
+  tseslint.configs.recommendedTypeChecked,
+  {
+    languageOptions: {
+      parserOptions: {
+        project: ['./tsconfig.json', './scripts/tsconfig.json'],
+        tsconfigRootDir: import.meta.dirname,
+      },
+    },
+    rules: {
+      // The compiler checks names, in JavaScript files too.
+      'no-undef': 'off',
+      '@typescript-eslint/no-floating-promises': 'error',
+      '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_', ignoreRestSiblings: true }],
+    },
+  },
+  {
+    files: ['**/*.test.ts'],
+    rules: {
+      '@typescript-eslint/no-explicit-any': 'off',
+      '@typescript-eslint/no-unsafe-argument': 'off',
+      '@typescript-eslint/no-unsafe-assignment': 'off',
+      '@typescript-eslint/no-unsafe-call': 'off',
+      '@typescript-eslint/no-unsafe-member-access': 'off',
+      '@typescript-eslint/no-unsafe-return': 'off',
+      '@typescript-eslint/require-await': 'off',
+      '@typescript-eslint/unbound-method': 'off',
+    },
+  },
+  restrictImports('core', [
+    { regex: `${relativePathInto(packagesOtherThan('core'))}|^tercet(/|$)`, message: 'core imports no other package.' },
+  ]),
+  restrictImports('runtime', [
+    {
+      regex: `${relativePathInto(['coordinator'])}|^tercet/coordinator$`,
+      message: 'runtime and coordinator never import each other: share it through core or protocol.',
+    },
+  ]),
+  restrictImports('coordinator', [
+    {
+      regex: `${relativePathInto(['runtime'])}|^tercet$`,
+      message: 'runtime and coordinator never import each other: share it through core or protocol.',
+    },
+  ]),
+  restrictImports('examples', [
+    {
+      regex: relativePathInto([...packagesOtherThan('examples'), 'test', 'benchmarks', 'dist']),
+      message: "Examples use only what a user can: import from 'tercet' or 'tercet/...'.",
+    },
+  ]),
+);

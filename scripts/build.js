@@ -1,0 +1,23 @@
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { ROOT, run } from './command.js';
+import { exists, readJson } from './files.js';
+
+/**
+ * An incremental build trusts its record: it neither restores a deleted output nor removes that of a deleted source.
+ * @returns {boolean}
+ */
+function distMatchesBuildRecord() {
+  const record = /** @type {{ fileNames?: string[] } | undefined} */ (readJson('dist/build.tsbuildinfo'));
+  if (!record?.fileNames) return false;
+  return record.fileNames.every((fileName) => {
+    const module = /^\.\.\/packages\/(.+)(?<!\.d)\.ts$/.exec(fileName)?.[1];
+    return !module || [`packages/${module}.ts`, `dist/${module}.js`, `dist/${module}.d.ts`].every(exists);
+  });
+}
+
+/** @returns {Promise<void>} */
+export async function build() {
+  if (!distMatchesBuildRecord()) rmSync(join(ROOT, 'dist'), { recursive: true, force: true });
+  await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json'], { setUp: true });
+}

@@ -1,0 +1,13 @@
+import { describe, test } from 'vitest';
+import { whyProgramsUnavailable } from './availability.js';
+
+/** Declares a suite that needs installed programs, such as `GALERA_PROGRAMS`. Without them it is reported as skipped. */
+export function describeNeeding(programs: readonly string[], name: string, suite: () => void): void {
+  describeUnless(whyProgramsUnavailable(programs), name, suite);
+}
+
+/** Declares a suite or, given a reason not to, one skipped test that carries the reason to the final report. */
+export function describeUnless(reason: string | undefined, name: string, suite: () => void): void {
+  if (reason === undefined) describe(name, suite);
+  else test(name, ({ skip }) => skip(reason));
+}
