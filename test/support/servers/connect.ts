@@ -18,13 +18,18 @@ export function openKnex(url: string, config: Knex.Config = {}): Knex {
   throw new Error('A database URL starts with sqlite:, mysql:// or postgres://');
 }
 
-/** Runs one statement on a connection of its own, with none of a pool's waiting and logging when the server is down. */
-export async function queryOnce<Row = Record<string, unknown>>(url: string, sql: string): Promise<Row[]> {
+/**
+ * Runs statements on a connection of their own, with none of a pool's waiting and logging when the server is down.
+ * Returns the rows of the last.
+ */
+export async function queryOnce<Row = Record<string, unknown>>(url: string, ...statements: string[]): Promise<Row[]> {
+  let rows: unknown;
   if (url.startsWith('mysql://')) {
     const connection = await mysql.createConnection(url);
     connection.on('error', reportedByTheQuery);
     try {
-      return (await connection.query(sql))[0] as Row[];
+      for (const sql of statements) [rows] = await connection.query(sql);
+      return rows as Row[];
     } finally {
       await connection.end().catch(() => connection.destroy());
     }
@@ -32,7 +37,8 @@ export async function queryOnce<Row = Record<string, unknown>>(url: string, sql:
   const client = new pg.Client(url).on('error', reportedByTheQuery);
   try {
     await client.connect();
-    return (await client.query(sql)).rows as Row[];
+    for (const sql of statements) ({ rows } = await client.query(sql));
+    return rows as Row[];
   } finally {
     await client.end();
   }

@@ -34,6 +34,23 @@ export class PostgresServer extends ServerProcess {
     await this.start();
   }
 
+  /** Copies a running server and starts as its standby. */
+  async createStandbyOf(primary: PostgresServer): Promise<void> {
+    const passwordFile = this.writeFile('pgpass', `*:*:*:${ADMIN_USER}:${ADMIN_PASSWORD}`);
+    await this.runTool('pg_basebackup', [
+      `--dbname=host=${LOOPBACK} port=${primary.port} user=${ADMIN_USER} passfile='${passwordFile}'`,
+      `--pgdata=${this.dataDirectory}`,
+      '--write-recovery-conf',
+      '--checkpoint=fast',
+      // The slot keeps the log that is written between the copy and the standby's first connection.
+      '--create-slot',
+      `--slot=standby_${this.port}`,
+      // The server syncs its data directory when it starts from a copy.
+      '--no-sync',
+    ]);
+    await this.start();
+  }
+
   protected async start(): Promise<void> {
     await this.launch('postgres', [
       ...['-D', this.dataDirectory],

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { chownSync, writeFileSync } from 'node:fs';
+import { chownSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { removeTemporaryDirectory, temporaryDirectory } from '../cleanup.js';
 import { LOOPBACK } from '../ports.js';
@@ -98,10 +98,15 @@ export abstract class ServerProcess implements DatabaseServer {
     }
   }
 
-  /** Writes a file that the server can read, and returns its path. */
+  protected makeDataDirectory(): void {
+    mkdirSync(this.dataDirectory);
+    this.#handOver(this.dataDirectory);
+  }
+
+  /** Writes a file that only the server can read, and returns its path. */
   protected writeFile(name: string, content: string): string {
     const path = join(this.directory, name);
-    writeFileSync(path, content);
+    writeFileSync(path, content, { mode: 0o600 });
     this.#handOver(path);
     return path;
   }
@@ -123,7 +128,7 @@ export async function stopAll(servers: readonly DatabaseServer[]): Promise<void>
 }
 
 /** Runs the steps that bring servers up, and leaves nothing behind if they fail. */
-export async function stopOnFailure(servers: DatabaseServer[], setUp: () => Promise<void>): Promise<void> {
+export async function stopOnFailure(servers: readonly DatabaseServer[], setUp: () => Promise<void>): Promise<void> {
   try {
     await setUp();
   } catch (error) {
