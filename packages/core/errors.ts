@@ -1,0 +1,73 @@
+export const ERROR_CODES = [
+  'NO_TRANSACTION',
+  'TRANSACTION_CANCELLED',
+  'TRANSACTION_CLOSED',
+  'OUTCOME_UNKNOWN',
+  'CONFLICT',
+  'NOT_FOUND',
+  'INVALID_ARGUMENT',
+  'LIMIT_EXCEEDED',
+  'UNAVAILABLE',
+  'CALL_FAILED',
+  'INTERNAL',
+] as const;
+
+/** Later releases may add codes. */
+export type ErrorCode = (typeof ERROR_CODES)[number];
+
+/** Why a transaction was cancelled. */
+export interface Reason {
+  /** `operator` is a cancel that someone asked for, as with `tercet.cancel`. */
+  readonly kind: 'error' | 'timeout' | 'operator';
+  readonly service: string;
+  /** The action whose try failed, if one did. */
+  readonly action?: string;
+  readonly message: string;
+}
+
+export interface ErrorDetails {
+  transactionId?: string;
+  reason?: Reason;
+  response?: Response;
+  cause?: unknown;
+}
+
+/** Every error that Tercet itself raises. Branch on `code`: the message is for people and may change. */
+export class TercetError extends Error {
+  override readonly name = 'TercetError';
+  readonly code: ErrorCode;
+  readonly transactionId: string | undefined;
+  /** With `TRANSACTION_CANCELLED`, why. */
+  declare readonly reason?: Reason;
+  /** With `CALL_FAILED`, what the other service answered. Its body is unread. */
+  declare readonly response?: Response;
+
+  constructor(code: ErrorCode, message: string, { transactionId, reason, response, cause }: ErrorDetails = {}) {
+    super(message, cause === undefined ? undefined : { cause });
+    this.code = code;
+    this.transactionId = transactionId;
+    if (reason) this.reason = reason;
+    if (response) this.response = response;
+  }
+}
+
+export function hasCode(error: unknown, code: ErrorCode): error is TercetError {
+  return error instanceof TercetError && error.code === code;
+}
+
+export function cancelledError(transactionId: string, reason: Reason, cause?: unknown): TercetError {
+  const origin = reason.action === undefined ? reason.service : `${reason.service}, action ${reason.action}`;
+  const message = `Transaction ${transactionId} was cancelled (${reason.kind} in ${origin}): ${reason.message}`;
+  return new TercetError('TRANSACTION_CANCELLED', message, { transactionId, reason, cause });
+}
+
+/** The message of anything that can be thrown. */
+export function messageOf(error: unknown): string {
+  try {
+    // Node gives an empty message when every address of a host refuses.
+    if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+    return error instanceof Error ? String(error.message || error.name) : String(error);
+  } catch {
+    return 'an error that cannot be shown as text';
+  }
+}

@@ -1,0 +1,46 @@
+/** Service and action names are indexed in the log. */
+export const NAME_MAX_CHARS = 100;
+
+/** A key and its service fit one index entry on every database. */
+export const KEY_MAX_BYTES = 255;
+
+/** One action's encoded arguments, or one encoded result. */
+export const PAYLOAD_MAX_BYTES = 1024 * 1024;
+
+/** All the payloads of a transaction share its row, which must fit MariaDB's default packet of 16 MiB when escaped. */
+export const TRANSACTION_PAYLOADS_MAX_BYTES = 3 * 1024 * 1024;
+
+/** Each change rewrites the transaction's row, so the cost of a transaction grows with the square of this. */
+export const BRANCHES_MAX = 1_000;
+
+/** The tries, calls and attempts of one transaction, and so of one scope. */
+export const STEPS_MAX = 4_000;
+
+/** Levels in the call tree. Stops two services that call each other for ever. */
+export const DEPTH_MAX = 32;
+
+/** Error messages are shortened to this for the log. Nothing else is ever cut. */
+export const MESSAGE_MAX_CHARS = 500;
+
+/** The longest delay that Node's timers take is a little under 25 days. */
+export const TIMEOUT_MAX_MS = 24 * 24 * 60 * 60 * 1000;
+
+export const HOLD_MAX_MS = 366 * 24 * 60 * 60 * 1000;
+
+/** How long a coordinator holds one request. A client that wants longer asks again. */
+export const WAIT_MAX_MS = 30_000;
+
+/** Every action that a connected service offers is a queue to poll. */
+export const ACTIONS_MAX = 1_000;
+
+/** Phase-two work that one stream may hold at once. */
+export const CAPACITY_MAX = 4_096;
+
+/** Transactions in one listing or look-up. */
+export const PAGE_MAX = 1_000;
+
+/** Requests, replies, work or outcomes in one frame of a stream. */
+export const FRAME_ITEMS_MAX = 1_000;
+
+/** Keeps a frame under gRPC's default message limit of 4 MiB, with room for one more full payload. */
+export const FRAME_PAYLOADS_MAX_BYTES = 2 * 1024 * 1024;

@@ -1,0 +1,23 @@
+export interface ActionHandlers<Tx, Args extends unknown[], Result> {
+  /** Checks and reserves. If it returns, `confirm` must be able to succeed. */
+  try: (tx: Tx, ...args: Args) => Result | Promise<Result>;
+  /** Makes the reservation final. */
+  confirm?: (tx: Tx, ...args: NoInfer<Args>) => unknown;
+  /** Gives the reservation back. */
+  cancel: (tx: Tx, ...args: NoInfer<Args>) => unknown;
+}
+
+export interface ActionOptions<Args extends unknown[] = never> {
+  /** Names that this action had before, under which branches may still be pending. */
+  formerNames?: readonly string[];
+  /** Called outside a transaction, the action starts one. Without this, such a call is `NO_TRANSACTION`. */
+  root?: boolean;
+  /** With `root`: the key of the transaction that it starts. */
+  key?: (...args: Args) => string;
+  /** With `root`: the timeout of the transaction that it starts. */
+  timeoutMs?: number;
+  /** The handlers act outside the database. They get no `tx`, and run at least once. */
+  external?: boolean;
+  /** `false` gives each confirm a local transaction of its own, instead of one shared with other branches' confirms. */
+  groupConfirms?: boolean;
+}

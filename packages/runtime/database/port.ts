@@ -1,0 +1,45 @@
+/** `mysql` covers MariaDB. */
+export type Dialect = 'mysql' | 'postgres' | 'sqlite';
+
+export type SqlValue = string | number | Uint8Array | null;
+
+export interface SqlResult {
+  readonly rows: readonly Record<string, unknown>[];
+  /** The rows that an INSERT added, a DELETE removed or an UPDATE matched. */
+  readonly affected: number;
+}
+
+export interface SqlRunner {
+  /** Runs one statement, in which each `?` stands for a value. Rejects with the driver's own error. */
+  query(sql: string, values?: readonly SqlValue[]): Promise<SqlResult>;
+}
+
+export interface LocalTransaction<Tx> extends SqlRunner {
+  /** What handlers are given: the data layer's own transaction. */
+  readonly tx: Tx;
+  /**
+   * Rolls back now and frees the locks, even while a statement is running or waiting. No later statement runs, and
+   * the transaction rejects without waiting for its work. Does nothing once the commit has been sent. Never throws.
+   */
+  abort(): void;
+}
+
+export interface LocalWaits {
+  /** Past this, the transaction rejects with a `TercetError` (`UNAVAILABLE`) and its work is never started. */
+  readonly connectionWaitMs: number;
+  /** Past this, a statement that is waiting for a lock fails with the database's own error. */
+  readonly lockWaitMs: number;
+}
+
+/** A participant's database, as Tercet needs it. */
+export interface Database<Tx> {
+  readonly dialect: Dialect;
+  /** The size of the pool, which Tercet shares out so that tries cannot starve phase two. */
+  readonly connectionsMax: number;
+  /**
+   * Runs `work` in one transaction. Rolls back and rethrows if it throws. Resolves only if everything that it did was
+   * committed together: if the database ended the transaction on the way, no later statement takes effect and this
+   * rejects with the error that ended it, even if `work` caught that error or threw another because of it.
+   */
+  transaction<T>(work: (local: LocalTransaction<Tx>) => Promise<T>, waits: LocalWaits): Promise<T>;
+}
