@@ -14,3 +14,6 @@ plugins:
       - annotateFilesWithVersion=false
       - exportCommonSymbols=false
       - esModuleInterop=true
+      - useReadonlyTypes=true
+      - removeEnumPrefix=true
+      - unrecognizedEnum=false

@@ -1,0 +1,96 @@
+// Conversion of the values that requests, replies and frames share.
+import { ERROR_CODES, type Reason, TercetError } from '../core/errors.js';
+import type { BranchDetail, Milestone, Phase, Status } from '../core/messages.js';
+import * as wire from './generated/tercet/v1/coordinator.js';
+
+/** Rounds to an integer that the other side can decode. NaN becomes -1, which no field of a request accepts. */
+export function whole(value: number): number {
+  if (Number.isSafeInteger(value)) return value;
+  if (Number.isNaN(value)) return -1;
+  return Math.min(Math.max(Math.round(value), Number.MIN_SAFE_INTEGER), Number.MAX_SAFE_INTEGER);
+}
+
+export function required<T>(value: T | undefined, field: string): T {
+  if (value === undefined) throw new TercetError('INVALID_ARGUMENT', `${field} is missing. Set it.`);
+  return value;
+}
+
+/** Maps core's names to an enum's numbers. Zero, as always in protobuf, is for none. */
+class Enumeration<Name extends string, Code extends number> {
+  readonly #codes: Record<Name, Code>;
+  readonly #names: Map<number, Name>;
+
+  constructor(codes: Record<Name, Code>) {
+    this.#codes = codes;
+    this.#names = new Map((Object.keys(codes) as Name[]).map((name) => [codes[name], name]));
+  }
+
+  /** A wrong name must be refused by the reader, not pass for none. */
+  toWire(name: Name | undefined): Code {
+    return (name === undefined ? 0 : (this.#codes[name] ?? -1)) as Code;
+  }
+
+  fromWire(code: Code, field: string): Name {
+    const name = this.#names.get(code);
+    if (name !== undefined) return name;
+    const choices = [...this.#names].map(([known, meaning]) => `${known} (${meaning})`).join(', ');
+    throw new TercetError('INVALID_ARGUMENT', `${field} is ${code}, but must be one of ${choices}.`);
+  }
+
+  optionalFromWire(code: Code, field: string): Name | undefined {
+    return code === 0 ? undefined : this.fromWire(code, field);
+  }
+}
+
+export const statuses = new Enumeration<Status, wire.TransactionStatus>({
+  trying: wire.TransactionStatus.TRYING,
+  prepared: wire.TransactionStatus.PREPARED,
+  confirming: wire.TransactionStatus.CONFIRMING,
+  cancelling: wire.TransactionStatus.CANCELLING,
+  confirmed: wire.TransactionStatus.CONFIRMED,
+  cancelled: wire.TransactionStatus.CANCELLED,
+});
+
+export const phases = new Enumeration<Phase, wire.Phase>({ confirm: wire.Phase.CONFIRM, cancel: wire.Phase.CANCEL });
+
+export const milestones = new Enumeration<Milestone, wire.Milestone>({
+  sealed: wire.Milestone.SEALED,
+  decided: wire.Milestone.DECIDED,
+  settled: wire.Milestone.SETTLED,
+});
+
+export const branchStates = new Enumeration<BranchDetail['state'], wire.BranchState>({
+  registered: wire.BranchState.REGISTERED,
+  blocked: wire.BranchState.BLOCKED,
+  waiting: wire.BranchState.WAITING,
+  running: wire.BranchState.RUNNING,
+  done: wire.BranchState.DONE,
+});
+
+const reasonKinds = new Enumeration<Reason['kind'], wire.ReasonKind>({
+  error: wire.ReasonKind.ERROR,
+  timeout: wire.ReasonKind.TIMEOUT,
+  operator: wire.ReasonKind.OPERATOR,
+});
+
+export function reasonToWire(reason: Reason | undefined): wire.Reason | undefined {
+  return reason && { ...reason, kind: reasonKinds.toWire(reason.kind) };
+}
+
+export function reasonFromWire(reason: wire.Reason | undefined): Reason | undefined {
+  if (!reason) return undefined;
+  const { service, action, message } = reason;
+  const kind = reasonKinds.fromWire(reason.kind, 'reason.kind');
+  // Users see this object, so it has no key without a value.
+  return action === undefined ? { kind, service, message } : { kind, service, action, message };
+}
+
+export function errorToWire({ code, message, transactionId, reason }: TercetError): wire.Error {
+  return { code, message, transactionId, reason: reasonToWire(reason) };
+}
+
+export function errorFromWire({ code, message, transactionId, reason }: wire.Error): TercetError {
+  const known = ERROR_CODES.find((candidate) => candidate === code);
+  const details = { transactionId, reason: reasonFromWire(reason) };
+  return new TercetError(known ?? 'INTERNAL', known ? message : `${code}: ${message}`, details);
+}
