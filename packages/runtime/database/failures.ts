@@ -1,0 +1,68 @@
+export type Failure = 'deadlock' | 'lockTimeout' | 'duplicateKey' | 'missingTable' | 'other';
+
+/** Ends the walk along a chain of causes that loops. */
+const CAUSES_MAX = 16;
+
+const MYSQL_ERROR_DURING_COMMIT = 1180;
+
+/** By number, because mysql2 gives MariaDB's own errors the names of unrelated MySQL ones. */
+const BY_MYSQL_NUMBER = new Map<unknown, Failure>([
+  [1213, 'deadlock'], // Also Galera's failed certification.
+  [1020, 'deadlock'], // MariaDB's snapshot isolation.
+  [3101, 'deadlock'], // Group Replication's failed certification.
+  [1205, 'lockTimeout'],
+  [3572, 'lockTimeout'], // NOWAIT
+  [1022, 'duplicateKey'],
+  [1062, 'duplicateKey'],
+  [1586, 'duplicateKey'],
+  [1146, 'missingTable'],
+]);
+
+/** PostgreSQL's SQLSTATEs, and SQLite's extended result codes. */
+const BY_CODE = new Map<unknown, Failure>([
+  ['40001', 'deadlock'],
+  ['40P01', 'deadlock'],
+  ['55P03', 'lockTimeout'],
+  ['23505', 'duplicateKey'],
+  ['42P01', 'missingTable'],
+  ['SQLITE_BUSY_SNAPSHOT', 'deadlock'],
+  ['SQLITE_BUSY', 'lockTimeout'],
+  ['SQLITE_BUSY_RECOVERY', 'lockTimeout'],
+  ['SQLITE_BUSY_TIMEOUT', 'lockTimeout'],
+  ['SQLITE_CONSTRAINT_PRIMARYKEY', 'duplicateKey'],
+  ['SQLITE_CONSTRAINT_ROWID', 'duplicateKey'],
+  ['SQLITE_CONSTRAINT_UNIQUE', 'duplicateKey'],
+]);
+
+interface DriverError {
+  code?: unknown;
+  errno?: unknown;
+  sqlState?: unknown;
+  sqlMessage?: unknown;
+  message?: unknown;
+  cause?: unknown;
+}
+
+/**
+ * What a driver's error, or an error caused by one, means. `deadlock` stands for every conflict after which the
+ * right thing is to run the whole transaction again.
+ */
+export function classifyFailure(error: unknown): Failure {
+  for (let depth = 0; depth < CAUSES_MAX && typeof error === 'object' && error !== null; depth++) {
+    const failure = classifyOne(error);
+    if (failure) return failure;
+    error = (error as DriverError).cause;
+  }
+  return 'other';
+}
+
+function classifyOne({ code, errno, sqlState, sqlMessage, message }: DriverError): Failure | undefined {
+  if (typeof sqlState === 'string') {
+    // Galera can report a conflict as a failed commit that quotes the storage engine's number for a deadlock.
+    if (errno === MYSQL_ERROR_DURING_COMMIT && /\b149\b/.test(String(sqlMessage))) return 'deadlock';
+    return BY_MYSQL_NUMBER.get(errno);
+  }
+  // SQLite has no code for this. Knex puts the statement, with the user's values, in front of the message.
+  if (code === 'SQLITE_ERROR' && /(^| - )no such table: \S+$/.test(String(message))) return 'missingTable';
+  return BY_CODE.get(code);
+}

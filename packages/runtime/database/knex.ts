@@ -1,0 +1,1 @@
+export { isKnex, knexDatabase } from './knex/index.js';

@@ -1,0 +1,43 @@
+import type { SqlResult, SqlValue } from '../port.js';
+import type { Callback, Gate } from './gate.js';
+
+/** One transaction on one of a driver's connections. */
+export interface DriverSession {
+  begin(lockWaitMs: number): Promise<void>;
+  /** Runs one of Tercet's own statements. The caller has passed the gate. */
+  query(sql: string, values: readonly SqlValue[], done: Callback<SqlResult>): void;
+  /** A stand-in for the connection, to give to knex. It reaches the real one only through the gate. */
+  guardedConnection(): object;
+  /** An error that will stop the commit, unless a rollback to a savepoint undoes it first. */
+  readonly unrecovered?: Error | undefined;
+  commit(): Promise<void>;
+  rollback(): Promise<void>;
+  /** Closes the connection without waiting for anything. */
+  sever(): void;
+  /** Ends the severed session at the server, through another connection. Spares any session that is not this one. */
+  kill?(sideConnection: unknown): Promise<void>;
+}
+
+export type OpenSession = (connection: unknown, gate: Gate) => DriverSession;
+
+export const NO_ROWS: SqlResult['rows'] = Object.freeze([]);
+
+/** Tercet has few distinct statements, but those with a list of values come in many lengths. */
+const CACHED_STATEMENTS_MAX = 256;
+
+export function cached<T>(cache: Map<string, T>, sql: string, make: (sql: string) => T): T {
+  let value = cache.get(sql);
+  if (value === undefined) {
+    if (cache.size >= CACHED_STATEMENTS_MAX) cache.clear();
+    cache.set(sql, (value = make(sql)));
+  }
+  return value;
+}
+
+/** Drivers take only a Buffer for bytes. */
+export function toDriverValue(value: SqlValue): SqlValue {
+  if (typeof value !== 'object' || value === null || Buffer.isBuffer(value)) return value;
+  return Buffer.from(value.buffer, value.byteOffset, value.byteLength);
+}
+
+export function ignore(): void {}

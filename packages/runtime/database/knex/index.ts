@@ -1,0 +1,47 @@
+import type { Knex } from 'knex';
+import { TercetError } from '../../../core/errors.js';
+import type { Database, Dialect } from '../port.js';
+import type { OpenSession } from './driver.js';
+import { MysqlSession } from './mysql.js';
+import { Pool } from './pool.js';
+import { PostgresSession } from './postgres.js';
+import { SqliteSession } from './sqlite.js';
+import { type Adapter, Transaction } from './transaction.js';
+import { transactorFactory } from './transactor.js';
+
+const DRIVERS = new Map<string, { dialect: Dialect; openSession: OpenSession }>([
+  ['mysql2', { dialect: 'mysql', openSession: (connection, gate) => new MysqlSession(connection, gate) }],
+  ['pg', { dialect: 'postgres', openSession: (connection, gate) => new PostgresSession(connection, gate) }],
+  ['better-sqlite3', { dialect: 'sqlite', openSession: (connection, gate) => new SqliteSession(connection, gate) }],
+]);
+
+/** Also true of a knex transaction, so that `knexDatabase` can say what is wrong with passing one. */
+export function isKnex(value: unknown): value is Knex {
+  if (typeof value !== 'function') return false;
+  const { client, transaction } = value as { client?: { acquireConnection?: unknown }; transaction?: unknown };
+  return typeof transaction === 'function' && typeof client?.acquireConnection === 'function';
+}
+
+/** Runs Tercet's local transactions on the user's own knex instance, whose pool it shares and never closes. */
+export function knexDatabase(db: Knex): Database<Knex.Transaction> {
+  if (!isKnex(db)) throw invalid('db is not a knex instance. Pass what knex({ client, connection }) returns.');
+  if (db.isTransaction) throw invalid('db is a knex transaction. Pass the knex instance that it was started from.');
+  const client = db.client as { driverName?: string; pool?: unknown };
+  const driver = DRIVERS.get(client.driverName ?? '');
+  if (!driver) {
+    const supported = [...DRIVERS.keys()].join(', ');
+    throw invalid(`The knex client ${JSON.stringify(client.driverName)} is not supported. Use one of ${supported}.`);
+  }
+  if (!client.pool) throw invalid('db has no connection pool. Give knex a connection, and do not destroy it first.');
+
+  const adapter: Adapter = { ...driver, pool: new Pool(db), makeTransactor: transactorFactory(db) };
+  return {
+    dialect: adapter.dialect,
+    connectionsMax: adapter.pool.size,
+    transaction: (work, waits) => new Transaction(adapter, work, waits).outcome,
+  };
+}
+
+function invalid(message: string): TercetError {
+  return new TercetError('INVALID_ARGUMENT', message);
+}

@@ -1,0 +1,149 @@
+import { PassThrough, type Readable } from 'node:stream';
+import { classifyFailure } from '../failures.js';
+import type { SqlResult, SqlValue } from '../port.js';
+import { type DriverSession, ignore, NO_ROWS, toDriverValue } from './driver.js';
+import type { Callback, Gate } from './gate.js';
+import { type Header, type MysqlConnection, type MysqlLink, linkTo, type QueryOptions } from './mysql-link.js';
+import {
+  commitsImplicitlyOnMysql,
+  controlsTransaction,
+  endedByStatementError,
+  implicitCommitError,
+  transactionControlError,
+} from './statements.js';
+
+const STATUS_IN_TRANSACTION = 1;
+const FLAG_FOUND_ROWS = 2;
+const LOCK_TABLE_FULL = 1206;
+
+export class MysqlSession implements DriverSession {
+  readonly #link: MysqlLink;
+  readonly #gate: Gate;
+
+  constructor(connection: unknown, gate: Gate) {
+    this.#link = linkTo(connection as MysqlConnection);
+    this.#gate = gate;
+  }
+
+  begin(lockWaitMs: number): Promise<void> {
+    return this.#link.begin(lockWaitMs);
+  }
+
+  query(sql: string, values: readonly SqlValue[], done: Callback<SqlResult>): void {
+    if (controlsTransaction(sql)) return this.#refuse(transactionControlError(), done);
+    const options = this.#link.plainOptions(sql);
+    const report: Callback = (error, result) => (error ? done(error) : done(null, this.#toResult(result)));
+    if (commitsImplicitlyOnMysql(sql)) this.#changeSchema(options, values.map(toDriverValue), report);
+    else this.#send(options, values.map(toDriverValue), report);
+  }
+
+  guardedConnection(): object {
+    return {
+      threadId: this.#link.connection.threadId,
+      query: (options: QueryOptions | string, values?: unknown, callback?: Callback) => {
+        if (typeof values === 'function') [values, callback] = [undefined, values as Callback];
+        const query = typeof options === 'string' ? { sql: options } : options;
+        if (!callback) return { stream: (streamOptions: object) => this.#stream(query, values, streamOptions) };
+        this.#gate.run((done) => {
+          if (this.#admits(query.sql, done)) this.#send(query, values, done);
+        }, callback);
+        return undefined;
+      },
+    };
+  }
+
+  commit(): Promise<void> {
+    return this.#link.execute('COMMIT');
+  }
+
+  rollback(): Promise<void> {
+    return this.#link.execute('ROLLBACK');
+  }
+
+  sever(): void {
+    this.#link.connection.destroy();
+    this.#link.connection.stream.destroy();
+  }
+
+  kill(sideConnection: unknown): Promise<void> {
+    return this.#link.killFrom(linkTo(sideConnection as MysqlConnection));
+  }
+
+  #admits(sql: string, done: Callback): boolean {
+    if (controlsTransaction(sql)) this.#refuse(transactionControlError(), done);
+    else if (commitsImplicitlyOnMysql(sql)) this.#refuse(implicitCommitError(), done);
+    else return true;
+    return false;
+  }
+
+  #refuse(error: Error, done: Callback<never>): void {
+    this.#gate.fail(error);
+    done(error);
+  }
+
+  #send(options: QueryOptions, values: unknown, done: Callback): void {
+    this.#link.query(options, values, (error, result, fields) => {
+      if (error) this.#afterError(error, done);
+      else if (leftTransaction(result, fields)) this.#refuse(endedByStatementError(), done);
+      else done(null, result, fields);
+    });
+  }
+
+  /** An error does not say whether the transaction outlived it, so where that is in doubt the server is asked. */
+  #afterError(error: Error & { errno?: number; sqlState?: string }, done: Callback): void {
+    const failure = classifyFailure(error);
+    if (failure === 'duplicateKey') return done(error);
+    // Whether a lock timeout ends the transaction depends on a server setting. Here it always does.
+    const ended = failure === 'deadlock' || failure === 'lockTimeout' || error.errno === LOCK_TABLE_FULL;
+    if (ended || !error.sqlState) return this.#refuse(error, done);
+    this.#link.query({ sql: 'DO 0' }, undefined, (probeError, header) => {
+      if (probeError || leftTransaction(header, undefined)) this.#gate.fail(error);
+      done(error);
+    });
+  }
+
+  /** Tercet creates its tables through this port. That commits, so what follows gets a new transaction. */
+  #changeSchema(options: QueryOptions, values: unknown, done: Callback): void {
+    this.#link.query(options, values, (error, result) => {
+      this.#link.query({ sql: 'BEGIN' }, undefined, (beginError) => {
+        if (beginError) this.#refuse(error ?? beginError, done);
+        else done(error, result);
+      });
+    });
+  }
+
+  #stream(query: QueryOptions, values: unknown, options: object): Readable {
+    const output = new PassThrough({ objectMode: true });
+    const start = (done: Callback): void => {
+      if (!this.#admits(query.sql, done)) return;
+      const { connection } = this.#link;
+      const rows = this.#link.query(query, values).stream(options);
+      const finish = (error?: Error): void => {
+        connection.off('error', finish);
+        if (error) this.#afterError(error, done);
+        else done(null);
+      };
+      // mysql2 tells a streaming query nothing when its connection is lost.
+      connection.on('error', finish);
+      rows.on('error', ignore).once('error', finish).once('end', finish).pipe(output);
+      // The connection is free only once every row has been read, wanted or not.
+      output.once('close', () => rows.unpipe(output).resume());
+    };
+    this.#gate.run(start, (error) => error && output.destroy(error));
+    return output;
+  }
+
+  #toResult(result: unknown): SqlResult {
+    if (Array.isArray(result)) return { rows: result as SqlResult['rows'], affected: 0 };
+    const { affectedRows, info } = result as Header;
+    if (this.#link.connection.config.clientFlags & FLAG_FOUND_ROWS) return { rows: NO_ROWS, affected: affectedRows };
+    return { rows: NO_ROWS, affected: Number(/^Rows matched: (\d+)/.exec(info)?.[1] ?? affectedRows) };
+  }
+}
+
+/** A procedure, or a text of several statements, gives a list of results, and no fields for those that are headers. */
+function leftTransaction(result: unknown, fields: unknown): boolean {
+  if (!Array.isArray(result)) return ((result as Header).serverStatus & STATUS_IN_TRANSACTION) === 0;
+  if (!Array.isArray(fields)) return result.some((part) => !Array.isArray(part) && leftTransaction(part, undefined));
+  return fields.some((part, index) => part === undefined && leftTransaction(result[index], undefined));
+}

@@ -1,0 +1,221 @@
+import type { Knex } from 'knex';
+import { messageOf, TercetError } from '../../../core/errors.js';
+import { systemClock } from '../../../core/system.js';
+import type { Dialect, LocalTransaction, LocalWaits, SqlResult, SqlValue } from '../port.js';
+import { type DriverSession, ignore, type OpenSession } from './driver.js';
+import { Gate } from './gate.js';
+import { CLEANUP_WAIT_MS, type Pool } from './pool.js';
+import type { MakeTransactor, Savepoint, TransactorHost } from './transactor.js';
+
+/** What all the transactions on one knex instance share. */
+export interface Adapter {
+  readonly dialect: Dialect;
+  readonly pool: Pool;
+  readonly openSession: OpenSession;
+  readonly makeTransactor: MakeTransactor;
+}
+
+type Work<T> = (local: LocalTransaction<Knex.Transaction>) => Promise<T>;
+
+type Stage = 'acquiring' | 'beginning' | 'working' | 'committing' | 'rollingBack' | 'ended';
+
+const NO_VALUES: readonly SqlValue[] = [];
+
+/** One local transaction, from the wait for a connection until that connection is given back. */
+export class Transaction<T> implements TransactorHost {
+  readonly gate = new Gate();
+  readonly outcome: Promise<T>;
+  readonly #adapter: Adapter;
+  #stage: Stage = 'acquiring';
+  #resolve!: (result: T) => void;
+  #reject!: (error: unknown) => void;
+  #connection!: object;
+  #session!: DriverSession;
+  #transactor: Knex.Transaction | undefined;
+  #savepoints: Savepoint[] | undefined;
+
+  constructor(adapter: Adapter, work: Work<T>, waits: LocalWaits) {
+    this.#adapter = adapter;
+    this.outcome = new Promise((resolve, reject) => {
+      this.#resolve = resolve;
+      this.#reject = reject;
+    });
+    this.#run(work, waits).catch(this.#reject);
+  }
+
+  /** Made on first use: a repeated request never reaches its handler. */
+  get transactor(): Knex.Transaction {
+    this.#transactor ??= this.#adapter.makeTransactor(this, this.#session.guardedConnection(), this.#connection);
+    return this.#transactor;
+  }
+
+  query(sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
+    return new Promise((resolve, reject) => {
+      this.gate.run<SqlResult>(
+        (done) => this.#session.query(sql, values, done),
+        (error, result) => (error ? reject(error) : resolve(result!)),
+      );
+    });
+  }
+
+  savepointOpened(savepoint: Savepoint): void {
+    (this.#savepoints ??= []).push(savepoint);
+  }
+
+  interrupt(error: Error): void {
+    if (this.#stage !== 'working' && this.#stage !== 'rollingBack') return;
+    this.gate.fail(error);
+    this.#reject(this.gate.failure);
+    if (this.#stage === 'rollingBack') return;
+    // A rollback would queue behind the statement.
+    if (this.gate.busy) this.#destroy();
+    else void this.#rollBack();
+  }
+
+  async #run(work: Work<T>, waits: LocalWaits): Promise<void> {
+    if (!(await this.#begin(waits))) return;
+    let result: T;
+    try {
+      result = await work(new Local(this));
+      if (this.gate.busy) await this.gate.drain();
+      this.#checkWhole();
+    } catch (error) {
+      this.gate.close();
+      if (this.gate.busy) await this.gate.drain();
+      if (this.#stage !== 'working') return;
+      const reason = this.gate.failure ?? this.#session.unrecovered ?? error;
+      await this.#rollBack();
+      throw reason;
+    }
+    this.gate.close();
+    this.#stage = 'committing';
+    try {
+      await this.#session.commit();
+    } catch (error) {
+      // SQLite keeps the transaction open. Elsewhere this finds out whether the connection is still good.
+      await this.#rollBack();
+      throw error;
+    }
+    this.#release();
+    this.#resolve(result);
+  }
+
+  /** Says whether the transaction began in time. If not, it has been rejected. */
+  async #begin({ connectionWaitMs, lockWaitMs }: LocalWaits): Promise<boolean> {
+    const { pool, dialect, openSession } = this.#adapter;
+    const stopTimer = systemClock.after(connectionWaitMs, () => this.#giveUp(connectionWaitMs));
+    try {
+      this.#connection = await pool.acquire();
+    } catch (error) {
+      stopTimer();
+      throw unreachable(error);
+    }
+    if (this.#stage !== 'acquiring') {
+      pool.release(this.#connection);
+      return false;
+    }
+    // A server that is slow to begin is not answering. SQLite is waiting for a lock, which has its own limit.
+    if (dialect === 'sqlite') stopTimer();
+    this.#session = openSession(this.#connection, this.gate);
+    this.#stage = 'beginning';
+    try {
+      await this.#session.begin(lockWaitMs);
+    } catch (error) {
+      if (this.#stage === 'beginning') await this.#rollBack();
+      throw dialect === 'sqlite' ? error : unreachable(error);
+    } finally {
+      stopTimer();
+    }
+    if (this.#stage !== 'beginning') return false;
+    this.#stage = 'working';
+    return true;
+  }
+
+  #giveUp(waitedMs: number): void {
+    const message =
+      this.#stage === 'acquiring'
+        ? `No database connection came free within ${waitedMs} ms (pool size ${this.#adapter.pool.size}). Either the ` +
+          'database is not answering, or the pool is used up: a handler that queries the knex instance instead of ' +
+          'its transaction waits for a second connection. Use the transaction, or raise pool.max.'
+        : `The database did not begin a transaction within ${waitedMs} ms. Check that it is running and reachable.`;
+    this.#reject(new TercetError('UNAVAILABLE', message));
+    if (this.#stage === 'acquiring') this.#stage = 'ended';
+    else this.#discard();
+  }
+
+  #checkWhole(): void {
+    const failure = this.gate.failure ?? this.#session.unrecovered;
+    if (failure) throw failure;
+    if (this.#savepoints?.some((savepoint) => !savepoint.isCompleted())) {
+      const message = 'The handler returned while a nested transaction was open. Await tx.transaction() to its end.';
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+  }
+
+  /** Always gives up the connection, one way or the other, within a bound. */
+  #rollBack(): Promise<void> {
+    this.#stage = 'rollingBack';
+    return new Promise((resolve) => {
+      const finish = (clean: boolean): void => {
+        stopTimer();
+        resolve();
+        if (this.#stage === 'ended') return;
+        if (clean) this.#release();
+        else this.#destroy();
+      };
+      const stopTimer = systemClock.after(CLEANUP_WAIT_MS, () => finish(false));
+      this.#session.rollback().then(
+        () => finish(true),
+        () => finish(false),
+      );
+    });
+  }
+
+  #release(): void {
+    this.#stage = 'ended';
+    this.#adapter.pool.release(this.#connection);
+  }
+
+  #discard(): void {
+    this.#stage = 'ended';
+    try {
+      this.#session.sever();
+    } catch {
+      // The pool closes it again.
+    }
+    this.#adapter.pool.discard(this.#connection);
+    this.gate.abandon();
+  }
+
+  /** A server notices a closed connection only when its statement ends, and keeps the locks until then. */
+  #destroy(): void {
+    this.#discard();
+    const { pool, openSession } = this.#adapter;
+    const kill = this.#session.kill?.bind(this.#session);
+    if (kill) pool.onSideConnection(kill, (side) => openSession(side, this.gate).sever()).catch(ignore);
+  }
+}
+
+/** The work's view of its transaction. */
+class Local implements LocalTransaction<Knex.Transaction> {
+  readonly #transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'interrupt'>;
+
+  constructor(transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'interrupt'>) {
+    this.#transaction = transaction;
+  }
+
+  get tx(): Knex.Transaction {
+    return this.#transaction.transactor;
+  }
+
+  readonly query = (sql: string, values = NO_VALUES): Promise<SqlResult> => this.#transaction.query(sql, values);
+
+  readonly abort = (): void => {
+    this.#transaction.interrupt(new TercetError('TRANSACTION_CANCELLED', 'The local transaction was aborted.'));
+  };
+}
+
+function unreachable(cause: unknown): TercetError {
+  const message = `Could not reach the database (${messageOf(cause)}). Check that it is running, and knex's connection settings.`;
+  return new TercetError('UNAVAILABLE', message, { cause });
+}
