@@ -1,0 +1,189 @@
+import type { Activity } from '../../core/activity.js';
+import { shorten } from '../../core/checks.js';
+import type { Environment } from '../../core/environment.js';
+import { messageOf } from '../../core/errors.js';
+import type { Hello, Outcome } from '../../core/messages.js';
+import { backoffMs, jitter } from '../../core/retry.js';
+import { branchOf, targetKey, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+import { changeHeldWork, completeWork, isUnclaimed, leaseWork } from '../../core/transaction/work.js';
+import type { Settings } from '../settings.js';
+import type { Change } from './ledger.js';
+import type { Assignment, Taker } from './taker.js';
+
+export interface DispatcherPorts {
+  update(id: string, change: Change): Promise<Transaction>;
+  nowMs(): number;
+  /** Says that a queue which a stream here can take has work that is due at `dueMs`. */
+  queued(dueMs: number): void;
+  /** Counts the work that is out. */
+  readonly activity: Activity;
+}
+
+/** Gives phase two to the streams that this coordinator holds, and records what comes of it. */
+export class Dispatcher {
+  readonly #settings: Settings;
+  readonly #environment: Environment;
+  readonly #ports: DispatcherPorts;
+  readonly #takers = new Map<string, Taker>();
+  readonly #takersOf = new Map<string, Set<Taker>>();
+
+  constructor(settings: Settings, environment: Environment, ports: DispatcherPorts) {
+    this.#settings = settings;
+    this.#environment = environment;
+    this.#ports = ports;
+  }
+
+  get takers(): Iterable<Taker> {
+    return this.#takers.values();
+  }
+
+  /** Adds a taker, or follows a change in its offer. */
+  enlist(taker: Taker, hello: Hello): void {
+    this.#unlist(taker);
+    taker.offer(hello);
+    this.#takers.set(taker.id, taker);
+    for (const target of taker.queues.keys()) {
+      this.#takersOf.set(target, (this.#takersOf.get(target) ?? new Set()).add(taker));
+    }
+  }
+
+  /** Its work goes elsewhere at once, and uses up no attempt. */
+  dismiss(taker: Taker): void {
+    this.#unlist(taker);
+    for (const workId of [...taker.running.keys()]) this.record(taker, { workId, kind: 'deferred', delayMs: 0 });
+  }
+
+  /** A change that leases due work in the write that makes it due. It is good for one batch. */
+  leasing(): Change {
+    const promised = new Map<Taker, number>();
+    const room = (taker: Taker): number => taker.free - (promised.get(taker) ?? 0);
+    return (transaction, { nowMs }) =>
+      leaseWork(transaction, nowMs, (item) => {
+        let best: Taker | undefined;
+        for (const taker of this.#takersFor(transaction, item) ?? []) {
+          if (room(taker) > (best ? room(best) : 0)) best = taker;
+        }
+        if (!best) return undefined;
+        promised.set(best, (promised.get(best) ?? 0) + 1);
+        return { holder: best.id, untilMs: nowMs + this.#settings.leaseMs };
+      });
+  }
+
+  /** Sends whatever this durable state leases to a stream here. Going by the state survives a write whose reply was lost. */
+  deliver(transaction: Transaction): void {
+    const { id: transactionId, deadlineMs } = transaction;
+    transaction.work.forEach((item, index) => {
+      if (isUnclaimed(item) && this.#takersFor(transaction, item)) this.#ports.queued(item.dueMs);
+      const taker = item.lease && this.#takers.get(item.lease.holder);
+      if (!taker || taker.has(transactionId, index)) return;
+      const { position, action, payload } = branchOf(transaction, item);
+      const sentMs = this.#environment.clock.monotonicMs();
+      this.#ports.activity.enter();
+      taker.assign(
+        { transactionId, index, sentMs, renewedMs: sentMs },
+        {
+          transactionId,
+          position,
+          action,
+          phase: item.phase,
+          payload: Buffer.from(payload, 'base64'),
+          remainingMs: deadlineMs - this.#ports.nowMs(),
+          timeoutMs: this.#settings.workTimeoutMs,
+        },
+      );
+    });
+  }
+
+  /** Whether all of the transaction's ready work is out on streams here. */
+  holdsAll(transaction: Transaction): boolean {
+    const ready = transaction.work.filter((item) => item.dueMs !== undefined);
+    return ready.length > 0 && ready.every(({ lease }) => lease && this.#takers.has(lease.holder));
+  }
+
+  record(taker: Taker, outcome: Outcome): void {
+    const assignment = taker.running.get(outcome.workId);
+    if (!assignment) return;
+    taker.running.delete(outcome.workId);
+    const { transactionId, index } = assignment;
+    const { logger } = this.#environment;
+    const recorded = (): void => {
+      taker.unassign(assignment);
+      this.#ports.activity.leave();
+    };
+    this.#ports.update(transactionId, this.#changeFor(outcome, taker, assignment)).then(
+      (transaction) => {
+        recorded();
+        const item = transaction.work[index];
+        if (outcome.kind !== 'failed' || !item) return;
+        const { service, action } = branchOf(transaction, item);
+        const fields = { transactionId, service, action, failures: item.failures, error: item.lastError };
+        logger.warn(fields, `a ${item.phase} failed and will be retried${item.stuck ? ' slowly: it is stuck' : ''}`);
+      },
+      (error: unknown) => {
+        recorded();
+        logger.warn(
+          { transactionId, error: messageOf(error) },
+          'an outcome was not logged, so the work will be sent again',
+        );
+      },
+    );
+  }
+
+  /** One pass: renews the leases of work in progress, and gives up on work that is long past its timeout. */
+  async tendLeases(): Promise<void> {
+    const { leaseMs, workTimeoutMs } = this.#settings;
+    const nowMs = this.#environment.clock.monotonicMs();
+    const renewals: Promise<unknown>[] = [];
+    for (const taker of this.#takers.values()) {
+      for (const [workId, assignment] of taker.running) {
+        if (nowMs - assignment.sentMs > workTimeoutMs + leaseMs) {
+          this.record(taker, {
+            workId,
+            kind: 'failed',
+            message: `The participant gave no answer in ${workTimeoutMs} ms.`,
+          });
+        } else if (nowMs - assignment.renewedMs >= leaseMs / 4) {
+          assignment.renewedMs = nowMs;
+          const renew: Change = (transaction, at) =>
+            changeHeldWork(transaction, assignment.index, taker.id, () => ({
+              lease: { holder: taker.id, untilMs: at.nowMs + leaseMs },
+            }));
+          renewals.push(this.#ports.update(assignment.transactionId, renew));
+        }
+      }
+    }
+    await Promise.all(renewals);
+  }
+
+  #changeFor(outcome: Outcome, taker: Taker, { index }: Assignment): Change {
+    if (outcome.kind === 'done') return (transaction, at) => completeWork(transaction, index, at);
+    return (transaction, { nowMs }) =>
+      changeHeldWork(transaction, index, taker.id, (item) =>
+        outcome.kind === 'failed'
+          ? this.#afterFailure(item, outcome.message, nowMs)
+          : { lease: undefined, dueMs: nowMs + Math.min(outcome.delayMs, this.#settings.stuckRetryMs) },
+      );
+  }
+
+  #afterFailure(item: WorkItem, message: string, nowMs: number): Partial<WorkItem> {
+    const { retryMax, retryBaseMs, retryCapMs, stuckRetryMs } = this.#settings;
+    const { random } = this.#environment;
+    const failures = (item.failures ?? 0) + 1;
+    const failed = { lease: undefined, failures, lastError: shorten(message) };
+    if (failures >= retryMax) return { ...failed, stuck: true, dueMs: nowMs + jitter(stuckRetryMs, random) };
+    return { ...failed, dueMs: nowMs + backoffMs({ baseMs: retryBaseMs, capMs: retryCapMs }, failures, random) };
+  }
+
+  #takersFor(transaction: Transaction, item: WorkItem): Set<Taker> | undefined {
+    return this.#takersOf.get(targetKey(branchOf(transaction, item)));
+  }
+
+  #unlist(taker: Taker): void {
+    this.#takers.delete(taker.id);
+    for (const target of taker.queues.keys()) {
+      const takers = this.#takersOf.get(target);
+      takers?.delete(taker);
+      if (takers?.size === 0) this.#takersOf.delete(target);
+    }
+  }
+}

@@ -1,0 +1,235 @@
+import { Activity } from '../../core/activity.js';
+import type { Clock } from '../../core/environment.js';
+import { hasCode, TercetError } from '../../core/errors.js';
+import { age } from '../../core/transaction/decision.js';
+import type { Transaction } from '../../core/transaction/model.js';
+import type { Moment } from '../../core/transaction/work.js';
+import type { Log, LogRecord, LogWrite } from '../log/port.js';
+import { fromRecord, type Stored, toWrite } from './records.js';
+import { StateCache } from './state-cache.js';
+
+const BATCH_MAX_TRANSACTIONS = 256;
+/** Keeps a batch under MariaDB's default packet limit, even when escaping doubles it. */
+const BATCH_MAX_CHARS = 4 * 1024 * 1024;
+/** Each lost race is another coordinator's progress, so this many in a row means that something is wrong. */
+const RACES_MAX = 100;
+
+/** Pure, and safe to apply again to a state that it has already changed. It throws to refuse. */
+export type Change = (transaction: Transaction, at: Moment) => Transaction;
+
+export interface LedgerHooks {
+  moment(): Moment;
+  /** Called for each batch. The change that it returns is made last, to every transaction in the batch. */
+  lastChange(): Change;
+  /** Called with each state that is known to be durable. */
+  durable(transaction: Transaction): void;
+}
+
+interface Waiter {
+  readonly change: Change;
+  readonly resolve: (transaction: Transaction) => void;
+  readonly reject: (error: unknown) => void;
+  refusal?: unknown;
+}
+
+/** All that is waiting for one transaction. */
+interface Entry {
+  readonly id: string;
+  readonly waiters: Waiter[];
+  creation?: { readonly make: (at: Moment) => Transaction; readonly takesKeyFrom?: string };
+  mustRead: boolean;
+  racesLost: number;
+}
+
+interface Planned {
+  readonly entry: Entry;
+  readonly transaction: Transaction;
+  readonly write: LogWrite;
+}
+
+/**
+ * Applies changes to the log by group commit: whatever arrives while one batch is in flight goes into the next.
+ * No answer rests on memory alone: it follows a conditional write that held, or a read made after the question.
+ */
+export class Ledger {
+  readonly #log: Log;
+  readonly #clock: Clock;
+  readonly #hooks: LedgerHooks;
+  readonly #cache = new StateCache();
+  readonly #flushing = new Activity();
+  readonly #queue = new Map<string, Entry>();
+
+  constructor(log: Log, clock: Clock, hooks: LedgerHooks) {
+    this.#log = log;
+    this.#clock = clock;
+    this.#hooks = hooks;
+  }
+
+  /** Resolves to the durable state, which later changes in the same batch may have moved on. */
+  update(id: string, change: Change): Promise<Transaction> {
+    return this.#wait(this.#entry(id), change);
+  }
+
+  /** Reads the present state. As with any change, what is overdue is done and what is due is claimed. */
+  refresh(id: string): Promise<Transaction> {
+    const entry = this.#entry(id);
+    entry.mustRead = true;
+    return this.#wait(entry, unchanged);
+  }
+
+  /** Resolves to the transaction of this id, new or not. `NOT_FOUND` means that the insert lost a race, as for its key. */
+  create(id: string, make: (at: Moment) => Transaction, takesKeyFrom?: string): Promise<Transaction> {
+    const entry = this.#entry(id);
+    entry.creation = { make, takesKeyFrom };
+    return this.#wait(entry, unchanged);
+  }
+
+  /** Whether this coordinator has lately handled the transaction. */
+  knows(id: string): boolean {
+    return this.#cache.get(id) !== undefined;
+  }
+
+  idle(): Promise<void> {
+    return this.#flushing.idle();
+  }
+
+  #entry(id: string): Entry {
+    let entry = this.#queue.get(id);
+    if (!entry) this.#queue.set(id, (entry = { id, waiters: [], mustRead: false, racesLost: 0 }));
+    return entry;
+  }
+
+  #wait(entry: Entry, change: Change): Promise<Transaction> {
+    if (this.#flushing.count === 0) void this.#flushAll();
+    return new Promise((resolve, reject) => entry.waiters.push({ change, resolve, reject }));
+  }
+
+  async #flushAll(): Promise<void> {
+    this.#flushing.enter();
+    do {
+      await new Promise<void>((resolve) => this.#clock.defer(resolve));
+      const batch: Entry[] = [];
+      for (const entry of this.#queue.values()) if (batch.push(entry) === BATCH_MAX_TRANSACTIONS) break;
+      for (const { id } of batch) this.#queue.delete(id);
+      await this.#flush(batch);
+    } while (this.#queue.size > 0);
+    this.#flushing.leave();
+  }
+
+  async #flush(batch: readonly Entry[]): Promise<void> {
+    const toRead = batch.filter((entry) => entry.mustRead || (!entry.creation && !this.knows(entry.id)));
+    const records = new Map<string, LogRecord | undefined>(toRead.map(({ id }) => [id, undefined]));
+    try {
+      if (toRead.length > 0)
+        for (const record of await this.#log.read([...records.keys()])) records.set(record.id, record);
+    } catch (error) {
+      for (const entry of batch) this.#fail(entry, error);
+      return;
+    }
+
+    const at = this.#hooks.moment();
+    const lastChange = this.#hooks.lastChange();
+    const planned: Planned[] = [];
+    let chars = 0;
+    for (const entry of batch) {
+      try {
+        const plan = this.#plan(entry, records, at, lastChange);
+        if (!plan) continue;
+        chars += plan.write.state.length;
+        if (chars <= BATCH_MAX_CHARS || planned.length === 0) planned.push(plan);
+        else this.#requeue(entry);
+      } catch (error) {
+        this.#fail(entry, error);
+      }
+    }
+    if (planned.length > 0) await this.#write(planned);
+  }
+
+  /** Returns what to write. If there is nothing, the entry has been answered or queued again. */
+  #plan(
+    entry: Entry,
+    records: ReadonlyMap<string, LogRecord | undefined>,
+    at: Moment,
+    lastChange: Change,
+  ): Planned | undefined {
+    const wasRead = records.has(entry.id);
+    const record = records.get(entry.id);
+    const before = wasRead ? record && fromRecord(record) : this.#cache.get(entry.id);
+    let transaction = before?.transaction ?? entry.creation?.make(at);
+    if (!transaction && wasRead) throw notFound(entry.id);
+    if (transaction) {
+      transaction = age(transaction, at);
+      for (const waiter of entry.waiters) {
+        try {
+          waiter.refusal = undefined;
+          transaction = waiter.change(transaction, at);
+        } catch (error) {
+          waiter.refusal = error;
+        }
+      }
+      transaction = lastChange(transaction, at);
+      if (transaction !== before?.transaction) {
+        return { entry, transaction, write: toWrite(before, transaction, entry.creation?.takesKeyFrom) };
+      }
+    }
+    if (before && wasRead) this.#answer(entry, before);
+    else this.#requeue({ ...entry, mustRead: true });
+    return undefined;
+  }
+
+  async #write(planned: readonly Planned[]): Promise<void> {
+    let written: Set<string>;
+    try {
+      written = await this.#log.write(planned.map(({ write }) => write));
+    } catch (error) {
+      // One record that the database will not take must not fail its neighbours.
+      if (planned.length > 1 && !hasCode(error, 'UNAVAILABLE')) for (const plan of planned) await this.#write([plan]);
+      else for (const { entry } of planned) this.#fail(entry, error);
+      return;
+    }
+    for (const { entry, transaction, write } of planned) {
+      if (written.has(entry.id)) {
+        this.#answer(entry, { transaction, version: write.version, chars: write.state.length });
+      } else if (entry.racesLost < RACES_MAX) {
+        this.#requeue({ ...entry, creation: undefined, mustRead: true, racesLost: entry.racesLost + 1 });
+      } else {
+        const message = `The log refused ${RACES_MAX} writes in a row to transaction ${entry.id}. Try again.`;
+        this.#fail(entry, new TercetError('UNAVAILABLE', message, { transactionId: entry.id }));
+      }
+    }
+  }
+
+  #answer(entry: Entry, stored: Stored): void {
+    this.#cache.remember(stored);
+    this.#hooks.durable(stored.transaction);
+    for (const { refusal, resolve, reject } of entry.waiters) {
+      if (refusal) reject(refusal);
+      else resolve(stored.transaction);
+    }
+  }
+
+  #fail(entry: Entry, error: unknown): void {
+    this.#cache.forget(entry.id);
+    for (const { reject } of entry.waiters) reject(error);
+  }
+
+  /** Its waiters stay ahead of any that have come since. */
+  #requeue(entry: Entry): void {
+    const later = this.#queue.get(entry.id);
+    this.#queue.set(entry.id, {
+      ...entry,
+      waiters: [...entry.waiters, ...(later?.waiters ?? [])],
+      creation: entry.creation ?? later?.creation,
+      mustRead: entry.mustRead || (later?.mustRead ?? false),
+    });
+  }
+}
+
+function unchanged(transaction: Transaction): Transaction {
+  return transaction;
+}
+
+function notFound(transactionId: string): TercetError {
+  const message = `The log has no transaction ${transactionId}. It was never begun on this log, or has been purged.`;
+  return new TercetError('NOT_FOUND', message, { transactionId });
+}

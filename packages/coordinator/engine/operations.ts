@@ -1,0 +1,204 @@
+import { quote } from '../../core/checks.js';
+import { hasCode, TercetError } from '../../core/errors.js';
+import type * as messages from '../../core/messages.js';
+import type { Replies, TransactionState } from '../../core/messages.js';
+import { cancel, commit, confirm } from '../../core/transaction/decision.js';
+import { decisionOf, hasReached, type Transaction } from '../../core/transaction/model.js';
+import * as tree from '../../core/transaction/tree.js';
+import type { Moment } from '../../core/transaction/work.js';
+import type { Log } from '../log/port.js';
+import type { Ledger } from './ledger.js';
+import { storableReason } from './validation.js';
+import { detailOf, stateOf } from './views.js';
+import type { Watchers } from './watchers.js';
+
+/** Each round is lost only to another request's progress on the same key. */
+const BEGIN_ROUNDS_MAX = 10;
+
+export interface OperationPorts {
+  readonly log: Log;
+  readonly ledger: Ledger;
+  readonly watchers: Watchers;
+  nowMs(): number;
+  /** Says that a participant here has joined a transaction that another coordinator will probably decide. */
+  joinedElsewhere(): void;
+}
+
+/** What each valid request does. */
+export class Operations {
+  readonly #ports: OperationPorts;
+  readonly #ledger: Ledger;
+
+  constructor(ports: OperationPorts) {
+    this.#ports = ports;
+    this.#ledger = ports.ledger;
+  }
+
+  async run(request: messages.Request): Promise<Replies[keyof Replies]> {
+    switch (request.op) {
+      case 'begin':
+        return this.#state(await this.#begin(request), request.service);
+      case 'register':
+        return this.#state(await this.#register(request));
+      case 'report':
+        return this.#state(await this.#report(request));
+      case 'explain':
+        return this.#state(await this.#explain(request));
+      case 'endAttempt':
+        return this.#endAttempt(request);
+      case 'commit':
+        return this.#state(await this.#commit(request));
+      case 'decide':
+        return this.#state(await this.#decide(request));
+      case 'status':
+        return this.#state(await this.#status(request), request.service);
+      case 'unfinished':
+        return { transactionIds: await this.#ports.log.findUnfinished(request.transactionIds) };
+      case 'show':
+        return detailOf(await this.#ledger.refresh(request.transactionId));
+      case 'list':
+        return { transactions: await this.#ports.log.list(request) };
+    }
+  }
+
+  async #begin(request: messages.BeginRequest): Promise<Transaction> {
+    const { transactionId: id, service, key, fingerprint, timeoutMs } = request;
+    const make = ({ nowMs }: Moment): Transaction => ({
+      id,
+      kind: 'tcc',
+      service,
+      key,
+      fingerprint,
+      status: 'trying',
+      createdMs: nowMs,
+      deadlineMs: nowMs + timeoutMs,
+      branches: [],
+      work: [],
+    });
+    let takesKeyFrom: string | undefined;
+    for (let round = 0; round < BEGIN_ROUNDS_MAX; round++) {
+      const own = await this.#ledger.create(id, make, takesKeyFrom).catch(ignoreNotFound);
+      if (own) return checkOwner(own, service);
+      if (key === undefined) continue;
+      const holder = await this.#load({ key }, service).catch(ignoreNotFound);
+      takesKeyFrom = holder?.id;
+      if (!holder) continue;
+      if (holder.fingerprint !== fingerprint) {
+        const message = `The key ${quote(key)} was first used for another request: its fingerprint, action or arguments differ. Give each request its own key.`;
+        throw new TercetError('CONFLICT', message, { transactionId: holder.id });
+      }
+      if (!request.retryCancelled || holder.status !== 'cancelled' || holder.id === id) return holder;
+    }
+    throw new TercetError('UNAVAILABLE', 'The log kept refusing the new transaction. Try again.');
+  }
+
+  async #register(request: messages.RegisterRequest): Promise<Transaction> {
+    const { transactionId, position, service, action, database, digest } = request;
+    const branch = { position, service, action, database, digest, payload: toBase64(request.payload) };
+    const begunHere = this.#ledger.knows(transactionId);
+    const transaction = await this.#ledger.update(transactionId, (before) => tree.addBranch(before, branch));
+    if (!begunHere) this.#ports.joinedElsewhere();
+    // A cancel may have shared the batch.
+    tree.refuseIfCancelled(transaction, position);
+    return transaction;
+  }
+
+  #report({ transactionId, position, used: { tries, calls, attempts } }: messages.ReportRequest): Promise<Transaction> {
+    return this.#ledger.update(transactionId, (before) => tree.addReport(before, position, { tries, calls, attempts }));
+  }
+
+  #explain({ transactionId, position, reason }: messages.ExplainRequest): Promise<Transaction> {
+    return this.#ledger.update(transactionId, (before) =>
+      tree.addExplanation(before, position, storableReason(reason)),
+    );
+  }
+
+  async #endAttempt({
+    transactionId,
+    position,
+    keep,
+    waitMs,
+  }: messages.EndAttemptRequest): Promise<Replies['endAttempt']> {
+    const isSettled = (transaction: Transaction): boolean => keep || !tree.hasWorkBelow(transaction, position);
+    const ended = await this.#ledger.update(transactionId, (before, at) => tree.endAttempt(before, position, keep, at));
+    const latest = await this.#ports.watchers.until(ended, isSettled, waitMs);
+    return { settled: isSettled(latest), remainingMs: this.#state(latest).remainingMs };
+  }
+
+  async #commit(request: messages.CommitRequest): Promise<Transaction> {
+    const { transactionId, service, used, holdMs, reportWaitMs } = request;
+    const result = request.result && toBase64(request.result);
+    const attempt = (mayWait: boolean): Promise<Transaction> =>
+      this.#ledger.update(transactionId, (before, at) =>
+        commit(checkOwner(before, service), { used, result, holdMs, mayWait }, at),
+      );
+    let transaction = await attempt(reportWaitMs > 0);
+    if (transaction.status === 'trying') {
+      const canEnd = (latest: Transaction): boolean =>
+        latest.status !== 'trying' || tree.checkTree(latest, used).kind !== 'awaitingReport';
+      await this.#ports.watchers.until(transaction, canEnd, reportWaitMs);
+      transaction = await attempt(false);
+    }
+    transaction = await this.#settle(transaction, request.waitMs);
+    tree.refuseIfCancelled(transaction);
+    return transaction;
+  }
+
+  async #decide({ ref, service, decision, reason, failedAt, waitMs }: messages.DecideRequest): Promise<Transaction> {
+    const transactionId = await this.#resolve(ref, service);
+    const transaction = await this.#ledger.update(transactionId, (before, at) => {
+      checkOwner(before, service);
+      if (decision === 'confirm' || !reason) return confirm(before, at);
+      const explanation = failedAt === undefined ? undefined : tree.explanationOf(before, failedAt);
+      return cancel(before, explanation ?? storableReason(reason), at);
+    });
+    if (decision === 'confirm') {
+      tree.refuseIfCancelled(transaction);
+    } else if (decisionOf(transaction.status) === 'confirm') {
+      const message = `Transaction ${transactionId} is already confirmed, and a decision is final. Undo it with a new transaction.`;
+      throw new TercetError('CONFLICT', message, { transactionId });
+    }
+    return this.#settle(transaction, waitMs);
+  }
+
+  async #status({ ref, service, until, waitMs }: messages.StatusRequest): Promise<Transaction> {
+    const transaction = await this.#load(ref, service);
+    if (!until) return transaction;
+    return this.#ports.watchers.until(transaction, ({ status }) => hasReached(status, until), waitMs);
+  }
+
+  #settle(transaction: Transaction, waitMs: number): Promise<Transaction> {
+    const nothingToAwait = ({ status }: Transaction): boolean => !decisionOf(status) || hasReached(status, 'settled');
+    return this.#ports.watchers.until(transaction, nothingToAwait, waitMs);
+  }
+
+  async #load(ref: messages.Ref, service: string): Promise<Transaction> {
+    return this.#ledger.refresh(await this.#resolve(ref, service));
+  }
+
+  async #resolve(ref: messages.Ref, service: string): Promise<string> {
+    if (typeof ref === 'string') return ref;
+    const [id] = await this.#ports.log.findKeys([{ service, key: ref.key }]);
+    if (id !== undefined) return id;
+    throw new TercetError('NOT_FOUND', `The log has no transaction of ${service} with the key ${quote(ref.key)}.`);
+  }
+
+  #state(transaction: Transaction, asker?: string): TransactionState {
+    return stateOf(transaction, this.#ports.nowMs(), asker);
+  }
+}
+
+function checkOwner(transaction: Transaction, service: string): Transaction {
+  if (transaction.service === service) return transaction;
+  const message = `Transaction ${transaction.id} was begun by ${transaction.service}, and only that service may decide it.`;
+  throw new TercetError('CONFLICT', message, { transactionId: transaction.id });
+}
+
+function ignoreNotFound(error: unknown): undefined {
+  if (hasCode(error, 'NOT_FOUND')) return undefined;
+  throw error;
+}
+
+function toBase64(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('base64');
+}

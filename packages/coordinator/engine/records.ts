@@ -1,0 +1,60 @@
+// Between transactions and what the log stores.
+import { createHash } from 'node:crypto';
+import { TercetError } from '../../core/errors.js';
+import { dueMs } from '../../core/transaction/decision.js';
+import { branchOf, isStuck, targetKey, type Transaction } from '../../core/transaction/model.js';
+import { isUnclaimed } from '../../core/transaction/work.js';
+import type { LogRecord, LogWrite, QueueEntry } from '../log/port.js';
+
+/** A newer release may share the log and add kinds, which this one must leave alone. */
+export const KINDS: readonly Transaction['kind'][] = ['tcc'];
+
+export interface Stored {
+  readonly transaction: Transaction;
+  readonly version: number;
+  readonly chars: number;
+}
+
+export function fromRecord({ id, version, state }: LogRecord): Stored {
+  const transaction = JSON.parse(state) as Transaction;
+  if (!KINDS.includes(transaction.kind)) {
+    const message = `Transaction ${id} is of a kind that this coordinator does not know. Use a newer release.`;
+    throw new TercetError('INVALID_ARGUMENT', message, { transactionId: id });
+  }
+  return { transaction, version, chars: state.length };
+}
+
+export function toWrite(before: Stored | undefined, transaction: Transaction, takesKeyFrom?: string): LogWrite {
+  const { id, status, kind, service, key, createdMs } = transaction;
+  const queues = queuesOf(transaction);
+  return {
+    id,
+    version: (before?.version ?? 0) + 1,
+    state: JSON.stringify(transaction),
+    status,
+    stuck: isStuck(transaction),
+    dueMs: dueMs(transaction),
+    origin: before ? undefined : { kind, service, key, createdMs, takesKeyFrom },
+    queues: areSame(queues, before ? queuesOf(before.transaction) : []) ? undefined : queues,
+  };
+}
+
+/** A digest, so that any action's name fits the index. */
+export function queueOf(target: string): string {
+  return createHash('sha256').update(target).digest('base64url').slice(0, 22);
+}
+
+/** Work that is leased as soon as it is ready never enters a queue. */
+function queuesOf(transaction: Transaction): QueueEntry[] {
+  if (!transaction.work.some(isUnclaimed)) return [];
+  const earliest = new Map<string, number>();
+  for (const item of transaction.work.filter(isUnclaimed)) {
+    const queue = queueOf(targetKey(branchOf(transaction, item)));
+    earliest.set(queue, Math.min(item.dueMs, earliest.get(queue) ?? Infinity));
+  }
+  return [...earliest].map(([queue, earliestMs]) => ({ queue, dueMs: earliestMs }));
+}
+
+function areSame(a: readonly QueueEntry[], b: readonly QueueEntry[]): boolean {
+  return a.length === b.length && a.every((entry, i) => entry.queue === b[i]?.queue && entry.dueMs === b[i].dueMs);
+}

@@ -1,0 +1,112 @@
+// Nothing that a participant sends is trusted until it has passed here.
+import {
+  checkInteger,
+  checkKey,
+  checkName,
+  checkRef,
+  checkService,
+  checkTransactionId,
+  invalid,
+  overLimit,
+  shorten,
+} from '../../core/checks.js';
+import type { Reason } from '../../core/errors.js';
+import { isBelow, isIdentity, isPosition, ROOT_POSITION } from '../../core/ids.js';
+import * as limits from '../../core/limits.js';
+import { type Hello, type Request, STATUSES, type Usage } from '../../core/messages.js';
+import { stepCount } from '../../core/transaction/tree.js';
+
+export function checkHello({ service, database, actions, capacity }: Hello): void {
+  checkService(service);
+  if (database !== undefined || actions.length > 0) checkDatabase(database);
+  checkInteger('The number of actions', actions.length, 0, limits.ACTIONS_MAX);
+  for (const action of actions) checkName('An action name', action);
+  checkInteger('capacity', capacity, 0, limits.CAPACITY_MAX);
+}
+
+export function checkRequest(request: Request): void {
+  if ('transactionId' in request) checkTransactionId(request.transactionId);
+  if ('service' in request) checkService(request.service);
+  if ('position' in request) checkPosition(request.position);
+  if ('ref' in request) checkRef(request.ref);
+  if ('waitMs' in request) checkInteger('waitMs', request.waitMs, 0, limits.WAIT_MAX_MS);
+  switch (request.op) {
+    case 'begin':
+      checkInteger('timeoutMs', request.timeoutMs, 1, limits.TIMEOUT_MAX_MS);
+      if (request.key !== undefined) checkKey(request.key);
+      if (request.fingerprint !== undefined) checkName('The fingerprint', request.fingerprint);
+      return;
+    case 'register':
+      checkName('The action name', request.action);
+      checkDatabase(request.database);
+      checkName('The digest', request.digest);
+      return checkPayload('The payload', request.payload);
+    case 'report':
+      return checkUsage(request.used, request.position);
+    case 'explain':
+      return checkReason(request.reason);
+    case 'commit':
+      checkUsage(request.used, ROOT_POSITION);
+      checkInteger('reportWaitMs', request.reportWaitMs, 0, limits.WAIT_MAX_MS);
+      if (request.holdMs !== undefined) checkInteger('holdMs', request.holdMs, 1, limits.HOLD_MAX_MS);
+      if (request.result) checkPayload('The result', request.result);
+      return;
+    case 'decide':
+      checkOneOf('The decision', request.decision, ['confirm', 'cancel']);
+      if (request.decision === 'cancel') checkReason(request.reason);
+      if (request.failedAt !== undefined) checkPosition(request.failedAt);
+      return;
+    case 'status':
+      if (request.until !== undefined) checkOneOf('until', request.until, ['sealed', 'decided', 'settled']);
+      return;
+    case 'unfinished':
+      checkInteger('The number of ids', request.transactionIds.length, 0, limits.PAGE_MAX);
+      return request.transactionIds.forEach(checkTransactionId);
+    case 'list':
+      checkInteger('limit', request.limit, 1, limits.PAGE_MAX);
+      if (request.status !== undefined) checkOneOf('The status', request.status, STATUSES);
+      if (request.before !== undefined) checkTransactionId(request.before);
+      return;
+    case 'endAttempt':
+    case 'show':
+      return;
+  }
+}
+
+/** Only the known fields, with a message that fits. */
+export function storableReason({ kind, service, action, message }: Reason): Reason {
+  return { kind, service, ...(action === undefined ? {} : { action }), message: shorten(message) };
+}
+
+function checkReason(reason: Reason | undefined): void {
+  if (!reason) throw invalid('The reason', reason, 'given');
+  checkOneOf("The reason's kind", reason.kind, ['error', 'timeout', 'operator']);
+  checkService(reason.service);
+  if (reason.action !== undefined) checkName("The reason's action", reason.action);
+}
+
+function checkUsage(used: Usage, scope: string): void {
+  checkInteger('The number of tries, calls and attempts', stepCount(used), 0, limits.STEPS_MAX);
+  for (const positions of [used.tries, used.calls, used.attempts]) {
+    for (const position of positions) {
+      checkPosition(position);
+      if (!isBelow(position, scope)) throw invalid('A reported position', position, `below its scope, ${scope}`);
+    }
+  }
+}
+
+function checkPosition(position: string): void {
+  if (!isPosition(position)) throw invalid('A position', position, `up to ${limits.DEPTH_MAX} numbers, as in "2.1"`);
+}
+
+function checkDatabase(database: string | undefined): void {
+  if (!isIdentity(database)) throw invalid("The database's identity", database, '16 lower-case hex digits');
+}
+
+function checkPayload(what: string, { length }: Uint8Array): void {
+  if (length > limits.PAYLOAD_MAX_BYTES) throw overLimit(what, length, limits.PAYLOAD_MAX_BYTES, 'bytes');
+}
+
+function checkOneOf(what: string, value: string, allowed: readonly string[]): void {
+  if (!allowed.includes(value)) throw invalid(what, value, `one of ${allowed.join(', ')}`);
+}
