@@ -1,6 +1,7 @@
 // How a TercetError travels as the end of a gRPC call.
 import { Metadata, status, type StatusObject } from '@grpc/grpc-js';
 import { type ErrorCode, TercetError } from '../core/errors.js';
+import { type Address, formatAddress } from './address.js';
 import { asBuffer, decodeWith } from './bytes.js';
 import { errorFromWire, errorToWire } from './fields.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
@@ -12,6 +13,8 @@ const ERROR_TRAILER = 'tercet-error-bin';
 const DETAILS_MAX_BYTES = 600;
 const TEXT_MAX_BYTES = 1_500;
 const ID_MAX_BYTES = 64;
+
+const GRPC_JS_PADDING = /^No connection established\. Last error: (Error: )?|\.? Resolution note:.*/gs;
 
 const GRPC_STATUS: Record<ErrorCode, status> = {
   NO_TRANSACTION: status.FAILED_PRECONDITION,
@@ -41,14 +44,23 @@ export function statusFromError(error: TercetError): StatusObject {
   return { code: GRPC_STATUS[error.code], details: shorten(message, DETAILS_MAX_BYTES), metadata };
 }
 
-/** The error that a coordinator ended the call with, if it did and that can be read. */
-export function errorFromStatus({ metadata }: StatusObject): TercetError | undefined {
+/** The coordinator's own error or, if the call failed on the way, `UNAVAILABLE`. */
+export function errorFromStatus({ code, details, metadata }: StatusObject, address: Address): TercetError {
   const [bytes] = metadata.get(ERROR_TRAILER);
   try {
-    return bytes instanceof Buffer ? errorFromWire(decodeWith(wire.Error, bytes)) : undefined;
+    if (bytes instanceof Buffer) return errorFromWire(decodeWith(wire.Error, bytes));
   } catch {
-    return undefined;
+    // The details say the same in words.
   }
+  return unreachable(address, details.replace(GRPC_JS_PADDING, '') || status[code]);
+}
+
+export function unreachable(address: Address, problem: string): TercetError {
+  return new TercetError(
+    'UNAVAILABLE',
+    `The coordinator at ${formatAddress(address)} cannot be reached (${problem}). ` +
+      'Check the address, and that "tercet serve" is running there.',
+  );
 }
 
 /** The result has no half of a surrogate pair, on which grpc-js throws where nothing can catch it. */

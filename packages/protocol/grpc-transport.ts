@@ -2,12 +2,12 @@ import { type ClientDuplexStream, status, type StatusObject } from '@grpc/grpc-j
 import { messageOf, TercetError } from '../core/errors.js';
 import type { CoordinatorFrame, ParticipantFrame } from '../core/messages.js';
 import type { Channel, Receiver, Transport } from '../core/transport.js';
-import { type Address, formatAddress, parseAddress } from './address.js';
+import { type Address, parseAddress } from './address.js';
 import { decodeCoordinatorFrame, encodeParticipantFrame } from './frames.js';
 import { CoordinatorServiceService } from './generated/tercet/v1/coordinator.js';
 import { abortableClient } from './grpc-client.js';
 import { SILENCE_MAX_MS, unchanged } from './grpc-options.js';
-import { errorFromStatus } from './grpc-status.js';
+import { errorFromStatus, unreachable } from './grpc-status.js';
 
 /** How long a closed stream's last frames have to reach a peer that is slow to take them. */
 const LINGER_MS = 1_000;
@@ -32,13 +32,18 @@ class GrpcChannel implements Channel<ParticipantFrame> {
     const client = abortableClient(address, this.#connection.signal);
     this.#call = client.makeBidiStreamRequest(CoordinatorServiceService.participate.path, unchanged, unchanged);
     // Keepalive starts only after the handshake.
-    this.#timer = setTimeout(() => this.#end(this.#unavailable(`no answer in ${SILENCE_MAX_MS} ms`)), SILENCE_MAX_MS);
+    this.#timer = setTimeout(
+      () => this.#end(unreachable(address, `no answer in ${SILENCE_MAX_MS} ms`)),
+      SILENCE_MAX_MS,
+    );
     this.#call.on('metadata', () => this.#receiver && clearTimeout(this.#timer));
     this.#call.on('data', (bytes: Buffer) => this.#receive(bytes));
     // The status says the same as the error.
     this.#call.on('error', () => {});
     // Frames that came before the status can still be on their way through the stream's buffer.
-    this.#call.on('status', (ending: StatusObject) => setImmediate(() => this.#end(this.#causeOf(ending))));
+    this.#call.on('status', (ending: StatusObject) => {
+      setImmediate(() => this.#end(ending.code === status.OK ? undefined : errorFromStatus(ending, address)));
+    });
   }
 
   send(frame: ParticipantFrame): void {
@@ -66,7 +71,7 @@ class GrpcChannel implements Channel<ParticipantFrame> {
     try {
       frame = decodeCoordinatorFrame(bytes);
     } catch (cause) {
-      return this.#end(this.#unavailable(`it sent a bad frame. ${messageOf(cause)}`));
+      return this.#end(unreachable(this.#address, `it sent a bad frame. ${messageOf(cause)}`));
     }
     this.#receiver?.frame(frame);
   }
@@ -78,19 +83,5 @@ class GrpcChannel implements Channel<ParticipantFrame> {
     this.#call.cancel();
     this.#connection.abort();
     receiver?.closed(cause);
-  }
-
-  #causeOf(ending: StatusObject): TercetError | undefined {
-    if (ending.code === status.OK) return undefined;
-    const problem = ending.details.replace(/^No connection established\. Last error: (Error: )?|\.? Resolution note:.*/gs, '');
-    return errorFromStatus(ending) ?? this.#unavailable(problem || status[ending.code]);
-  }
-
-  #unavailable(problem: string): TercetError {
-    return new TercetError(
-      'UNAVAILABLE',
-      `The coordinator at ${formatAddress(this.#address)} cannot be reached (${problem}). ` +
-        'Check the address, and that "tercet serve" is running there.',
-    );
   }
 }

@@ -1,0 +1,68 @@
+import { readFileSync, statSync } from 'node:fs';
+import { isAlias, isMap, isNode, isScalar, LineCounter, parseDocument } from 'yaml';
+import { messageOf, TercetError } from '../../core/errors.js';
+
+/** A real one has a few hundred. */
+const FILE_MAX_BYTES = 64 * 1024;
+
+export interface Entry {
+  readonly key: string;
+  readonly text: string;
+  /** Where to find it, for error messages. */
+  readonly origin: string;
+}
+
+export function configError(origin: string, problem: string): TercetError {
+  return new TercetError('INVALID_ARGUMENT', `${origin}: ${problem}`);
+}
+
+/** Reads a flat YAML mapping. Errors never quote a line, which could hold a password. */
+export function readConfigFile(path: string): Entry[] {
+  const lineCounter = new LineCounter();
+  const at = (offset = 0): string => `${path}, line ${lineCounter.linePos(offset).line}`;
+  // The failsafe schema leaves every value as text, so that `off` and `010` mean what they do in a variable.
+  const document = parseDocument(readText(path), { schema: 'failsafe', lineCounter, prettyErrors: false });
+
+  const [fault] = [...document.errors, ...document.warnings];
+  if (fault) {
+    const problem = fault.code.toLowerCase().replaceAll('_', ' ');
+    const remedy = 'Write each key once, unindented, as "key: value", and quote a value that starts with [.';
+    throw configError(at(fault.pos[0]), `this is not valid YAML (${problem}). ${remedy}`);
+  }
+  const { contents } = document;
+  if (contents === null || (isScalar(contents) && contents.value === '')) return [];
+  if (!isMap(contents)) throw configError(at(contents.range[0]), 'expected one "key: value" on each line.');
+
+  return contents.items.map(({ key, value }) => {
+    const origin = at(isNode(key) ? key.range[0] : undefined);
+    const target = isAlias(value) ? value.resolve(document) : value;
+    if (!isScalar(key) || !isScalar(target)) {
+      throw configError(origin, 'expected "key: value". The file has no sections or lists.');
+    }
+    return { key: String(key.value), text: String(target.value), origin };
+  });
+}
+
+function readText(path: string): string {
+  let bytes: Buffer | undefined;
+  try {
+    if (statSync(path).size <= FILE_MAX_BYTES) bytes = readFileSync(path);
+  } catch (error) {
+    throw configError(path, `cannot read this file (${messageOf(error)}). Check --config.`);
+  }
+  if (!bytes) throw configError(path, `a configuration file has at most ${FILE_MAX_BYTES} bytes. Check --config.`);
+  try {
+    const text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
+    if (!text.includes('\0')) return text.replace(/\r\n?/g, '\n');
+  } catch {
+    // Refused below.
+  }
+  throw configError(path, 'this is not UTF-8 or UTF-16 text. Save it as UTF-8.');
+}
+
+/** YAML's rule: go by the byte order mark or, as the first character is then ASCII, by its zero byte. */
+function encodingOf([first, second]: Buffer): string {
+  if ((first === 0xff && second === 0xfe) || second === 0) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || first === 0) return 'utf-16be';
+  return 'utf-8';
+}

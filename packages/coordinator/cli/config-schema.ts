@@ -1,0 +1,67 @@
+// One schema for flags, variables and the file. Every value starts as text, whatever its source.
+import { z } from 'zod';
+import { messageOf } from '../../core/errors.js';
+import { parseAddress } from '../../protocol/address.js';
+import { logAt } from '../log/index.js';
+import { DEFAULT_SETTINGS } from '../settings.js';
+
+export interface Field {
+  /** Its name among the options of `Coordinator`. */
+  readonly option: string;
+  readonly variable: string;
+  readonly schema: z.ZodType<unknown, string>;
+}
+
+const UNIT_MS: Record<string, number> = { ms: 1, s: 1_000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+const DURATION_PART = /(\d+(?:\.\d+)?) ?(ms|s|m|h|d) ?/gy;
+
+/** NaN for anything but a duration, such as `30s`, `1.5h` or `1h30m`. */
+function durationMs(text: string): number {
+  const parts = [...text.matchAll(DURATION_PART)];
+  if (parts.map(([part]) => part).join('') !== text) return NaN;
+  return Math.round(parts.reduce((total, [, amount, unit = '']) => total + Number(amount) * (UNIT_MS[unit] ?? NaN), 0));
+}
+
+function positiveInteger(parse: (text: string) => number, expected: string): z.ZodType<number, string> {
+  const isValid = (text: string): boolean => Number.isSafeInteger(parse(text)) && parse(text) > 0;
+  return z
+    .string()
+    .refine(isValid, { error: ({ input }) => `${JSON.stringify(input)} is not ${expected}.` })
+    .transform(parse);
+}
+
+/** Text that `check` does not throw on. Its errors quote no secret. */
+function checkedBy(check: (text: string) => unknown): z.ZodType<string, string> {
+  return z.string().superRefine((text, context) => {
+    try {
+      check(text);
+    } catch (error) {
+      context.addIssue(messageOf(error));
+    }
+  });
+}
+
+const duration = positiveInteger(
+  durationMs,
+  'a duration of at least 1ms. Give a number and a unit (ms, s, m, h or d), as in 30s',
+);
+const count = positiveInteger(
+  (text) => (/^\d+$/.test(text) ? Number(text) : NaN),
+  'a whole number of at least 1. Give digits only',
+);
+
+const schemas: Record<string, Field['schema']> = {
+  listen: checkedBy((text) => parseAddress(text, 'listen')),
+  admin: checkedBy((text) => text === 'off' || parseAddress(text, 'listen')),
+  store: checkedBy(logAt),
+  insecure: z.stringbool({ error: 'Give true or false.' }),
+  ...Object.fromEntries(Object.keys(DEFAULT_SETTINGS).map((name) => [name, name.endsWith('Ms') ? duration : count])),
+};
+
+/** By their keys in the file. */
+export const FIELDS: ReadonlyMap<string, Field> = new Map(
+  Object.entries(schemas).map(([option, schema]) => {
+    const key = option.replace(/Ms$/, '');
+    return [key, { option, variable: `TERCET_${key.replace(/[A-Z]/g, '_$&').toUpperCase()}`, schema }];
+  }),
+);

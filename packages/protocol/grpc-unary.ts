@@ -1,0 +1,33 @@
+import type { MethodDefinition } from '@grpc/grpc-js';
+import type { ReplyTo, Request } from '../core/messages.js';
+import { parseAddress } from './address.js';
+import * as wire from './generated/tercet/v1/coordinator.js';
+import { abortableClient } from './grpc-client.js';
+import { errorFromStatus } from './grpc-status.js';
+import { answerFromWire } from './replies.js';
+import { requestToWire } from './requests.js';
+
+/** Makes one unary call on a connection of its own. For commands: a service uses a stream. */
+export async function callOnce<R extends Request>(address: string, request: R, timeoutMs: number): Promise<ReplyTo<R>> {
+  const target = parseAddress(address, 'dial');
+  const method = wire.CoordinatorServiceService[request.op] as MethodDefinition<unknown, unknown>;
+  const connection = new AbortController();
+  const client = abortableClient(target, connection.signal);
+  try {
+    const value = await new Promise((resolve, reject) => {
+      client.makeUnaryRequest(
+        method.path,
+        method.requestSerialize,
+        method.responseDeserialize,
+        requestToWire(request).value,
+        { deadline: Date.now() + timeoutMs },
+        (failure, response) => (failure ? reject(errorFromStatus(failure, target)) : resolve(response)),
+      );
+    });
+    const answer = answerFromWire({ id: 0, reply: { $case: request.op, value } } as wire.Answer);
+    if ('error' in answer) throw answer.error;
+    return answer.reply as ReplyTo<R>;
+  } finally {
+    connection.abort();
+  }
+}
