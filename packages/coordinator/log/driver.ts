@@ -1,0 +1,100 @@
+// What differs between databases. All else is in sql-log.ts and migrations.ts.
+import type { LogWrite } from './port.js';
+
+/** How long a frozen coordinator can hold row locks before the server ends its connection. */
+export const IDLE_IN_TRANSACTION_MAX_S = 2;
+
+/** Outlasts a frozen coordinator's locks, and ends before the client gives up, so that waits do not pile up. */
+export const LOCK_WAIT_MAX_S = 3;
+
+/** One connection, used by one operation at a time. */
+export interface Session {
+  /** False once the connection has ended, for any reason. */
+  readonly alive: boolean;
+  /** Fails if the server cannot take writes, since its reads could then be stale. */
+  connect(): Promise<void>;
+  /** Integers may come as strings. */
+  query<Row>(sql: string): Promise<Row[]>;
+  /** Says how many rows changed. */
+  execute(sql: string): Promise<number>;
+  /** Runs statements that are each harmless to repeat, while other nodes may be running the same. */
+  changeSchema(statements: readonly string[]): Promise<void>;
+  begin(): Promise<void>;
+  commit(): Promise<void>;
+  /** Harmless outside a transaction. */
+  rollback(): Promise<void>;
+  /** Makes the writes whose conditions hold, ignoring `takesKeyFrom`. Commits, unless `begin` came first. */
+  write(sortedWrites: readonly LogWrite[]): Promise<string[]>;
+  durabilityWarnings(): Promise<string[]>;
+  /** Says goodbye to the server if that takes no waiting. */
+  close(): void;
+  /** Drops the connection at once, whatever it is doing. */
+  destroy(): void;
+}
+
+export interface Dialect {
+  readonly name: 'sqlite' | 'mysql' | 'postgres';
+  text(value: string): string;
+  bytes(value: Buffer): string;
+  /** An expression for UTC milliseconds that has one value throughout a statement. */
+  clock(): string;
+  /** Follows a table's name, and makes a query use this index whatever the statistics say. */
+  useIndex(index: string): string;
+  /** Starts a statement whose condition will be on the table's primary key. */
+  deleteFrom(table: string): string;
+  /** Where a write can leave an inert row behind: the condition that finds those, by the status index. */
+  readonly ghosts?: string;
+}
+
+export type Diagnosis =
+  /** Another writer won, and nothing was written. */
+  | { readonly kind: 'conflict' | 'missingTable' | 'badInput' }
+  | { readonly kind: 'misconfigured' | 'unavailable'; readonly remedy: string };
+
+export interface Driver {
+  readonly dialect: Dialect;
+  /** The data lives in one connection, so there can be no second. */
+  readonly singleSession?: boolean;
+  newSession(): Session;
+  diagnose(error: unknown): Diagnosis;
+}
+
+export const UNREACHABLE = {
+  kind: 'unavailable',
+  remedy: 'Check that the database is running, and that the store URL has the right host, port and options.',
+} as const satisfies Diagnosis;
+
+export const NOT_PRIMARY: Diagnosis = {
+  kind: 'unavailable',
+  remedy: 'Point the store URL at a server that takes writes, or wait for the failover to end.',
+};
+
+export const LOCKED: Diagnosis = {
+  kind: 'unavailable',
+  remedy: 'If this goes on, look for a session that holds locks on the tercet tables, and end it.',
+};
+
+export const BAD_CREDENTIALS: Diagnosis = {
+  kind: 'misconfigured',
+  remedy: 'Check the user and password in the store URL.',
+};
+
+export const UNKNOWN_DATABASE: Diagnosis = {
+  kind: 'misconfigured',
+  remedy: 'Create the database, or correct its name in the store URL.',
+};
+
+export const NOT_PERMITTED: Diagnosis = {
+  kind: 'misconfigured',
+  remedy: 'Check that the database exists, and grant the user the rights to create, read and change tables in it.',
+};
+
+export class ReadOnlyError extends Error {
+  constructor() {
+    super('the server is read-only');
+  }
+}
+
+export function fieldOf(error: unknown, name: string): unknown {
+  return error instanceof Error ? Reflect.get(error, name) : undefined;
+}

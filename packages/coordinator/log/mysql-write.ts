@@ -1,0 +1,98 @@
+// The statements of a batch on MySQL and MariaDB, which cannot say which rows a statement changed. Each batch stamps
+// its rows with a random `writer`, by which later statements know them.
+import type { LogWrite } from './port.js';
+import { claimedKey, wholeMs } from './records.js';
+
+/**
+ * Inserts and updates share one INSERT, so an update whose row was purged inserts one. An update's status is sent
+ * behind this mark, which only a real update removes. A row that keeps it is a ghost, which nothing reads or updates.
+ */
+const GHOST_MARK = '~';
+export const IS_GHOST = `status LIKE '${GHOST_MARK}%'`;
+
+/** Newer MariaDB gives a word in place of the number. */
+export const IS_READ_ONLY = "CONCAT(@@global.read_only) NOT IN ('0', 'OFF')";
+
+// The id is compared because the row that an insert meets may be another's, which holds the key.
+const FOLLOWS = `version = VALUES(version) - 1 AND id = VALUES(id) AND NOT ${IS_GHOST}`;
+
+const INSERT =
+  'INSERT INTO tercet_transaction ' +
+  '(id,version,writer,stuck,due_ms,state,status,kind,service,given_key,held_key,created_ms) VALUES ';
+
+// The version is last because each assignment sees those before it.
+const OR_UPDATE = ` ON DUPLICATE KEY UPDATE ${['writer', 'stuck', 'due_ms', 'state', 'status', 'version']
+  .map((column) => {
+    const value = column === 'status' ? 'SUBSTRING(VALUES(status), 2)' : `VALUES(${column})`;
+    return `${column} = IF(${FOLLOWS}, ${value}, ${column})`;
+  })
+  .join()}`;
+
+/** Means the same under every sql_mode, since it never relies on an escape. */
+export function textLiteral(value: string): string {
+  if (value !== '' && !value.includes("'") && !value.includes('\\')) return `'${value}'`;
+  return `_utf8mb4 ${bytesLiteral(Buffer.from(value))}`;
+}
+
+export function bytesLiteral(value: Buffer | undefined): string {
+  return value ? `X'${value.toString('hex')}'` : 'NULL';
+}
+
+export function upsert(writes: readonly LogWrite[], writer: number): string {
+  // read_only does not bind an administrator, so the statement fails itself, by a NULL where none may be.
+  const guardedWriter = `IF(${IS_READ_ONLY},NULL,${writer})`;
+  return INSERT + writes.map((write, index) => rowOf(write, index === 0 ? guardedWriter : writer)).join() + OR_UPDATE;
+}
+
+/** The server counts 1 for a row inserted and 2 for a row updated. A write that is not made counts for less. */
+export function affectedIfAllMade(writes: readonly LogWrite[]): number {
+  return writes.reduce((sum, { version }) => sum + (version === 1 ? 1 : 2), 0);
+}
+
+/** Follows the upsert in its transaction, and touches only the queues of the writes that it made. */
+export function queueChanges(writes: readonly LogWrite[], writer: number): string[] {
+  const statements: string[] = [];
+  const made = `writer = ${writer} AND NOT ${IS_GHOST}`;
+  const replaced = writes.filter(({ version, queues }) => version > 1 && queues);
+  if (replaced.length > 0) {
+    statements.push(
+      `DELETE tercet_work FROM tercet_transaction FORCE INDEX (PRIMARY)
+      STRAIGHT_JOIN tercet_work FORCE INDEX (PRIMARY) ON transaction_id = id WHERE id IN (${idList(replaced)}) AND ${made}`,
+    );
+  }
+  const entries = writes.flatMap(({ id, queues = [] }) => queues.map(({ queue, dueMs }) => [id, queue, wholeMs(dueMs)]));
+  if (entries.length > 0) {
+    statements.push(
+      `INSERT INTO tercet_work (transaction_id, queue, due_ms) SELECT entry.id, entry.queue, entry.due_ms
+      FROM JSON_TABLE(${textLiteral(JSON.stringify(entries))}, '$[*]' COLUMNS (
+        id CHAR(36) CHARACTER SET ascii COLLATE ascii_bin PATH '$[0]',
+        queue VARCHAR(255) CHARACTER SET ascii COLLATE ascii_bin PATH '$[1]',
+        due_ms BIGINT PATH '$[2]'
+      )) AS entry STRAIGHT_JOIN tercet_transaction FORCE INDEX (PRIMARY) ON tercet_transaction.id = entry.id
+      WHERE ${made}`,
+    );
+  }
+  return statements;
+}
+
+export function findWritten(writes: readonly LogWrite[], writer: number): string {
+  return `SELECT id, ${IS_GHOST} AS ghost FROM tercet_transaction WHERE id IN (${idList(writes)}) AND writer = ${writer}`;
+}
+
+export function deleteGhosts(rows: readonly { id: string }[]): string {
+  return `DELETE tercet_transaction FROM tercet_transaction FORCE INDEX (PRIMARY)
+    WHERE id IN (${idList(rows)}) AND ${IS_GHOST}`;
+}
+
+function rowOf(write: LogWrite, writer: number | string): string {
+  const { id, version, status, origin } = write;
+  const start = `('${id}',${version},${writer},${Number(write.stuck)},${wholeMs(write.dueMs)},${textLiteral(write.state)}`;
+  if (version > 1 || !origin) return `${start},'${GHOST_MARK}${status}','','',NULL,NULL,0)`;
+  const names = `${textLiteral(origin.kind)},${textLiteral(origin.service)}`;
+  const givenKey = bytesLiteral(origin.key === undefined ? undefined : Buffer.from(origin.key));
+  return `${start},'${status}',${names},${givenKey},${bytesLiteral(claimedKey(write))},${wholeMs(origin.createdMs)})`;
+}
+
+function idList(rows: readonly { id: string }[]): string {
+  return rows.map(({ id }) => `'${id}'`).join();
+}

@@ -1,0 +1,157 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import Database from 'better-sqlite3';
+import { type Diagnosis, type Dialect, type Driver, fieldOf, type Session } from './driver.js';
+import type { LogWrite } from './port.js';
+import { claimedKey, wholeMs } from './records.js';
+
+const IN_MEMORY = ':memory:';
+const BUSY_DELAY_MAX_MS = 8;
+
+const dialect: Dialect = {
+  name: 'sqlite',
+  text: (value) => `'${value.replaceAll("'", "''")}'`,
+  bytes: (value) => `X'${value.toString('hex')}'`,
+  // Every process that shares the file is on this machine.
+  clock: () => String(Date.now()),
+  useIndex: (index) => `INDEXED BY ${index}`,
+  deleteFrom: (table) => `DELETE FROM ${table}`,
+};
+
+export function sqliteDriver(path: string): Driver {
+  // SQLite's own wait for a lock would block the event loop, so it is turned off.
+  const openDatabase = (): Database.Database => new Database(path, { timeout: 0 });
+  const shared = path === IN_MEMORY ? openDatabase() : undefined;
+  return {
+    dialect,
+    singleSession: shared !== undefined,
+    newSession: () => new SqliteSession(shared ?? openDatabase()),
+    diagnose,
+  };
+}
+
+class SqliteSession implements Session {
+  alive = true;
+  readonly #database: Database.Database;
+  #writeAll: ((writes: readonly LogWrite[]) => string[]) | undefined;
+
+  constructor(database: Database.Database) {
+    this.#database = database;
+  }
+
+  async connect(): Promise<void> {
+    // Without fullfsync, macOS leaves a commit in the drive's cache.
+    await this.#exec('PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON');
+  }
+
+  query<Row>(sql: string): Promise<Row[]> {
+    return this.#whenFree(() => this.#database.prepare<[], Row>(sql).all());
+  }
+
+  execute(sql: string): Promise<number> {
+    return this.#whenFree(() => this.#database.prepare(sql).run().changes);
+  }
+
+  changeSchema(statements: readonly string[]): Promise<void> {
+    return this.#whenFree(() => {
+      this.#database.transaction(() => this.#database.exec(statements.join(';'))).immediate();
+    });
+  }
+
+  begin(): Promise<void> {
+    return this.#exec('BEGIN IMMEDIATE');
+  }
+
+  commit(): Promise<void> {
+    return this.#exec('COMMIT');
+  }
+
+  async rollback(): Promise<void> {
+    if (this.#database.inTransaction) await this.#exec('ROLLBACK');
+  }
+
+  write(writes: readonly LogWrite[]): Promise<string[]> {
+    return this.#whenFree(() => (this.#writeAll ??= prepareWrites(this.#database))(writes));
+  }
+
+  durabilityWarnings(): Promise<string[]> {
+    const warning =
+      'The store is sqlite::memory:, so every transaction is lost when this process ends. ' +
+      'Name a file, as in sqlite:tercet.db.';
+    return Promise.resolve(this.#database.memory ? [warning] : []);
+  }
+
+  close(): void {
+    this.destroy();
+  }
+
+  destroy(): void {
+    this.alive = false;
+    // An in-memory database has to outlive the session. It is freed with its driver.
+    if (!this.#database.memory) this.#database.close();
+    else if (this.#database.inTransaction) this.#database.exec('ROLLBACK');
+  }
+
+  #exec(sql: string): Promise<void> {
+    return this.#whenFree(() => void this.#database.exec(sql));
+  }
+
+  /** Waits out another connection's lock. The pool bounds the wait, by destroying the session. */
+  async #whenFree<T>(step: () => T): Promise<T> {
+    for (let delayMs = 1; this.alive; delayMs = Math.min(delayMs + 1, BUSY_DELAY_MAX_MS)) {
+      try {
+        return step();
+      } catch (error) {
+        if (!String(fieldOf(error, 'code')).startsWith('SQLITE_BUSY')) throw error;
+      }
+      await sleep(delayMs);
+    }
+    throw new Error('the connection was closed');
+  }
+}
+
+function prepareWrites(database: Database.Database): (writes: readonly LogWrite[]) => string[] {
+  const insert = database.prepare(
+    `INSERT INTO tercet_transaction (id, version, status, stuck, due_ms, state, kind, service, given_key, held_key, created_ms)
+    VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`,
+  );
+  const update = database.prepare(
+    `UPDATE tercet_transaction SET version = version + 1, status = ?, stuck = ?, due_ms = ?, state = ?
+    WHERE id = ? AND version = ?`,
+  );
+  const clearQueues = database.prepare('DELETE FROM tercet_work WHERE transaction_id = ?');
+  const enqueue = database.prepare('INSERT INTO tercet_work (transaction_id, queue, due_ms) VALUES (?, ?, ?)');
+
+  function writeRow(write: LogWrite): boolean {
+    const { id, version, origin } = write;
+    const changing = [write.status, Number(write.stuck), wholeMs(write.dueMs), write.state];
+    if (version > 1 || !origin) return update.run(changing, id, version - 1).changes === 1;
+    const givenKey = origin.key === undefined ? null : Buffer.from(origin.key);
+    const fixed = [origin.kind, origin.service, givenKey, claimedKey(write) ?? null, wholeMs(origin.createdMs)];
+    return insert.run(id, changing, fixed).changes === 1;
+  }
+
+  const writeAll = database.transaction((writes: readonly LogWrite[]) => {
+    const made = writes.filter(writeRow);
+    for (const { id, version, queues } of made) {
+      if (!queues) continue;
+      if (version > 1) clearQueues.run(id);
+      for (const { queue, dueMs } of queues) enqueue.run(id, queue, wholeMs(dueMs));
+    }
+    return made.map(({ id }) => id);
+  });
+  return (writes) => writeAll.immediate(writes);
+}
+
+function diagnose(error: unknown): Diagnosis {
+  const code = String(fieldOf(error, 'code'));
+  const message = String(fieldOf(error, 'message'));
+  if (message.startsWith('no such table')) return { kind: 'missingTable' };
+  if (/^SQLITE_(TOOBIG|CONSTRAINT)/.test(code)) return { kind: 'badInput' };
+  if (code === 'SQLITE_NOTADB') {
+    return { kind: 'misconfigured', remedy: 'Name a new file, or one that holds a Tercet log. This one is unchanged.' };
+  }
+  if (/^SQLITE_(CANTOPEN|READONLY|PERM)/.test(code) || message.includes('directory does not exist')) {
+    return { kind: 'misconfigured', remedy: 'Name a file in a directory that exists, and that this user can write to.' };
+  }
+  return { kind: 'unavailable', remedy: 'Check that the disk has room, and that no process keeps the file locked.' };
+}
