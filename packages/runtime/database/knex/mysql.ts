@@ -9,11 +9,13 @@ import {
   controlsTransaction,
   endedByStatementError,
   implicitCommitError,
+  splitMysqlStatements,
   transactionControlError,
 } from './statements.js';
 
 const STATUS_IN_TRANSACTION = 1;
 const FLAG_FOUND_ROWS = 2;
+const FLAG_MULTI_STATEMENTS = 0x10000;
 const LOCK_TABLE_FULL = 1206;
 
 export class MysqlSession implements DriverSession {
@@ -70,8 +72,10 @@ export class MysqlSession implements DriverSession {
   }
 
   #admits(sql: string, done: Callback): boolean {
-    if (controlsTransaction(sql)) this.#refuse(transactionControlError(), done);
-    else if (commitsImplicitlyOnMysql(sql)) this.#refuse(implicitCommitError(), done);
+    const several = this.#link.connection.config.clientFlags & FLAG_MULTI_STATEMENTS;
+    const statements = several ? splitMysqlStatements(sql) : [sql];
+    if (statements.some(controlsTransaction)) this.#refuse(transactionControlError(), done);
+    else if (statements.some(commitsImplicitlyOnMysql)) this.#refuse(implicitCommitError(), done);
     else return true;
     return false;
   }

@@ -14,6 +14,8 @@ const LEADING_COMMENT = /\s*(?:;|(?:--|#).*|\/\*[^]*?\*\/)/y;
 export const POSTGRES_QUOTED =
   /\b[eE]'(?:[^'\\]|\\[^]|'')*(?:'|$)|'[^']*'|"[^"]*"|(?<![\w$])(\$(?:[A-Za-z_]\w*)?\$)[^]*?\1|--.*|\/\*[^]*?\*\//g;
 
+const MYSQL_QUOTED = /'(?:[^'\\]|\\[^])*'|"(?:[^"\\]|\\[^])*"|`[^`]*`|(?:--\s|#).*|\/\*[^]*?\*\//g;
+
 function withoutLeadingComments(sql: string): string {
   let start = 0;
   for (LEADING_COMMENT.lastIndex = 0; LEADING_COMMENT.test(sql);) start = LEADING_COMMENT.lastIndex;
@@ -28,6 +30,11 @@ export function controlsTransaction(sql: string): boolean {
 export function controlsPostgresTransaction(sql: string): boolean {
   if (!sql.includes(';')) return controlsTransaction(sql);
   return sql.replace(POSTGRES_QUOTED, ' ').split(';').some(controlsTransaction);
+}
+
+/** For a connection that takes several statements in one text. */
+export function splitMysqlStatements(sql: string): string[] {
+  return sql.includes(';') ? sql.replace(MYSQL_QUOTED, ' ').split(';') : [sql];
 }
 
 export function commitsImplicitlyOnMysql(sql: string): boolean {
