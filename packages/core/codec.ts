@@ -19,7 +19,8 @@ export class Codec {
   private readonly reader: Reader;
 
   constructor(classes: readonly ValueClass[] = []) {
-    if (!Array.isArray(classes as unknown)) throw badClasses('it must be an array');
+    const isList: boolean = Array.isArray(classes);
+    if (!isList) throw badClasses('it must be an array');
     const classesByName = new Map<string, ValueClass>();
     for (const [index, entry] of classes.entries()) {
       if (!isValueClass(entry)) throw badClasses(`entry ${index} must have a name, a type, encode and decode`);

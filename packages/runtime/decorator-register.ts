@@ -104,7 +104,14 @@ function isOverriddenWithoutTcc(instance: object, { tryName, owner, wrapper }: D
   const definers = prototypesOf(instance).filter((prototype) => Object.hasOwn(prototype, tryName));
   const isOwner = (prototype: object): boolean =>
     prototype === owner || Object.getOwnPropertyDescriptor(prototype, tryName)?.value === wrapper;
-  return definers.findIndex(isOwner) > 0;
+  const ownerIndex = definers.findIndex(isOwner);
+  // A standard decorator above @Tcc hides the owner. But a method that is still as its class wrote it has no @Tcc.
+  if (ownerIndex === -1) return definers.length > 1 && isAsWritten(definers[0] as object, tryName);
+  return ownerIndex > 0;
+}
+
+function isAsWritten(prototype: object, methodName: string): boolean {
+  return String(prototype.constructor).includes(String(Reflect.get(prototype, methodName)));
 }
 
 /** `super.debit()` is a part of the overriding try, not a second branch. */

@@ -1,17 +1,29 @@
 import type { ActionOptions } from './action-types.js';
 
 /*
- * The compiler infers what a decorator is applied to from the place where it stands. So the options are checked where
- * they are written, and `key` needs no annotations. A `Mistake` is there to be read in the compiler's message.
+ * The compiler infers what a decorator is applied to from the place where it stands, so `key` needs no annotations.
+ * A failed check asks the class for a `Mistake`, which is there to be read in the compiler's message.
  */
 type Mistake<Message extends string> = { readonly mistake: Message };
 
-type Class<Instance = unknown> = { readonly prototype: Instance } & (abstract new (...args: never) => unknown);
+type AnyFunction = (...args: never) => unknown;
 
-/** The type of the instances. `This` is known only to standard method decorators. */
-type HostOf<Target, This> = Target extends Class<infer Instance> ? Instance : unknown extends This ? Target : This;
+/** Not described by its constructor, which may be private. */
+type Class<Instance = unknown> = { readonly prototype: Instance } & NewableFunction;
 
-type TryOf<Target, Method, Try> = Target extends Class<infer Instance> ? Instance[Try & keyof Instance] : Method;
+/** A standard method decorator's target is a function, which would pass for a class. */
+type IfClass<Target, Then, Else> = Target extends AnyFunction ? Else : Target extends Class ? Then : Else;
+
+type InstanceOf<Target> = Target extends Class<infer Instance> ? Instance : never;
+
+/** What has the methods. `Method` is known only on a method, and `This` only there and with standard decorators. */
+type HostOf<Target, This, Method> = unknown extends Method
+  ? IfClass<Target, InstanceOf<Target>, Target>
+  : unknown extends This
+    ? Target
+    : This;
+
+type TryOf<Target, Method, Try> = IfClass<Target, InstanceOf<Target>[Try & keyof InstanceOf<Target>], Method>;
 
 type ArgsOf<Method> = [Method] extends [never]
   ? never
@@ -19,42 +31,40 @@ type ArgsOf<Method> = [Method] extends [never]
     ? Args
     : never;
 
-type MethodName<Host> = {
-  [Name in keyof Host & string]: Host[Name] extends (...args: never) => unknown ? Name : never;
-}[keyof Host & string];
+type MethodName<Host> = { [Name in keyof Host & string]: Host[Name] extends AnyFunction ? Name : never }[keyof Host &
+  string];
 
+/** In a generic class the condition stays open, and the `Record` then lets a method through that fits. */
 type HandlerCheck<Host, Args extends unknown[], Name extends string> = [Name] extends [never]
   ? unknown
   : Name extends MethodName<Host>
     ? Host[Name] extends (...args: Args) => unknown
       ? unknown
-      : Mistake<`${Name} must accept the arguments of the try`>
+      : Mistake<`${Name} must accept the arguments of the try`> | Record<Name, (...args: Args) => unknown>
     : Mistake<`the class has no public method named ${Name}`>;
 
-type TryNameCheck<Target, Name extends string> =
-  Target extends Class<infer Instance>
-    ? [Name] extends [never]
-      ? Mistake<'on a class, try must name a method'>
-      : HandlerCheck<Instance, never, Name>
-    : [Name] extends [never]
-      ? unknown
-      : Mistake<'on a method, leave out try: the method is the try'>;
+type TryNameCheck<Target, Name extends string> = [Name] extends [never]
+  ? IfClass<Target, Mistake<'on a class, try must name a method'>, unknown>
+  : IfClass<
+      Target,
+      HandlerCheck<InstanceOf<Target>, never, Name>,
+      Mistake<'on a method, leave out try: the method is the try'>
+    >;
 
 type PromiseCheck<Method> = [Method] extends [(...args: never) => PromiseLike<unknown>]
   ? unknown
   : Mistake<'the try must be a method that returns a promise'>;
 
-type StaticCheck<Host> = Host extends Class ? Mistake<'the try cannot be static'> : unknown;
-
 type Checks<Target, Host, Method, Try extends string, Confirm extends string, Cancel extends string> =
   // Called as a plain function, the decorator is not told its target, and `register` makes the checks.
   unknown extends Target
     ? unknown
-    : StaticCheck<Host> &
-        TryNameCheck<Target, Try> &
-        PromiseCheck<Method> &
-        HandlerCheck<Host, ArgsOf<Method>, Confirm> &
-        HandlerCheck<Host, ArgsOf<Method>, Cancel>;
+    : Host extends Class
+      ? Mistake<'the try cannot be static'>
+      : TryNameCheck<Target, Try> &
+          PromiseCheck<Method> &
+          HandlerCheck<Host, ArgsOf<Method>, Confirm> &
+          HandlerCheck<Host, ArgsOf<Method>, Cancel>;
 
 interface Names<Try, Confirm, Cancel> {
   /** On a class: the method that checks and reserves. */
@@ -67,16 +77,37 @@ interface Names<Try, Confirm, Cancel> {
   name?: string;
 }
 
-export type TccOptions<Target, This, Method, Try extends string, Confirm extends string, Cancel extends string> = Names<
+export type TccOptions<Target, Method, Try extends string, Confirm extends string, Cancel extends string> = Names<
   Try,
   Confirm,
   Cancel
 > &
   NoInfer<ActionOptions<ArgsOf<TryOf<Target, Method, Try>>>>;
 
-/** The decorator if the options fit its target, and otherwise what is wrong with them. */
-export type TccDecorator<Target, This, Method, Try extends string, Confirm extends string, Cancel extends string> = (
-  target: Target & NoInfer<Checks<Target, HostOf<Target, This>, TryOf<Target, Method, Try>, Try, Confirm, Cancel>>,
-  context?: string | { kind: 'class' } | { kind: 'method'; private: false; access: { get(object: This): Method } },
+interface StandardMethodContext<This, Method, Required> {
+  kind: 'method';
+  private: false;
+  access: { get(object: This): Method };
+  addInitializer: (initializer: (this: NoInfer<Required>) => void) => void;
+}
+
+/** One signature for a class or a method, with standard decorators or with `experimentalDecorators`. */
+type Decorator<Target, This, Method, Required> = (
+  target: Target & NoInfer<unknown extends This ? Required : unknown>,
+  context?: string | { kind: 'class' } | StandardMethodContext<This, Method, Required>,
   descriptor?: { value?: Method },
 ) => void;
+
+export type TccDecorator<
+  Target,
+  This,
+  Method,
+  Try extends string,
+  Confirm extends string,
+  Cancel extends string,
+> = Decorator<
+  Target,
+  This,
+  Method,
+  Checks<Target, HostOf<Target, This, Method>, TryOf<Target, Method, Try>, Try, Confirm, Cancel>
+>;

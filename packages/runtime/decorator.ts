@@ -39,9 +39,7 @@ export function Tcc<
   Cancel extends string,
   Confirm extends string = never,
   Try extends string = never,
->(
-  options: TccOptions<Target, This, Method, Try, Confirm, Cancel>,
-): TccDecorator<Target, This, Method, Try, Confirm, Cancel>;
+>(options: TccOptions<Target, Method, Try, Confirm, Cancel>): TccDecorator<Target, This, Method, Try, Confirm, Cancel>;
 export function Tcc(given: unknown, ...unexpected: unknown[]): (...args: never) => unknown {
   if (typeof given !== 'object' || given === null || unexpected.length > 0) {
     throw misuse("needs its options, as in @Tcc({ confirm: 'settle', cancel: 'release' }).");
