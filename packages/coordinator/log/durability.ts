@@ -41,7 +41,9 @@ export function mysqlWarnings(settings: ReadonlyMap<string, string>, replicas: n
     warnings.push(`innodb_flush_log_at_trx_commit is ${flush}, so ${IN_A_CRASH}. Set it to 1.`);
   }
   if (isOn('log_bin') && settings.get('sync_binlog') !== '1') {
-    warnings.push(`sync_binlog is ${settings.get('sync_binlog')} with the binary log on, so ${IN_A_CRASH}. Set it to 1.`);
+    warnings.push(
+      `sync_binlog is ${settings.get('sync_binlog')} with the binary log on, so ${IN_A_CRASH}. Set it to 1.`,
+    );
   }
   if (replicas > 0 && !isOn('rpl_semi_sync_master_status') && !isOn('rpl_semi_sync_source_status')) {
     warnings.push(

@@ -60,7 +60,9 @@ export function queueChanges(writes: readonly LogWrite[], writer: number): strin
       STRAIGHT_JOIN tercet_work FORCE INDEX (PRIMARY) ON transaction_id = id WHERE id IN (${idList(replaced)}) AND ${made}`,
     );
   }
-  const entries = writes.flatMap(({ id, queues = [] }) => queues.map(({ queue, dueMs }) => [id, queue, wholeMs(dueMs)]));
+  const entries = writes.flatMap(({ id, queues = [] }) =>
+    queues.map(({ queue, dueMs }) => [id, queue, wholeMs(dueMs)]),
+  );
   if (entries.length > 0) {
     statements.push(
       `INSERT INTO tercet_work (transaction_id, queue, due_ms) SELECT entry.id, entry.queue, entry.due_ms

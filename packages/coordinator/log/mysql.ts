@@ -142,7 +142,9 @@ class MysqlSession implements Session {
     const before = wraps ? [...this.#beforeBegin, 'BEGIN'] : [];
     const after = wraps ? ['COMMIT', ...this.#afterEnd] : [];
     const results = await this.#send([...before, ...changes, ...after]);
-    if (affectedRows(results[before.length]) === affectedIfAllMade(writes)) return writes.map(({ id }) => id);
+    const allMade = affectedRows(results[before.length]) === affectedIfAllMade(writes);
+    // Galera can abort a transaction between its statements, so there a count from before the COMMIT is not trusted.
+    if (allMade && !(wraps && this.#galera)) return writes.map(({ id }) => id);
 
     const written = await this.query<{ id: string; ghost: number }>(findWritten(writes, writer));
     const ghosts = written.filter(({ ghost }) => ghost);
@@ -180,7 +182,9 @@ class MysqlSession implements Session {
   }
 
   async #show(what: string, names: readonly string[]): Promise<Map<string, string>> {
-    const [rows] = await this.#send([`SHOW ${what} WHERE Variable_name IN (${names.map((name) => `'${name}'`).join()})`]);
+    const [rows] = await this.#send([
+      `SHOW ${what} WHERE Variable_name IN (${names.map((name) => `'${name}'`).join()})`,
+    ]);
     const settings = rows as { Variable_name: string; Value: string }[];
     return new Map(settings.map((row) => [row.Variable_name.toLowerCase(), row.Value]));
   }

@@ -78,7 +78,8 @@ export class SqlLog implements Log {
 
   async now(): Promise<number> {
     const [row] = await this.#select<{ now_ms: number | string }>((queries) => [queries.now()]);
-    if (!row) throw new TercetError('UNAVAILABLE', `The log at ${this.#label} has lost its tercet_meta row. Restore it.`);
+    if (!row)
+      throw new TercetError('UNAVAILABLE', `The log at ${this.#label} has lost its tercet_meta row. Restore it.`);
     return Number(row.now_ms);
   }
 
@@ -107,7 +108,8 @@ export class SqlLog implements Log {
     return this.#run('writers', async (session, { driver, queries }) => {
       const made = new Set(plain.length === 0 ? [] : await unlessConflict(driver, session, session.write(plain)));
       if (takers.length > 0) {
-        for (const id of (await unlessConflict(driver, session, takeKeys(session, queries, takers))) ?? []) made.add(id);
+        for (const id of (await unlessConflict(driver, session, takeKeys(session, queries, takers))) ?? [])
+          made.add(id);
       }
       return made;
     });
@@ -166,7 +168,8 @@ export class SqlLog implements Log {
   purge(beforeMs: number, limit: number): Promise<number> {
     // Rows are found without locks and then deleted by id, so that no range is locked against live writes.
     return this.#run('others', async (session, { driver, queries }) => {
-      const remove = (sql: string): Promise<number | undefined> => unlessConflict(driver, session, session.execute(sql));
+      const remove = (sql: string): Promise<number | undefined> =>
+        unlessConflict(driver, session, session.execute(sql));
       const { ghosts } = driver.dialect;
       if (ghosts) {
         const ids = idsOf(await session.query(queries.findGhosts(ghosts, VALUES_PER_STATEMENT)));
@@ -215,7 +218,10 @@ export class SqlLog implements Log {
         return new TercetError('UNAVAILABLE', `${failure} Check that the store URL still leads to the same database.`);
       case 'misconfigured':
         // Once the log has opened, a revoked password is an outage, and no fault of the request that meets it.
-        return new TercetError(stage === 'opening' ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', `${failure} ${diagnosis.remedy}`);
+        return new TercetError(
+          stage === 'opening' ? 'INVALID_ARGUMENT' : 'UNAVAILABLE',
+          `${failure} ${diagnosis.remedy}`,
+        );
       case 'unavailable':
         return new TercetError('UNAVAILABLE', `${failure} ${diagnosis.remedy}`);
     }

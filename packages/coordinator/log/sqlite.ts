@@ -151,7 +151,10 @@ function diagnose(error: unknown): Diagnosis {
     return { kind: 'misconfigured', remedy: 'Name a new file, or one that holds a Tercet log. This one is unchanged.' };
   }
   if (/^SQLITE_(CANTOPEN|READONLY|PERM)/.test(code) || message.includes('directory does not exist')) {
-    return { kind: 'misconfigured', remedy: 'Name a file in a directory that exists, and that this user can write to.' };
+    return {
+      kind: 'misconfigured',
+      remedy: 'Name a file in a directory that exists, and that this user can write to.',
+    };
   }
   return { kind: 'unavailable', remedy: 'Check that the disk has room, and that no process keeps the file locked.' };
 }

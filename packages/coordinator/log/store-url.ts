@@ -20,7 +20,8 @@ const SERVER_SCHEMES = new Map<string, ServerStore['engine']>([
   ['postgresql', 'postgres'],
 ]);
 
-const FORMS = 'Use sqlite:PATH, mysql://USER:PASSWORD@HOST:PORT/DATABASE or postgres://USER:PASSWORD@HOST:PORT/DATABASE.';
+const FORMS =
+  'Use sqlite:PATH, mysql://USER:PASSWORD@HOST:PORT/DATABASE or postgres://USER:PASSWORD@HOST:PORT/DATABASE.';
 const ENCODING = 'Check the host and port, and percent-encode any of @ / ? # % in the user, password and options.';
 
 /** Its errors never quote the URL, since in a malformed one the password could be anywhere. */
