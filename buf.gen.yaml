@@ -5,7 +5,6 @@ plugins:
     out: packages/protocol/generated
     opt:
       - outputServices=grpc-js
-      - outputClientImpl=false
       - oneof=unions-value
       - importSuffix=.js
       - outputJsonMethods=false

@@ -1,4 +1,5 @@
 import type { Environment, Logger } from '../core/environment.js';
+import { TercetError } from '../core/errors.js';
 import type { CoordinatorFrame, ParticipantFrame } from '../core/messages.js';
 import { systemEnvironment } from '../core/system.js';
 import type { Channel, Receiver, Transport } from '../core/transport.js';
@@ -43,6 +44,12 @@ export class Coordinator implements Transport {
 
   constructor({ store = DEFAULT_STORE, listen, insecure, logger, ...given }: CoordinatorOptions = {}) {
     const settings = resolveSettings(given);
+    // A misspelt `store` would otherwise put the log in the default place.
+    const unknown = Object.keys(given).find((name) => !Object.hasOwn(settings, name));
+    if (unknown !== undefined) {
+      const known = ['store', 'listen', 'insecure', 'logger', ...Object.keys(settings)].join(', ');
+      throw new TercetError('INVALID_ARGUMENT', `Coordinator has no option "${unknown}". It takes ${known}.`);
+    }
     this.#listen = listen === undefined ? undefined : listenAddress(listen, insecure);
     this.#environment = systemEnvironment(logger);
     this.#newEngine = () => new Engine(logAt(store), settings, this.#environment);

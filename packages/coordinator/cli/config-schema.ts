@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { messageOf } from '../../core/errors.js';
 import { parseAddress } from '../../protocol/address.js';
 import { logAt } from '../log/index.js';
-import { DEFAULT_SETTINGS } from '../settings.js';
+import { DEFAULT_SETTINGS, resolveSettings } from '../settings.js';
 
 export interface Field {
   /** Its name among the options of `Coordinator`. */
@@ -30,11 +30,11 @@ function positiveInteger(parse: (text: string) => number, expected: string): z.Z
     .transform(parse);
 }
 
-/** Text that `check` does not throw on. Its errors quote no secret. */
-function checkedBy(check: (text: string) => unknown): z.ZodType<string, string> {
-  return z.string().superRefine((text, context) => {
+/** Leaves the judgement to the code that will use the value, whose errors quote no secret. */
+function checked<T>(schema: z.ZodType<T, string>, check: (value: T) => unknown): z.ZodType<T, string> {
+  return schema.superRefine((value, context) => {
     try {
-      check(text);
+      check(value);
     } catch (error) {
       context.addIssue(messageOf(error));
     }
@@ -50,12 +50,16 @@ const count = positiveInteger(
   'a whole number of at least 1. Give digits only',
 );
 
+function setting(name: string): Field['schema'] {
+  return checked(name.endsWith('Ms') ? duration : count, (value) => resolveSettings({ [name]: value }));
+}
+
 const schemas: Record<string, Field['schema']> = {
-  listen: checkedBy((text) => parseAddress(text, 'listen')),
-  admin: checkedBy((text) => text === 'off' || parseAddress(text, 'listen')),
-  store: checkedBy(logAt),
+  listen: checked(z.string(), (text) => parseAddress(text, 'listen')),
+  admin: checked(z.string(), (text) => text === 'off' || parseAddress(text, 'listen')),
+  store: checked(z.string(), logAt),
   insecure: z.stringbool({ error: 'Give true or false.' }),
-  ...Object.fromEntries(Object.keys(DEFAULT_SETTINGS).map((name) => [name, name.endsWith('Ms') ? duration : count])),
+  ...Object.fromEntries(Object.keys(DEFAULT_SETTINGS).map((name) => [name, setting(name)])),
 };
 
 /** By their keys in the file. */

@@ -3,7 +3,20 @@
 
 /* eslint-disable */
 import { BinaryReader, BinaryWriter } from "@bufbuild/protobuf/wire";
-import type { handleBidiStreamingCall, handleUnaryCall, UntypedServiceImplementation } from "@grpc/grpc-js";
+import {
+  type CallOptions,
+  type ChannelCredentials,
+  Client,
+  type ClientDuplexStream,
+  type ClientOptions,
+  type ClientUnaryCall,
+  type handleBidiStreamingCall,
+  type handleUnaryCall,
+  makeGenericClientConstructor,
+  type Metadata,
+  type ServiceError,
+  type UntypedServiceImplementation,
+} from "@grpc/grpc-js";
 
 export enum TransactionStatus {
   UNSPECIFIED = 0,
@@ -3500,6 +3513,183 @@ export interface CoordinatorServiceServer extends UntypedServiceImplementation {
   show: handleUnaryCall<ShowRequest, ShowResponse>;
   list: handleUnaryCall<ListRequest, ListResponse>;
 }
+
+export interface CoordinatorServiceClient extends Client {
+  participate(): ClientDuplexStream<ParticipateRequest, ParticipateResponse>;
+  participate(options: Partial<CallOptions>): ClientDuplexStream<ParticipateRequest, ParticipateResponse>;
+  participate(
+    metadata: Metadata,
+    options?: Partial<CallOptions>,
+  ): ClientDuplexStream<ParticipateRequest, ParticipateResponse>;
+  begin(
+    request: BeginRequest,
+    callback: (error: ServiceError | null, response: BeginResponse) => void,
+  ): ClientUnaryCall;
+  begin(
+    request: BeginRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: BeginResponse) => void,
+  ): ClientUnaryCall;
+  begin(
+    request: BeginRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: BeginResponse) => void,
+  ): ClientUnaryCall;
+  register(
+    request: RegisterRequest,
+    callback: (error: ServiceError | null, response: RegisterResponse) => void,
+  ): ClientUnaryCall;
+  register(
+    request: RegisterRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: RegisterResponse) => void,
+  ): ClientUnaryCall;
+  register(
+    request: RegisterRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: RegisterResponse) => void,
+  ): ClientUnaryCall;
+  report(
+    request: ReportRequest,
+    callback: (error: ServiceError | null, response: ReportResponse) => void,
+  ): ClientUnaryCall;
+  report(
+    request: ReportRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ReportResponse) => void,
+  ): ClientUnaryCall;
+  report(
+    request: ReportRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ReportResponse) => void,
+  ): ClientUnaryCall;
+  explain(
+    request: ExplainRequest,
+    callback: (error: ServiceError | null, response: ExplainResponse) => void,
+  ): ClientUnaryCall;
+  explain(
+    request: ExplainRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ExplainResponse) => void,
+  ): ClientUnaryCall;
+  explain(
+    request: ExplainRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ExplainResponse) => void,
+  ): ClientUnaryCall;
+  endAttempt(
+    request: EndAttemptRequest,
+    callback: (error: ServiceError | null, response: EndAttemptResponse) => void,
+  ): ClientUnaryCall;
+  endAttempt(
+    request: EndAttemptRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: EndAttemptResponse) => void,
+  ): ClientUnaryCall;
+  endAttempt(
+    request: EndAttemptRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: EndAttemptResponse) => void,
+  ): ClientUnaryCall;
+  commit(
+    request: CommitRequest,
+    callback: (error: ServiceError | null, response: CommitResponse) => void,
+  ): ClientUnaryCall;
+  commit(
+    request: CommitRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: CommitResponse) => void,
+  ): ClientUnaryCall;
+  commit(
+    request: CommitRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: CommitResponse) => void,
+  ): ClientUnaryCall;
+  decide(
+    request: DecideRequest,
+    callback: (error: ServiceError | null, response: DecideResponse) => void,
+  ): ClientUnaryCall;
+  decide(
+    request: DecideRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: DecideResponse) => void,
+  ): ClientUnaryCall;
+  decide(
+    request: DecideRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: DecideResponse) => void,
+  ): ClientUnaryCall;
+  status(
+    request: StatusRequest,
+    callback: (error: ServiceError | null, response: StatusResponse) => void,
+  ): ClientUnaryCall;
+  status(
+    request: StatusRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: StatusResponse) => void,
+  ): ClientUnaryCall;
+  status(
+    request: StatusRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: StatusResponse) => void,
+  ): ClientUnaryCall;
+  unfinished(
+    request: UnfinishedRequest,
+    callback: (error: ServiceError | null, response: UnfinishedResponse) => void,
+  ): ClientUnaryCall;
+  unfinished(
+    request: UnfinishedRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: UnfinishedResponse) => void,
+  ): ClientUnaryCall;
+  unfinished(
+    request: UnfinishedRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: UnfinishedResponse) => void,
+  ): ClientUnaryCall;
+  show(request: ShowRequest, callback: (error: ServiceError | null, response: ShowResponse) => void): ClientUnaryCall;
+  show(
+    request: ShowRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ShowResponse) => void,
+  ): ClientUnaryCall;
+  show(
+    request: ShowRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ShowResponse) => void,
+  ): ClientUnaryCall;
+  list(request: ListRequest, callback: (error: ServiceError | null, response: ListResponse) => void): ClientUnaryCall;
+  list(
+    request: ListRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ListResponse) => void,
+  ): ClientUnaryCall;
+  list(
+    request: ListRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ListResponse) => void,
+  ): ClientUnaryCall;
+}
+
+export const CoordinatorServiceClient = makeGenericClientConstructor(
+  CoordinatorServiceService,
+  "tercet.v1.CoordinatorService",
+) as unknown as {
+  new (address: string, credentials: ChannelCredentials, options?: Partial<ClientOptions>): CoordinatorServiceClient;
+  service: typeof CoordinatorServiceService;
+  serviceName: string;
+};
 
 function longToNumber(int64: { toString(): string }): number {
   const num = globalThis.Number(int64.toString());

@@ -1,0 +1,116 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { temporaryDirectory } from '../../../test/support/cleanup.js';
+import { DEFAULT_SETTINGS } from '../settings.js';
+import { FIELDS } from './config-schema.js';
+import { loadConfig, misspeltVariables, type Sources } from './config.js';
+
+const file = join(temporaryDirectory('config'), 'tercet.yaml');
+
+function load(content: string | Buffer, sources?: Partial<Sources>) {
+  writeFileSync(file, content);
+  return loadConfig({ file, variables: {}, flags: {}, ...sources });
+}
+
+test('flags override variables, and variables the file', () => {
+  const variables = { TERCET_RETRY_MAX: '4', TERCET_STORE: 'sqlite:variable.db' };
+  expect(
+    load('store: sqlite:file.db\nretryMax: 3\nlease: 9s\n', { variables, flags: { store: 'sqlite:flag.db' } }),
+  ).toMatchObject({ store: 'sqlite:flag.db', retryMax: 4, leaseMs: 9_000 });
+});
+
+test.each([
+  ['250ms', 250],
+  ['30 s', 30_000],
+  ['1.5h', 5_400_000],
+  ['1h30m', 5_400_000],
+  ['366d', 31_622_400_000],
+])('%s is %d ms', (text, retentionMs) => {
+  expect(load(`retention: ${text}`)).toMatchObject({ retentionMs });
+});
+
+const SAMPLE = '# café\nadmin: off\nlisten: "[::1]:0"\nstore: sqlite:日志.db\ninsecure: yes\n';
+
+test.each([
+  ['UTF-8', SAMPLE],
+  ['a byte order mark', `\ufeff${SAMPLE}`],
+  ['CRLF', SAMPLE.replaceAll('\n', '\r\n')],
+  ['CR', SAMPLE.replaceAll('\n', '\r')],
+  ['UTF-16LE', Buffer.from(`\ufeff${SAMPLE}`, 'utf16le')],
+  ['UTF-16BE', Buffer.from(`\ufeff${SAMPLE}`, 'utf16le').swap16()],
+  ['UTF-16 with no mark', Buffer.from(SAMPLE, 'utf16le')],
+])('reads a file with %s', (_, content) => {
+  expect(load(content)).toEqual({ admin: 'off', listen: '[::1]:0', store: 'sqlite:日志.db', insecure: true });
+});
+
+test.each(['', '# nothing yet\n', '---\n'])('%j gives the defaults', (content) => {
+  expect(load(content)).toEqual(loadConfig({ variables: {}, flags: {} }));
+});
+
+test.each([
+  ['admin: off\nretyrMax: 3', 'line 2: unknown key "retyrMax". The nearest valid key is "retryMax".'],
+  ['leaseMs: 3000', 'The nearest valid key is "lease".'],
+  ['__proto__: x', 'unknown key'],
+  ['\n\nlease: 30', 'line 3: bad value for lease. "30" is not a duration'],
+  ['lease: 0s', 'not a duration'],
+  ['lease: -1s', 'not a duration'],
+  ['lease: 1,5s', 'not a duration'],
+  ['lease: 3mo', 'not a duration'],
+  ['retention: 9999999d', 'line 1: bad value for retention'],
+  ['pendingMax: 5.000', 'not a whole number'],
+  ['insecure: maybe', 'true or false'],
+  ['listen: 7091', 'line 1: bad value for listen. "7091" is not an address'],
+  ['listen: [::1]:7091', 'quote a value that starts with ['],
+  ['store:', 'store is empty'],
+  ['lease: 1s\nlease: 2s', 'line 2: this is not valid YAML (duplicate key)'],
+  ['lease: 1s\n---\nlease: 2s', 'multiple docs'],
+  ['retry:\n  max: 3', 'line 1: expected "key: value". The file has no sections'],
+  ['lease=1s', 'line 1: expected one "key: value"'],
+  [Buffer.from(SAMPLE, 'latin1'), 'Save it as UTF-8'],
+  ['#'.repeat(100_000), 'at most 65536 bytes'],
+])('refuses bad file %#', (content, message) => {
+  expect(() => load(content)).toThrow(message);
+});
+
+test.each([
+  'store: redis://root:hunter2@db/log',
+  'store: "mysql://root:hunter2@db/log',
+  'store: mysql://root:hunter2@db:port/log',
+  'store=mysql://root:hunter2@db/log: x',
+  'listen: mysql://root:hunter2@db/log',
+])('the error for %j keeps the password out', (content) => {
+  expect(() => load(content)).toThrow(/^(?!.*hunter2).*line 1/s);
+});
+
+test('an empty or bad variable is refused by name', () => {
+  expect(() => load('', { variables: { TERCET_STORE: '' } })).toThrow('TERCET_STORE: store is empty');
+  expect(() => load('', { variables: { TERCET_WORK_TIMEOUT: '5' } })).toThrow('TERCET_WORK_TIMEOUT: bad value');
+});
+
+test("a misspelt variable is noticed, and other programs' are not", () => {
+  const variables = {
+    TERCET_STROE: '',
+    TERCET_LEASE_MS: '',
+    TERCET_STORE: '',
+    TERCET_PORT: '',
+    TERCET_SERVICE_HOST: '',
+  };
+  expect(misspeltVariables(variables)).toEqual([
+    { variable: 'TERCET_STROE', nearest: 'TERCET_STORE' },
+    { variable: 'TERCET_LEASE_MS', nearest: 'TERCET_LEASE' },
+  ]);
+});
+
+test('the manual lists every key with its variable and true default, and its example loads', () => {
+  const manual = readFileSync(new URL('../../../docs/coordinator.md', import.meta.url), 'utf8');
+  const rows = [...manual.matchAll(/^\| `(\w+)` \| `(TERCET_\w+)` \| `([^`]+)` \|/gm)];
+  expect(rows.map(([, key, variable]) => [key, variable])).toEqual(
+    [...FIELDS].map(([key, { variable }]) => [key, variable]),
+  );
+  expect(load(rows.map(([, key, , value]) => `${key}: ${value}`).join('\n'))).toEqual({
+    ...load(''),
+    ...DEFAULT_SETTINGS,
+  });
+  expect(load(/```yaml\n(.*?)```/s.exec(manual)![1]!)).not.toEqual(load(''));
+});
