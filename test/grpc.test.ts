@@ -247,7 +247,7 @@ describe('bad input', () => {
       const requests = fc
         .sample(fc.option(questions(), { nil: undefined }), { seed: 2, numRuns: 300 })
         .map((op, id) => ({ id, op }));
-      stream.write({ hello: { ...HELLO, capacity: 0 }, requests, outcomes: [{ workId: 404 }] });
+      stream.write({ hello: { ...HELLO, capacity: 0 }, requests, outcomes: [{ workId: 404, kind: undefined }] });
       await until(() => answers.length >= requests.length, 'every answer');
       await once(stream.end(), 'end');
       expect(answers.map(({ id }) => id).sort((a, b) => a - b)).toEqual(requests.map(({ id }) => id));

@@ -178,7 +178,7 @@ test('a request that cannot be converted fails alone', () => {
     expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.stringContaining(field) });
   expect(
     requestsOf(
-      { id: 1 },
+      { id: 1, op: undefined },
       { id: 2, op: { $case: 'list', value: { status: 99 as wire.TransactionStatus, stuckOnly: false, limit: 1 } } },
       { id: 3, op: { $case: 'status', value: { ref: undefined, service: 'a', until: 0, waitMs: 0 } } },
       { id: 4, op: { $case: 'show', value: { transactionId: 'x' } } },
@@ -193,14 +193,18 @@ test('a request that cannot be converted fails alone', () => {
 
 test("a newer coordinator's error code or reply becomes INTERNAL", () => {
   const error = { code: 'BRAND_NEW', message: 'no', reason: undefined };
-  expect(answersOf({ id: 1, reply: { $case: 'error', value: error } }, { id: 2 })).toMatchObject([
+  expect(answersOf({ id: 1, reply: { $case: 'error', value: error } }, { id: 2, reply: undefined })).toMatchObject([
     { id: 1, error: { code: 'INTERNAL', message: 'BRAND_NEW: no' } },
     { id: 2, error: { code: 'INTERNAL' } },
   ]);
 });
 
 test('an outcome of no known kind is not taken for done', () => {
-  const frame = wire.ParticipateRequest.encode({ hello: undefined, requests: [], outcomes: [{ workId: 1 }] }).finish();
+  const frame = wire.ParticipateRequest.encode({
+    hello: undefined,
+    requests: [],
+    outcomes: [{ workId: 1, kind: undefined }],
+  }).finish();
   expect(decodeParticipantFrame(frame).outcomes).toMatchObject([{ workId: 1, kind: 'failed' }]);
 });
 

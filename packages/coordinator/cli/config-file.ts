@@ -18,10 +18,14 @@ export function configError(origin: string, problem: string): TercetError {
 
 /** Reads a flat YAML mapping. Errors never quote a line, which could hold a password. */
 export function readConfigFile(path: string): Entry[] {
+  const text = readText(path);
+  // A failed copy must not select the default store.
+  if (text.trim() === '') throw configError(path, 'this file is empty. Fill it in, or leave out --config.');
+
   const lineCounter = new LineCounter();
   const at = (offset = 0): string => `${path}, line ${lineCounter.linePos(offset).line}`;
   // The failsafe schema leaves every value as text, so that `off` and `010` mean what they do in a variable.
-  const document = parseDocument(readText(path), { schema: 'failsafe', lineCounter, prettyErrors: false });
+  const document = parseDocument(text, { schema: 'failsafe', lineCounter, prettyErrors: false });
 
   const [fault] = [...document.errors, ...document.warnings];
   if (fault) {

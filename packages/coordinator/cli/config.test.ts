@@ -44,7 +44,7 @@ test.each([
   expect(load(content)).toEqual({ admin: 'off', listen: '[::1]:0', store: 'sqlite:日志.db', insecure: true });
 });
 
-test.each(['', '# nothing yet\n', '---\n'])('%j gives the defaults', (content) => {
+test.each(['# nothing yet\n', '---\n'])('%j gives the defaults', (content) => {
   expect(load(content)).toEqual(loadConfig({ variables: {}, flags: {} }));
 });
 
@@ -62,6 +62,7 @@ test.each([
   ['insecure: maybe', 'true or false'],
   ['listen: 7091', 'line 1: bad value for listen. "7091" is not an address'],
   ['listen: [::1]:7091', 'quote a value that starts with ['],
+  ['\n', 'this file is empty'],
   ['store:', 'store is empty'],
   ['lease: 1s\nlease: 2s', 'line 2: this is not valid YAML (duplicate key)'],
   ['lease: 1s\n---\nlease: 2s', 'multiple docs'],
@@ -84,8 +85,8 @@ test.each([
 });
 
 test('an empty or bad variable is refused by name', () => {
-  expect(() => load('', { variables: { TERCET_STORE: '' } })).toThrow('TERCET_STORE: store is empty');
-  expect(() => load('', { variables: { TERCET_WORK_TIMEOUT: '5' } })).toThrow('TERCET_WORK_TIMEOUT: bad value');
+  expect(() => load('#', { variables: { TERCET_STORE: '' } })).toThrow('TERCET_STORE: store is empty');
+  expect(() => load('#', { variables: { TERCET_WORK_TIMEOUT: '5' } })).toThrow('TERCET_WORK_TIMEOUT: bad value');
 });
 
 test("a misspelt variable is noticed, and other programs' are not", () => {
@@ -109,8 +110,8 @@ test('the manual lists every key with its variable and true default, and its exa
     [...FIELDS].map(([key, { variable }]) => [key, variable]),
   );
   expect(load(rows.map(([, key, , value]) => `${key}: ${value}`).join('\n'))).toEqual({
-    ...load(''),
+    ...load('#'),
     ...DEFAULT_SETTINGS,
   });
-  expect(load(/```yaml\n(.*?)```/s.exec(manual)![1]!)).not.toEqual(load(''));
+  expect(load(/```yaml\n(.*?)```/s.exec(manual)![1]!)).not.toEqual(load('#'));
 });
