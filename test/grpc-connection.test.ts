@@ -1,5 +1,6 @@
 // The connection itself, between the real client and server, over an engine that the test plays.
 import { once } from 'node:events';
+import http2 from 'node:http2';
 import { connect } from 'node:net';
 import { credentials, type ServiceError } from '@grpc/grpc-js';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -9,7 +10,10 @@ import { TercetError } from '../packages/core/errors.js';
 import type { ParticipantFrame } from '../packages/core/messages.js';
 import { systemEnvironment } from '../packages/core/system.js';
 import { parseAddress } from '../packages/protocol/address.js';
-import { CoordinatorServiceClient } from '../packages/protocol/generated/tercet/v1/coordinator.js';
+import {
+  CoordinatorServiceClient,
+  CoordinatorServiceService,
+} from '../packages/protocol/generated/tercet/v1/coordinator.js';
 import { call, openStream } from './grpc-support/clients.js';
 import { freePort, LOOPBACK } from './support/ports.js';
 import { spawnNode, TestProcess } from './support/process.js';
@@ -154,22 +158,25 @@ test('after close(), a connection that is never accepted does not keep the proce
 test('the server reads no more from a client that does not read, and goes on when it does', async () => {
   const FRAMES = 500;
   const { address, streams } = await startServer({ logId: 'x'.repeat(100_000) });
-  const client = new CoordinatorServiceClient(address, credentials.createInsecure());
-  const deaf = client.participate().on('error', () => {});
-  onTestFinished(() => {
-    deaf.cancel();
-    client.close();
-  });
-  const frame = { hello: undefined, requests: [], outcomes: [] };
-  await Promise.all(Array.from({ length: FRAMES }, () => new Promise((resolve) => deaf.write(frame, resolve))));
-  // All those frames have been sent, so a server that kept reading would have them before it answers this.
+  // Plain HTTP/2, because a grpc-js client that is not read goes on reading into its own memory.
+  const session = http2.connect(`http://${address}`);
+  onTestFinished(() => session.destroy());
+  const headers = {
+    ':method': 'POST',
+    ':path': CoordinatorServiceService.participate.path,
+    'content-type': 'application/grpc',
+  };
+  const deaf = session.request(headers).on('error', () => {});
+  const EMPTY_FRAME_BYTES = 5;
+  await new Promise((resolve) => deaf.write(Buffer.alloc(FRAMES * EMPTY_FRAME_BYTES), resolve));
+  await until(() => streams[0]?.frames.length, 'the first frame');
+  // The frames came in one piece, so a server that kept reading would have them all before it answers this.
   const other = openStream(address);
   await until(() => other.frames[0], "another client's welcome");
   expect(streams[0]!.frames.length).toBeLessThan(50);
 
-  let received = 0;
-  deaf.on('data', () => received++);
-  await until(() => received === FRAMES, 'every answer');
+  deaf.resume();
+  await until(() => streams[0]!.frames.length === FRAMES, 'the other frames');
 });
 
 test('an error of any length and text fits the trailers that other clients accept', async () => {
