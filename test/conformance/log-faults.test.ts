@@ -127,14 +127,22 @@ describeEngines(
 
     test('report a deadlock as writes that were not made', async () => {
       const { url } = await createDatabase(engine);
-      const log = await openLog(url);
+      // PostgreSQL looks for a deadlock once, and on a busy machine the rival needs time to close the circle.
+      const log = await openLog(engine === 'postgres' ? `${url}?options=-c deadlock_timeout%3D2500` : url);
       await made(log, ...range(50).map((each) => created(each)));
       const rival = (engine === 'postgres' ? postgresDriver : mysqlDriver)(url).newSession();
       onTestFinished(() => rival.destroy());
       await rival.connect();
       // InnoDB ends the transaction that has changed less, and PostgreSQL the one whose timer fires first.
-      await rival.execute(engine === 'postgres' ? "SET deadlock_timeout = '1min'" : 'DO 0');
+      const patience = {
+        mysql: ['SET wait_timeout = 60'],
+        mariadb: ['SET idle_transaction_timeout = 0'],
+        postgres: ['deadlock_timeout = 60000', 'lock_timeout = 0', 'idle_in_transaction_session_timeout = 0'].map(
+          (setting) => `SET ${setting}`,
+        ),
+      }[engine as (typeof SERVERS)[number]];
       await rival.begin();
+      for (const sql of patience) await rival.execute(sql);
       await rival.write(range(49, 2).map((each) => updated(each, 2)));
       const writing = made(log, updated(1, 2, { queues: [] }), updated(2, 2));
       const lockedByLog = () =>

@@ -19,7 +19,7 @@ describeNeeding(GALERA_PROGRAMS, 'the log on three Galera nodes', () => {
   });
 
   test('gives one identity to nodes that race to create it', async () => {
-    for (const _round of range(3)) {
+    for (let round = 0; round < 3; round++) {
       const { urls } = await cluster.createDatabase();
       const opened = await Promise.all([...urls, ...urls].map((url) => unopenedLog(url).open()));
       expect(opened).toEqual(opened.map(() => ({ logId: opened[0]?.logId, warnings: [] })));

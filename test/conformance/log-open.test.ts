@@ -62,7 +62,7 @@ describe('opening a SQLite log', () => {
 describeEngines('opening a log', (engine) => {
   test('gives racing nodes one identity, and no warning on default settings', async () => {
     const identities = new Set<string>();
-    for (const _round of range(3)) {
+    for (let round = 0; round < 3; round++) {
       const { url } = await createDatabase(engine);
       const logs = range(6).map(() => unopenedLog(url));
       const [first, ...others] = await Promise.all(logs.map((log) => log.open()));

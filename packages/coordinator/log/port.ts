@@ -28,7 +28,7 @@ export interface LogWrite extends LogRecord {
     readonly service: string;
     readonly key?: string;
     readonly createdMs: number;
-    /** The key's present holder, which loses it in the same commit, and only if this write is made. */
+    /** The key's holder, which loses it in the same commit, and only if this write is made. A free key is taken too. */
     readonly takesKeyFrom?: string;
   };
   /** If given, replaces all the transaction's queue entries in the same commit, and only if this write is made. */
@@ -45,6 +45,7 @@ export type ScanOrder = 'oldest' | 'newest';
 
 export interface ListFilter {
   readonly status?: Status;
+  /** Only an unfinished transaction counts as stuck. */
   readonly stuckOnly?: boolean;
   readonly before?: string;
   readonly limit: number;
@@ -60,6 +61,7 @@ export interface ListFilter {
 export interface Log {
   /** Connects and migrates. `warnings` name settings under which an acknowledged commit can be lost. */
   open(): Promise<{ logId: string; warnings: string[] }>;
+  /** Operations that have not ended fail as `UNAVAILABLE`: wait for them first to drain. */
   close(): Promise<void>;
 
   /** The database's clock, in UTC milliseconds. */
@@ -94,6 +96,6 @@ export interface Log {
   /** In descending order of id. A transaction that has lost its key still shows it. */
   list(filter: ListFilter): Promise<TransactionSummary[]>;
 
-  /** Deletes up to `limit` transactions that finished before `beforeMs`, which frees their keys. Says how many. */
+  /** Deletes up to `limit` transactions that finished before `beforeMs`, with their keys and queue entries. Says how many. */
   purge(beforeMs: number, limit: number): Promise<number>;
 }
