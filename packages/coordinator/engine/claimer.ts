@@ -5,6 +5,9 @@ import type { Settings } from '../settings.js';
 import { pollDelayMs } from './polling.js';
 import type { Taker } from './taker.js';
 
+/** With every stream full a pass makes no query, so it can watch closely for room. */
+const FULL_POLL_MS = 20;
+
 export interface ClaimerPorts {
   readonly log: Log;
   takers(): Iterable<Taker>;
@@ -62,12 +65,9 @@ export class Claimer {
       if (found.length > 0) this.#hintedMs = this.#environment.clock.monotonicMs();
     }
     const delayMs = pollDelayMs(this.#environment.clock.monotonicMs() - this.#hintedMs, recoveryIntervalMs);
-    // With nobody to ask for, a pass costs no query, so it can watch closely for room.
     return anyFull && room.size === 0 ? Math.min(delayMs, FULL_POLL_MS) : delayMs;
   }
 }
-
-const FULL_POLL_MS = 20;
 
 /** Leaves a quarter of a stream for fresh work, but never shuts the queues out altogether. */
 function backlogShare({ free, capacity }: Taker): number {

@@ -1,0 +1,232 @@
+import type { Environment } from '../../core/environment.js';
+import { TercetError } from '../../core/errors.js';
+import type { Answer, CoordinatorFrame, Hello, ReplyTo, Request, Work } from '../../core/messages.js';
+import { type Backoff, backoffMs } from '../../core/retry.js';
+import type { Transport } from '../../core/transport.js';
+import { Stream } from './stream.js';
+
+const RECONNECT_BACKOFF: Backoff = { baseMs: 50, capMs: 1_000 };
+const RESEND_BACKOFF: Backoff = { baseMs: 50, capMs: 500 };
+/** A coordinator that accepts a connection and then says nothing is passed over. */
+const WELCOME_WAIT_MS = 2_000;
+/** A stream is kept at least this long, so that clients do not stampede between coordinators that are all busy. */
+const STAY_MIN_MS = 1_000;
+
+export interface LinkOptions {
+  readonly transports: readonly Transport[];
+  readonly connectTimeoutMs: number;
+  readonly requestTimeoutMs: number;
+  hello(): Hello;
+  work(work: readonly Work[], stream: Stream): void;
+}
+
+interface Pending {
+  readonly request: Request;
+  readonly askedMs: number;
+  readonly resolve: (reply: never) => void;
+  readonly reject: (error: TercetError) => void;
+  readonly cancelTimeout: () => void;
+  cancelResend?: () => void;
+  refusals: number;
+}
+
+/** Keeps a stream to one of the coordinators. Every request is safe to repeat, so a new stream gets all that are unanswered. */
+export class Link {
+  readonly #options: LinkOptions;
+  readonly #environment: Environment;
+  readonly #pending = new Map<number, Pending>();
+  #logId = '';
+  #open = false;
+  #stream: Stream | undefined;
+  #cancelTimer = (): void => {};
+  #onWelcome: (() => void) | undefined;
+  #nextTransport: number;
+  #failuresInARow = 0;
+  #lastRequestId = 0;
+  /** By coordinator. */
+  readonly #troubles = new Map<string, TercetError>();
+
+  constructor(options: LinkOptions, environment: Environment) {
+    this.#options = options;
+    this.#environment = environment;
+    // Chance spreads a fleet with one list over all the coordinators on it.
+    this.#nextTransport = Math.floor(environment.random.fraction() * options.transports.length);
+  }
+
+  get logId(): string {
+    return this.#logId;
+  }
+
+  get isOpen(): boolean {
+    return this.#open;
+  }
+
+  get isConnected(): boolean {
+    return this.#stream?.welcomed ?? false;
+  }
+
+  /** Resolves once a coordinator has welcomed it. */
+  open(): Promise<void> {
+    const { connectTimeoutMs } = this.#options;
+    this.#open = true;
+    this.#logId = '';
+    this.#failuresInARow = 0;
+    return new Promise((resolve, reject) => {
+      const cancelTimeout = this.#environment.clock.after(connectTimeoutMs, () => {
+        reject(this.#unavailable(connectTimeoutMs));
+        this.close();
+      });
+      this.#onWelcome = () => {
+        cancelTimeout();
+        resolve();
+      };
+      this.#connect();
+    });
+  }
+
+  close(): void {
+    this.#open = false;
+    this.#onWelcome = undefined;
+    this.#dropStream();
+    for (const id of this.#pending.keys()) this.#take(id)?.reject(stopped());
+  }
+
+  announce(): void {
+    this.#stream?.greet(this.#options.hello());
+  }
+
+  /** Rejects with the coordinator's own error, or with `UNAVAILABLE`, after which the request may or may not have had its effect. */
+  request<R extends Request>(request: R): Promise<ReplyTo<R>> {
+    if (!this.#open) return Promise.reject(stopped());
+    const { clock } = this.#environment;
+    const { connectTimeoutMs, requestTimeoutMs } = this.#options;
+    // A transaction that has not begun has nothing to lose by giving up sooner.
+    const patienceMs = request.op === 'begin' && !this.isConnected ? connectTimeoutMs : requestTimeoutMs;
+    const limitMs =
+      patienceMs + ('waitMs' in request ? request.waitMs : 0) + (request.op === 'commit' ? request.reportWaitMs : 0);
+    const id = (this.#lastRequestId = (this.#lastRequestId % 0x7fffffff) + 1);
+    return new Promise((resolve, reject) => {
+      const cancelTimeout = clock.after(limitMs, () => this.#take(id)?.reject(this.#unavailable(limitMs, request)));
+      this.#pending.set(id, { request, askedMs: clock.monotonicMs(), resolve, reject, cancelTimeout, refusals: 0 });
+      if (this.#stream?.welcomed) this.#stream.request(id, request);
+    });
+  }
+
+  #connect(): void {
+    const { transports } = this.#options;
+    const transport = transports[this.#nextTransport++ % transports.length] as Transport;
+    const { clock } = this.#environment;
+    const stream: Stream = (this.#stream = new Stream(transport, clock, {
+      frame: (frame) => stream === this.#stream && this.#receive(stream, frame),
+      closed: (cause) => stream === this.#stream && this.#moveOn(stream, cause ?? unavailable('It ended the stream.')),
+    }));
+    stream.greet(this.#options.hello());
+    // Longer after each round, in case it is this process that is slow.
+    const waitMs = WELCOME_WAIT_MS * Math.min(1 + Math.floor(this.#failuresInARow / transports.length), 3);
+    this.#cancelTimer = clock.after(waitMs, () =>
+      this.#moveOn(stream, unavailable(`It did not answer in ${waitMs} ms.`)),
+    );
+  }
+
+  #receive(stream: Stream, { welcome, answers, work }: CoordinatorFrame): void {
+    if (welcome) {
+      if (this.#logId !== '' && welcome.logId !== this.#logId) {
+        const message = `It is on log ${welcome.logId}, and this service on log ${this.#logId}. All coordinators must share a store. If the store was replaced on purpose, restart this service.`;
+        return this.#moveOn(stream, new TercetError('CONFLICT', message));
+      }
+      this.#welcomed(stream, welcome.logId);
+    }
+    if (work.length > 0) this.#options.work(work, stream);
+    let refusal: TercetError | undefined;
+    for (const answer of answers) refusal = this.#settle(answer) ?? refusal;
+    if (!refusal) return;
+    this.#troubles.set(stream.label, refusal);
+    const stayedMs = this.#environment.clock.monotonicMs() - stream.openedMs;
+    if (this.#options.transports.length > 1 && stayedMs >= STAY_MIN_MS) this.#moveOn(stream, refusal);
+  }
+
+  #welcomed(stream: Stream, logId: string): void {
+    this.#cancelTimer();
+    this.#logId = logId;
+    this.#troubles.clear();
+    stream.welcomed = true;
+    this.#environment.logger.info({ coordinator: stream.label }, 'connected to a coordinator');
+    for (const [id, pending] of this.#pending) this.#resend(id, pending);
+    this.#onWelcome?.();
+    this.#onWelcome = undefined;
+  }
+
+  /** Returns the error if the coordinator could not serve the request, which will be sent again. */
+  #settle(answer: Answer): TercetError | undefined {
+    const { id } = answer;
+    const pending = this.#pending.get(id);
+    if (!pending) return undefined;
+    if (!('error' in answer)) return void this.#take(id)?.resolve(answer.reply as never);
+    if (answer.error.code !== 'UNAVAILABLE') return void this.#take(id)?.reject(answer.error);
+    const { clock, random } = this.#environment;
+    pending.cancelResend?.();
+    pending.cancelResend = clock.after(backoffMs(RESEND_BACKOFF, ++pending.refusals, random), () =>
+      this.#resend(id, pending),
+    );
+    return answer.error;
+  }
+
+  #resend(id: number, { request, askedMs, cancelResend }: Pending): void {
+    cancelResend?.();
+    if (!this.#stream?.welcomed) return;
+    const waitedMs = Math.floor(this.#environment.clock.monotonicMs() - askedMs);
+    this.#stream.request(
+      id,
+      'waitMs' in request ? { ...request, waitMs: Math.max(request.waitMs - waitedMs, 0) } : request,
+    );
+  }
+
+  /** Goes straight to the next coordinator, and backs off only after a whole round has failed. */
+  #moveOn(stream: Stream, cause: TercetError): void {
+    const { clock, random, logger } = this.#environment;
+    this.#dropStream();
+    this.#troubles.set(stream.label, cause);
+    if (stream.welcomed && clock.monotonicMs() - stream.openedMs >= STAY_MIN_MS) this.#failuresInARow = 0;
+    const failures = ++this.#failuresInARow;
+    if (!this.#onWelcome && (stream.welcomed || Number.isInteger(Math.log2(failures)))) {
+      logger.warn(
+        { coordinator: stream.label, error: cause.message },
+        'not connected to a coordinator, and trying again',
+      );
+    }
+    const rounds = failures / this.#options.transports.length;
+    const delayMs = Number.isInteger(rounds) ? backoffMs(RECONNECT_BACKOFF, rounds, random) : 0;
+    this.#cancelTimer = clock.after(delayMs, () => this.#connect());
+  }
+
+  #dropStream(): void {
+    this.#cancelTimer();
+    this.#stream?.close();
+    this.#stream = undefined;
+  }
+
+  #take(id: number): Pending | undefined {
+    const pending = this.#pending.get(id);
+    this.#pending.delete(id);
+    pending?.cancelTimeout();
+    pending?.cancelResend?.();
+    return pending;
+  }
+
+  #unavailable(limitMs: number, request?: Request): TercetError {
+    const reports = this.#options.transports.map(
+      ({ label }) => `${label}: ${this.#troubles.get(label)?.message ?? 'No answer.'}`,
+    );
+    const message = `No coordinator served this within ${limitMs} ms. Check that one is running there ("tercet serve") and can reach its store. ${reports.join(' ')}`;
+    const transactionId = request && 'transactionId' in request ? request.transactionId : undefined;
+    return new TercetError('UNAVAILABLE', message, { transactionId, cause: [...this.#troubles.values()].at(-1) });
+  }
+}
+
+function unavailable(message: string): TercetError {
+  return new TercetError('UNAVAILABLE', message);
+}
+
+function stopped(): TercetError {
+  return unavailable('Tercet is not running. Await tercet.start() first, and finish all work before tercet.stop().');
+}

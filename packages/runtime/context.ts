@@ -1,0 +1,50 @@
+import { TercetError } from '../core/errors.js';
+import type { ContextStore } from './context-store.js';
+import type { Handler } from './handler.js';
+import type { Scope } from './scope.js';
+
+/** Where running code stands. A try has both parts; a confirm or cancel has no scope. */
+export interface Frame<Tx> {
+  readonly scope?: Scope;
+  readonly handler?: Handler<Tx>;
+}
+
+const OUTSIDE = {};
+
+export class Context<Tx> {
+  readonly #store: ContextStore;
+
+  constructor(store: ContextStore) {
+    this.#store = store;
+  }
+
+  get frame(): Frame<Tx> {
+    return this.#store.get() ?? OUTSIDE;
+  }
+
+  run<T>(frame: Frame<Tx> | undefined, body: () => T): T {
+    return this.#store.run(frame, body);
+  }
+
+  /** The scope that a new step would join, if any. Phase two can take no steps. */
+  scopeFor(what: string): Scope | undefined {
+    const { scope, handler } = this.frame;
+    if (scope || !handler) return scope;
+    const { phase, branch } = handler.setting;
+    const message = `${what} was called from a ${phase} handler, which may not call actions or start transactions. Do that work in the try.`;
+    throw new TercetError('INVALID_ARGUMENT', message, { transactionId: branch.transactionId });
+  }
+
+  handlerFor(what: string): Handler<Tx> {
+    const { scope, handler } = this.frame;
+    if (!handler) {
+      const message = `${what} exists only inside a try, confirm or cancel handler. Put this work in an action, or use the database directly.`;
+      throw new TercetError('NO_TRANSACTION', message, scope?.membership);
+    }
+    if (handler.ended) {
+      const message = `${what} was used after its handler had ended. Await all work before returning.`;
+      throw new TercetError('TRANSACTION_CLOSED', message, { transactionId: handler.setting.branch.transactionId });
+    }
+    return handler;
+  }
+}

@@ -1,0 +1,123 @@
+import pRetry from 'p-retry';
+import { type Environment, sleep } from '../../core/environment.js';
+import { TercetError } from '../../core/errors.js';
+import { type Backoff, backoffMs } from '../../core/retry.js';
+import { Admission, type Lane } from './admission.js';
+import { classifyFailure } from './failures.js';
+import type { Database, LocalTransaction, LocalWaits } from './port.js';
+
+const RERUNS_MAX = 20;
+const RERUN_BACKOFF: Backoff = { baseMs: 4, capMs: 250 };
+
+export interface LocalRun {
+  readonly lane: Lane;
+  /** Names the work in errors. */
+  readonly what: string;
+  readonly transactionId?: string;
+  /** On the monotonic clock. Work still running then is rolled back, and the run rejects with `overdue()`. */
+  readonly deadlineMs: number;
+  overdue(): Error;
+  /** Asked after a deadlock. By default the work is run again. */
+  mayRerun?(): boolean;
+}
+
+type Work<Tx, T> = (local: LocalTransaction<Tx>) => Promise<T>;
+type Ending<T> = { kind: 'committed'; value: T } | { kind: 'failed' | 'deadlocked'; error: unknown };
+
+/** Runs local transactions: within a share of the pool, within a deadline, and again after a deadlock. */
+export class LocalRunner<Tx> {
+  readonly database: Database<Tx>;
+  readonly #waits: LocalWaits;
+  readonly #environment: Environment;
+  readonly #admission: Admission;
+  readonly #open = new Set<LocalTransaction<Tx>>();
+
+  constructor(database: Database<Tx>, waits: LocalWaits, environment: Environment) {
+    this.database = database;
+    this.#waits = waits;
+    this.#environment = environment;
+    this.#admission = new Admission(environment.clock, database.connectionsMax);
+  }
+
+  /** Resolves only if the work was committed. */
+  async run<T>(run: LocalRun, work: Work<Tx, T>): Promise<T> {
+    const { clock } = this.#environment;
+    const leftMs = run.deadlineMs - clock.monotonicMs();
+    // Nobody is waiting on phase two's answer, and a backlog must not look like a failure.
+    const waitMs = run.lane === 'phaseTwo' ? leftMs : Math.min(leftMs, this.#waits.connectionWaitMs);
+    if (!(await this.#admission.enter(run.lane, waitMs))) {
+      if (run.lane !== 'phaseTwo' && waitMs === leftMs) throw run.overdue();
+      const message = `${run.what} waited ${Math.round(waitMs)} ms for a database connection: ${this.#admission.describe()}. Enlarge the pool or shorten the handlers. A try that calls another service keeps its connection meanwhile.`;
+      throw new TercetError('UNAVAILABLE', message, { transactionId: run.transactionId });
+    }
+    try {
+      let ending = await this.#once(run, work);
+      if (ending.kind === 'deadlocked') ending = await this.#rerun(run, work, ending);
+      if (ending.kind === 'committed') return ending.value;
+      throw this.#explain(run, ending.error);
+    } finally {
+      this.#admission.leave(run.lane);
+    }
+  }
+
+  abortAll(): void {
+    for (const local of this.#open) local.abort();
+  }
+
+  async #once<T>(run: LocalRun, work: Work<Tx, T>): Promise<Ending<T>> {
+    const { clock } = this.#environment;
+    let opened: LocalTransaction<Tx> | undefined;
+    let thrown: { error: unknown } | undefined;
+    let cancelTimer: (() => void) | undefined;
+    const refuseIfOverdue = (): void => {
+      if (clock.monotonicMs() >= run.deadlineMs) throw run.overdue();
+    };
+    try {
+      const value = await this.database.transaction(async (local) => {
+        this.#open.add((opened = local));
+        try {
+          refuseIfOverdue();
+          cancelTimer = clock.after(run.deadlineMs - clock.monotonicMs(), () => {
+            thrown = { error: run.overdue() };
+            local.abort();
+          });
+          const result = await work(local);
+          // A paused process can get here before its timer fires.
+          refuseIfOverdue();
+          return result;
+        } catch (error) {
+          thrown ??= { error };
+          throw error;
+        }
+      }, this.#waits);
+      return { kind: 'committed', value };
+    } catch (error) {
+      // The work's own error says more than the database's, which it may have caught and translated.
+      const kind = classifyFailure(error) === 'deadlock' && (run.mayRerun?.() ?? true) ? 'deadlocked' : 'failed';
+      return { kind, error: thrown ? thrown.error : error };
+    } finally {
+      cancelTimer?.();
+      if (opened) this.#open.delete(opened);
+    }
+  }
+
+  /** p-retry sees only a marker, because it would replace or refuse some of the errors that handlers throw. */
+  async #rerun<T>(run: LocalRun, work: Work<Tx, T>, first: Ending<T>): Promise<Ending<T>> {
+    const { clock, random } = this.#environment;
+    let ending = first;
+    const again = async (failures: number): Promise<void> => {
+      await sleep(clock, backoffMs(RERUN_BACKOFF, failures, random));
+      ending = await this.#once(run, work);
+      if (ending.kind === 'deadlocked') throw new Error('deadlocked');
+    };
+    await pRetry(again, { retries: RERUNS_MAX - 1, minTimeout: 0 }).catch(() => undefined);
+    return ending;
+  }
+
+  #explain({ what, transactionId }: LocalRun, error: unknown): unknown {
+    // An error with a cause is the handler's own, and must reach the caller as it is.
+    if (classifyFailure(error) !== 'lockTimeout' || (error as Error).cause !== undefined) return error;
+    const message = `${what} waited over ${this.#waits.lockWaitMs} ms for a lock that another transaction holds. Tries that call each other's services while holding rows can deadlock: reserve in separate actions under tercet.transaction().`;
+    return new TercetError('UNAVAILABLE', message, { transactionId, cause: error });
+  }
+}

@@ -1,0 +1,60 @@
+// Deciding and asking about a transaction from outside it.
+import { checkRef } from '../core/checks.js';
+import { hasCode, type Reason } from '../core/errors.js';
+import type { Phase, Ref, Status, TransactionState } from '../core/messages.js';
+import type { Service } from './service.js';
+import { finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
+
+export interface TransactionStatus {
+  readonly transactionId: string;
+  readonly status: Status;
+  /** Its phase two keeps failing or has waited long. It is still retried. */
+  readonly stuck: boolean;
+  /** Why it was cancelled, if it was. */
+  readonly reason: Reason | undefined;
+}
+
+export async function decide<Tx>(
+  service: Service<Tx>,
+  given: Ref,
+  decision: Phase,
+  options: WaitOptions,
+): Promise<TransactionStatus> {
+  service.refuseUnlessRunning();
+  let ref = copyOf(given);
+  const reason: Reason | undefined =
+    decision === 'cancel'
+      ? { kind: 'operator', service: service.name, message: 'tercet.cancel() was called.' }
+      : undefined;
+  try {
+    for (;;) {
+      const waitMs = firstWaitMs(service, options);
+      const state = await service.link.request({ op: 'decide', ref, service: service.name, decision, reason, waitMs });
+      if (state.status !== 'trying') return statusOf(await finishWait(service, state, options));
+      // By id from here on, since the key may pass to a fresh run.
+      ref = state.transactionId;
+      await waitUntil(service, state, 'sealed');
+    }
+  } catch (error) {
+    if (!hasCode(error, 'UNAVAILABLE') && !hasCode(error, 'INTERNAL')) throw error;
+    throw outcomeUnknown(typeof ref === 'string' ? ref : undefined, error);
+  }
+}
+
+export async function findStatus<Tx>({ link, name }: Service<Tx>, ref: Ref): Promise<TransactionStatus | undefined> {
+  try {
+    return statusOf(await link.request({ op: 'status', ref: copyOf(ref), service: name, waitMs: 0 }));
+  } catch (error) {
+    if (hasCode(error, 'NOT_FOUND')) return undefined;
+    throw error;
+  }
+}
+
+function copyOf(ref: Ref): Ref {
+  checkRef(ref);
+  return typeof ref === 'string' ? ref : { key: ref.key };
+}
+
+function statusOf({ transactionId, status, stuck, reason }: TransactionState): TransactionStatus {
+  return { transactionId, status, stuck, reason };
+}

@@ -1,0 +1,12 @@
+export type { ValueClass } from '../core/codec.js';
+export type { Logger } from '../core/environment.js';
+export { type ErrorCode, type Reason, TercetError } from '../core/errors.js';
+export type { Ref, Status } from '../core/messages.js';
+export type { ActionHandlers, ActionOptions } from './action-types.js';
+export { barrierDdl } from './barrier/schema.js';
+export type { TransactionStatus } from './decisions.js';
+export { Tcc } from './decorator.js';
+export type { BranchInfo } from './handler.js';
+export type { Prepared, PrepareOptions, TransactionOptions } from './initiator.js';
+export { Tercet } from './tercet.js';
+export type { TercetOptions } from './tercet-options.js';

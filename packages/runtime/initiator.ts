@@ -1,0 +1,236 @@
+// Begins a transaction, runs its body and asks for the decision.
+import { checkInteger, checkKey } from '../core/checks.js';
+import { settlesWithin } from '../core/environment.js';
+import { cancelledError, hasCode, TercetError } from '../core/errors.js';
+import { newTransactionId, ROOT_POSITION } from '../core/ids.js';
+import { HOLD_MAX_MS, TIMEOUT_MAX_MS } from '../core/limits.js';
+import type { TransactionState, Usage } from '../core/messages.js';
+import { checkFlag } from './options.js';
+import { type Failure, type Membership, reasonFor, Scope } from './scope.js';
+import type { Service } from './service.js';
+import { checkWait, finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
+
+export interface StartOptions {
+  /** Makes it run once: a repeat waits for the first run and gives its result. The result must then be encodable. */
+  key?: string;
+  /** Any encodable value that describes the request. A repeat of the key with another is a `CONFLICT`. */
+  fingerprint?: unknown;
+  /** If the key's run was cancelled, runs afresh once its cancels are done. */
+  retryCancelled?: boolean;
+  /** It is cancelled if the body has not ended by then. */
+  timeoutMs?: number;
+}
+
+export interface TransactionOptions extends StartOptions, WaitOptions {}
+
+export interface PrepareOptions extends StartOptions {
+  /** It is cancelled if it is not confirmed within this long of the body's end. */
+  holdMs: number;
+}
+
+export interface Prepared<T> {
+  readonly transactionId: string;
+  readonly result: T;
+}
+
+type Options = TransactionOptions & { holdMs?: number };
+
+export function checkStartOptions(options: Options): void {
+  const { key, fingerprint, retryCancelled, timeoutMs, holdMs } = options;
+  if (key !== undefined) checkKey(key);
+  if (timeoutMs !== undefined) checkInteger('timeoutMs', timeoutMs, 1, TIMEOUT_MAX_MS);
+  if ('holdMs' in options) checkInteger('holdMs', holdMs, 1, HOLD_MAX_MS);
+  checkFlag('retryCancelled', retryCancelled);
+  checkWait(options);
+  if (key === undefined && (fingerprint !== undefined || retryCancelled)) {
+    throw new TercetError(
+      'INVALID_ARGUMENT',
+      'fingerprint and retryCancelled describe repeats of a key. Give the key too.',
+    );
+  }
+}
+
+/** Runs a new transaction, or gives the outcome of the one that holds its key. With `holdMs` it stops at `prepared`. */
+export async function initiate<Tx, T>(
+  service: Service<Tx>,
+  body: (scope: Scope) => T | Promise<T>,
+  options: Options,
+): Promise<Prepared<T>> {
+  service.refuseUnlessRunning();
+  const { link, codec, activity, environment, name } = service;
+  const { key, retryCancelled, holdMs, timeoutMs = service.timings.timeoutMs } = options;
+  const fingerprint = key === undefined ? undefined : fingerprintOf(service, options);
+  activity.enter();
+  try {
+    for (;;) {
+      const transactionId = newTransactionId(environment);
+      const membership = { transactionId, service: name, deadlineMs: Infinity };
+      let state: TransactionState;
+      try {
+        state = await link.request({
+          op: 'begin',
+          transactionId,
+          service: name,
+          timeoutMs,
+          key,
+          fingerprint,
+          retryCancelled,
+        });
+      } catch (error) {
+        // It may have begun all the same, and would keep repeats of its key waiting until the timeout.
+        if (key !== undefined && hasCode(error, 'UNAVAILABLE'))
+          requestCancel(service, membership, { error }, 0).catch(() => undefined);
+        throw error;
+      }
+      if (state.transactionId === transactionId) {
+        if (state.reason) throw cancelledError(transactionId, state.reason);
+        membership.deadlineMs = environment.clock.monotonicMs() + state.remainingMs;
+        return { transactionId, result: await runBody(service, membership, body, options) };
+      }
+
+      const holder = state.transactionId;
+      try {
+        state = await waitUntil(service, state, holdMs === undefined ? 'decided' : 'sealed');
+      } catch (error) {
+        throw outcomeUnknown(holder, error);
+      }
+      if (state.reason && retryCancelled) {
+        if ((await waitUntil(service, state, 'settled', timeoutMs)).status === 'cancelled') continue;
+      } else if (holdMs === undefined) {
+        await waitLikeFirstRun(service, state, options);
+      }
+      if (state.reason) throw cancelledError(holder, state.reason);
+      try {
+        return { transactionId: holder, result: (state.result && codec.decode(state.result)) as T };
+      } catch (error) {
+        // Any other code would tell the caller that nothing was confirmed.
+        throw outcomeUnknown(holder, error);
+      }
+    }
+  } finally {
+    activity.leave();
+  }
+}
+
+/** A `transaction` inside another: it decides nothing, and its failure poisons the scope around it. */
+export async function nest<Tx, T>({ context }: Service<Tx>, parent: Scope, body: () => T | Promise<T>): Promise<T> {
+  const position = parent.begin('A nested transaction');
+  const scope = parent.child(position);
+  const ending = await scope.run(() => context.run({ ...context.frame, scope }, body));
+  if (ending.kind === 'badly') {
+    parent.fail(ending.failure, position);
+    throw ending.error;
+  }
+  parent.succeed(position, undefined, ending.used);
+  return ending.value;
+}
+
+async function runBody<Tx, T>(
+  service: Service<Tx>,
+  membership: Membership,
+  body: (scope: Scope) => T | Promise<T>,
+  options: Options,
+): Promise<T> {
+  const scope = new Scope(membership, ROOT_POSITION);
+  const ending = await scope.run(() => service.context.run({ scope }, () => body(scope)));
+  if (ending.kind === 'badly') {
+    await giveUp(service, membership, ending.failure, options);
+    throw ending.error;
+  }
+  let result: Uint8Array | undefined;
+  try {
+    if (options.key !== undefined && ending.value !== undefined) {
+      result = service.codec.encode(ending.value, 'the result of a transaction with a key');
+    }
+  } catch (error) {
+    await giveUp(service, membership, { error }, options);
+    throw error;
+  }
+  await commit(service, membership, ending.used, result, options);
+  return ending.value;
+}
+
+async function commit<Tx>(
+  service: Service<Tx>,
+  membership: Membership,
+  used: Usage,
+  result: Uint8Array | undefined,
+  options: Options,
+): Promise<void> {
+  const { transactionId } = membership;
+  let state: TransactionState;
+  try {
+    state = await service.link.request({
+      op: 'commit',
+      transactionId,
+      service: service.name,
+      used,
+      result,
+      holdMs: options.holdMs,
+      reportWaitMs: service.timings.shortWaitMs,
+      waitMs: firstWaitMs(service, options),
+    });
+  } catch (error) {
+    if (hasCode(error, 'UNAVAILABLE')) throw outcomeUnknown(transactionId, error);
+    if (hasCode(error, 'TRANSACTION_CANCELLED')) {
+      if (options.wait === 'settled') await giveUp(service, membership, { error }, options);
+      throw error;
+    }
+    // An earlier copy of the request may have been granted. Only a cancel that holds proves that it was not.
+    await requestCancel(service, membership, { error }, firstWaitMs(service, options)).catch(() => {
+      throw outcomeUnknown(transactionId, error);
+    });
+    throw error;
+  }
+  await finishWait(service, state, options);
+}
+
+/** Cancels, and never throws: with no commit sent, the timeout would do the same. */
+async function giveUp<Tx>(
+  service: Service<Tx>,
+  membership: Membership,
+  failure: Failure,
+  options: Options,
+): Promise<void> {
+  const waitMs = firstWaitMs(service, options);
+  const cancelled = requestCancel(service, membership, failure, waitMs);
+  if (options.wait !== 'settled') {
+    await settlesWithin(service.environment.clock, waitMs + service.timings.shortWaitMs, cancelled);
+    return;
+  }
+  const presumed = {
+    transactionId: membership.transactionId,
+    status: 'cancelling',
+    stuck: false,
+    remainingMs: 0,
+  } as const;
+  await finishWait(service, await cancelled.catch(() => presumed), options).catch(() => undefined);
+}
+
+function requestCancel<Tx>(
+  service: Service<Tx>,
+  membership: Membership,
+  failure: Failure,
+  waitMs: number,
+): Promise<TransactionState> {
+  return service.link.request({
+    op: 'decide',
+    ref: membership.transactionId,
+    service: service.name,
+    decision: 'cancel',
+    reason: reasonFor(failure, membership),
+    failedAt: failure.position,
+    waitMs,
+  });
+}
+
+async function waitLikeFirstRun<Tx>(service: Service<Tx>, state: TransactionState, options: Options): Promise<void> {
+  if (options.wait === 'settled') await finishWait(service, state, options);
+  else await waitUntil(service, state, 'settled', firstWaitMs(service, options)).catch(() => undefined);
+}
+
+/** A prepare and a transaction end differently, so one is never a repeat of the other. */
+function fingerprintOf<Tx>({ codec }: Service<Tx>, { fingerprint, holdMs }: Options): string | undefined {
+  const digest = fingerprint === undefined ? undefined : codec.digest(fingerprint, 'the fingerprint');
+  return holdMs === undefined ? digest : `prepare ${digest ?? ''}`;
+}

@@ -1,0 +1,104 @@
+import { TercetError } from '../../core/errors.js';
+import type { PhaseTwoEntry } from '../barrier/barrier.js';
+import type { LocalRun } from '../database/local-runner.js';
+import type { LocalTransaction } from '../database/port.js';
+import { Handler } from '../handler.js';
+import type { Service, Storage } from '../service.js';
+import { decodeRecord } from '../try-record.js';
+import type { Job } from './job.js';
+
+/** How often a cancel looks whether the external try that it is waiting for has ended. */
+const EXTERNAL_POLL_MS = 250;
+
+export type Execution = { readonly kind: 'done' } | { readonly kind: 'deferred'; readonly delayMs: number };
+
+/** Runs confirms and cancels behind the barrier. Each method rejects if the work is not done. */
+export class Executor<Tx> {
+  readonly #service: Service<Tx>;
+  readonly #storage: Storage<Tx>;
+
+  constructor(service: Service<Tx>, storage: Storage<Tx>) {
+    this.#service = service;
+    this.#storage = storage;
+  }
+
+  async runAlone(job: Job<Tx>): Promise<Execution> {
+    if (job.action.options.external) return this.#runExternal(job);
+    const { barrier, runner } = this.#storage;
+    const handlers: Handler<Tx>[] = [];
+    const mayRerun = (): boolean => !handlers.some((handler) => handler.calledOut);
+    await runner.run({ ...this.#localRun(job), mayRerun }, async (local) => {
+      const [entry] =
+        job.work.phase === 'confirm'
+          ? await barrier.enterConfirms(local, [job.branch])
+          : [await barrier.enterCancel(local, job.branch, false)];
+      await this.#runBody(job, entry, local, handlers);
+    });
+    return { kind: 'done' };
+  }
+
+  /** Confirms all in one local transaction, or none. `slow` is the error if that is not over within `limitMs`. */
+  runTogether(jobs: readonly [Job<Tx>, ...Job<Tx>[]], limitMs: number, slow: () => Error): Promise<void> {
+    const { barrier, runner } = this.#storage;
+    const deadlineMs = this.#service.environment.clock.monotonicMs() + limitMs;
+    return runner.run(
+      { ...this.#localRun(jobs[0]), deadlineMs, overdue: slow, mayRerun: () => false },
+      async (local) => {
+        const entries = await barrier.enterConfirms(
+          local,
+          jobs.map((job) => job.branch),
+        );
+        for (const [index, job] of jobs.entries()) {
+          // After a rollback the rest are run alone, and must not also run here.
+          if (this.#service.environment.clock.monotonicMs() >= deadlineMs) throw slow();
+          await this.#runBody(job, entries[index], local);
+        }
+      },
+    );
+  }
+
+  async #runExternal(job: Job<Tx>): Promise<Execution> {
+    const { barrier, runner } = this.#storage;
+    const { branch, work } = job;
+    const entry = await runner.run(this.#localRun(job), (local) =>
+      work.phase === 'confirm' ? barrier.inspectConfirm(local, branch) : barrier.enterCancel(local, branch, true),
+    );
+    if (entry.kind !== 'run') return { kind: 'done' };
+    // A cancel that ran now could be overtaken by the try, and a second one would carry the same idempotency key.
+    const graceLeftMs = work.remainingMs + this.#service.timings.externalGraceMs;
+    if (entry.running > 0 && graceLeftMs > 0)
+      return { kind: 'deferred', delayMs: Math.min(graceLeftMs, EXTERNAL_POLL_MS) };
+    await this.#runBody(job, entry, undefined);
+    // With time of its own, or a handler that is slower than the timeout would be repeated for ever.
+    const afterwards = this.#localRun({ ...job, receivedMs: this.#service.environment.clock.monotonicMs() });
+    await runner.run(afterwards, (local) => barrier.markDone(local, work.phase, [branch]));
+    return { kind: 'done' };
+  }
+
+  async #runBody(
+    { work, action, branch, receivedMs }: Job<Tx>,
+    entry: PhaseTwoEntry | undefined,
+    local: LocalTransaction<Tx> | undefined,
+    started?: Handler<Tx>[],
+  ): Promise<void> {
+    const { phase, payload, timeoutMs } = work;
+    if (entry?.kind !== 'run' || !action.handlers[phase]) return;
+    const { codec, context, environment } = this.#service;
+    const tried = entry.record && decodeRecord(codec, entry.record);
+    const args = codec.decode(payload) as unknown[];
+    const handler = new Handler({ branch, phase, local, deadlineMs: receivedMs + timeoutMs, tried }, environment.clock);
+    started?.push(handler);
+    try {
+      await context.run({ handler }, () => action.handlers[phase]?.(local?.tx as Tx, ...args));
+    } finally {
+      handler.end();
+    }
+  }
+
+  #localRun({ work: { phase, transactionId, timeoutMs }, action, receivedMs }: Job<Tx>): LocalRun {
+    const what = `The ${phase} of ${action.name}`;
+    const overdue = (): Error =>
+      new TercetError('UNAVAILABLE', `${what} took over ${timeoutMs} ms and was rolled back.`, { transactionId });
+    return { lane: 'phaseTwo', what, transactionId, deadlineMs: receivedMs + timeoutMs, overdue };
+  }
+}

@@ -1,0 +1,30 @@
+import type { Activity } from '../core/activity.js';
+import type { Codec } from '../core/codec.js';
+import type { Environment } from '../core/environment.js';
+import type { Barrier } from './barrier/barrier.js';
+import type { Link } from './connection/link.js';
+import type { Context } from './context.js';
+import type { LocalRunner } from './database/local-runner.js';
+import type { Timings } from './settings.js';
+
+/** What all parts of one Tercet instance share. */
+export interface Service<Tx> {
+  readonly name: string;
+  readonly timings: Timings;
+  readonly environment: Environment;
+  readonly codec: Codec;
+  readonly context: Context<Tx>;
+  readonly link: Link;
+  /** The transactions and joins in progress. */
+  readonly activity: Activity;
+  /** Throws unless it is started and not stopping. */
+  refuseUnlessRunning(): void;
+}
+
+/** The service's database. */
+export interface Storage<Tx> {
+  readonly runner: LocalRunner<Tx>;
+  readonly barrier: Barrier;
+  /** Known once started. */
+  identity: string;
+}

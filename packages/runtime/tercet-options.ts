@@ -1,0 +1,60 @@
+import type { Knex } from 'knex';
+import { checkService, invalid } from '../core/checks.js';
+import type { ValueClass } from '../core/codec.js';
+import type { Environment, Logger } from '../core/environment.js';
+import type { Transport } from '../core/transport.js';
+import { grpcTransport } from '../protocol/grpc-transport.js';
+import type { ContextStoreFactory } from './context-store.js';
+import { isKnex, knexDatabase } from './database/knex.js';
+import type { Database } from './database/port.js';
+import { checkFlag, checkFunction, checkOptionNames } from './options.js';
+import { TIMING_NAMES, type Timings } from './settings.js';
+
+export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings> {
+  /** The same on every instance of the service, and for as long as it has pending work. */
+  service: string;
+  /** `host:port`, a list of coordinators that share one store, or a `Coordinator` in this process. */
+  coordinator: string | Transport | readonly (string | Transport)[];
+  /** The database that the actions write to. A service that only starts transactions needs none. */
+  db?: Knex | Database<Tx>;
+  /** Whether `start` creates the barrier's tables. Default true. See `barrierDdl`. */
+  createTables?: boolean;
+  /** Classes that may appear in arguments and results, such as a decimal type. */
+  classes?: readonly ValueClass[];
+  /** Where the current transaction is kept. Default `AsyncLocalStorage`; see `tercet/cls-hooked`. */
+  context?: ContextStoreFactory;
+  /** A pino logger, or the like. By default warnings and errors go to stderr as JSON. */
+  logger?: Logger;
+  /** @internal */
+  environment?: Environment;
+}
+
+const NAMES = ['service', 'coordinator', 'db', 'createTables', 'classes', 'context', 'logger', ...TIMING_NAMES];
+
+export function checkTercetOptions<Tx>(options: TercetOptions<Tx>): void {
+  checkOptionNames('new Tercet()', options, options?.environment ? [...NAMES, 'environment'] : NAMES);
+  checkService(options.service);
+  checkFlag('createTables', options.createTables);
+  if (options.context !== undefined) checkFunction('context', options.context);
+  if (options.logger === undefined) return;
+  for (const level of ['info', 'warn', 'error'] as const)
+    checkFunction(`logger.${level}`, Reflect.get(options.logger, level));
+}
+
+export function transportsTo(coordinator: TercetOptions['coordinator']): Transport[] {
+  const all: readonly unknown[] = Array.isArray(coordinator) ? coordinator : [coordinator];
+  const expected = 'an address such as "127.0.0.1:7091", a list of them, or a Coordinator';
+  if (all.length === 0) throw invalid('coordinator', coordinator, expected);
+  return all.map((one) => {
+    if (typeof one === 'string') return grpcTransport(one);
+    if (typeof (one as Transport | undefined)?.connect !== 'function') throw invalid('coordinator', one, expected);
+    return one as Transport;
+  });
+}
+
+export function databaseFor<Tx>(db: Knex | Database<Tx>): Database<Tx> {
+  // With knex nothing else gives Tx a type, so it has its default.
+  if (isKnex(db)) return knexDatabase(db) as Database<Tx>;
+  if (typeof db?.transaction === 'function' && db.connectionsMax >= 1) return db;
+  throw invalid('db', db, 'a knex instance');
+}

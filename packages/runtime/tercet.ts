@@ -1,0 +1,274 @@
+import type { Knex } from 'knex';
+import { Activity } from '../core/activity.js';
+import { checkKey } from '../core/checks.js';
+import { Codec } from '../core/codec.js';
+import { TercetError } from '../core/errors.js';
+import type { HeaderSource } from '../core/header.js';
+import type { Ref } from '../core/messages.js';
+import { systemEnvironment } from '../core/system.js';
+import type { ActionHandlers, ActionOptions } from './action-types.js';
+import { type Action, Actions } from './actions.js';
+import { attempt } from './attempt.js';
+import { Barrier } from './barrier/barrier.js';
+import { call, callByFetch, join } from './calls.js';
+import { Link } from './connection/link.js';
+import { Context } from './context.js';
+import { asyncLocalStore } from './context-store.js';
+import { LocalRunner } from './database/local-runner.js';
+import { decide, findStatus, type TransactionStatus } from './decisions.js';
+import { registerActions } from './decorator.js';
+import type { BranchInfo } from './handler.js';
+import {
+  checkStartOptions,
+  initiate,
+  nest,
+  type Prepared,
+  type PrepareOptions,
+  type TransactionOptions,
+} from './initiator.js';
+import { Lifecycle, type Participation } from './lifecycle.js';
+import { checkFunction, checkOptionNames } from './options.js';
+import { WORK_CAPACITY, Worker } from './phase-two/worker.js';
+import type { Service, Storage } from './service.js';
+import { resolveTimings } from './settings.js';
+import { checkTercetOptions, databaseFor, type TercetOptions, transportsTo } from './tercet-options.js';
+import { encodeArguments, Try } from './tries.js';
+import { checkWait, type WaitOptions } from './waiting.js';
+
+const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait'];
+const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'holdMs'];
+
+/**
+ * One service's part in distributed transactions. `Tx` is the local transaction that its handlers are given.
+ *
+ * @example
+ * const tercet = new Tercet({ service: 'bank-a', coordinator: '127.0.0.1:7091', db: knex });
+ * const accounts = tercet.register(new Accounts());
+ * await tercet.start();
+ */
+export class Tercet<Tx = Knex.Transaction> {
+  readonly #service: Service<Tx>;
+  readonly #actions = new Actions<Tx>();
+  readonly #participation: Participation<Tx> | undefined;
+  readonly #lifecycle: Lifecycle<Tx>;
+
+  constructor(options: TercetOptions<Tx>) {
+    checkTercetOptions(options);
+    const { service: name, db, createTables = true, environment = systemEnvironment(options.logger) } = options;
+    const timings = resolveTimings(options);
+    const link = new Link(
+      {
+        ...timings,
+        transports: transportsTo(options.coordinator),
+        hello: () => ({
+          service: name,
+          database: this.#participation?.storage.identity,
+          actions: this.#actions.names,
+          capacity: this.#lifecycle.takesWork ? WORK_CAPACITY : 0,
+        }),
+        work: (work, stream) => this.#participation?.worker.take(work, stream),
+      },
+      environment,
+    );
+    this.#service = {
+      name,
+      timings,
+      environment,
+      link,
+      codec: new Codec(options.classes),
+      context: new Context((options.context ?? asyncLocalStore)()),
+      activity: new Activity(),
+      refuseUnlessRunning: () => this.#refuseUnlessRunning(),
+    };
+    if (db !== undefined) {
+      const database = databaseFor(db);
+      const runner = new LocalRunner(database, timings, environment);
+      const storage = { runner, barrier: new Barrier(database.dialect), identity: '' };
+      this.#participation = { storage, createTables, worker: new Worker(this.#service, storage, this.#actions) };
+    }
+    this.#lifecycle = new Lifecycle(this.#service, this.#participation);
+  }
+
+  /** Sets up the tables and resolves once connected. Throws `UNAVAILABLE` if the database or coordinator is not there. */
+  start(): Promise<void> {
+    return this.#lifecycle.start();
+  }
+
+  /** Refuses new transactions and joins, waits up to `drainMs` for work in progress, and disconnects. `db` stays open. */
+  stop(): Promise<void> {
+    return this.#lifecycle.stop();
+  }
+
+  /** Makes the instance's `@Tcc` methods actions of this service, and returns the same object. */
+  register<T extends object>(instance: T): T {
+    return registerActions(instance, (actions) => this.#define(actions));
+  }
+
+  /**
+   * Defines an action, and returns the function that runs its try. That resolves to the try's result or rejects with
+   * its error. Each handler has one effect on the database, however often it is asked.
+   *
+   * @example
+   * const hold = tercet.action('hold', {
+   *   try: (tx, seat: string) => tx('hold').insert({ seat }),
+   *   cancel: (tx, seat) => tx('hold').where({ seat }).delete(),
+   * });
+   */
+  action<Args extends unknown[], Result>(
+    name: string,
+    handlers: ActionHandlers<Tx, Args, Result>,
+    options: ActionOptions<NoInfer<Args>> = {},
+  ): (...args: Args) => Promise<Awaited<Result>> {
+    const [run] = this.#define([{ name, handlers, options } as unknown as Action<Tx>]);
+    return run as (...args: Args) => Promise<Awaited<Result>>;
+  }
+
+  /** The running handler's local transaction. Throws outside a handler, after it, and in an `external` one. */
+  get tx(): Tx {
+    const { local, branch } = this.#service.context.handlerFor('tercet.tx').setting;
+    if (local) return local.tx;
+    const message = 'An external action has no tercet.tx. Put its database work in an action of its own.';
+    throw new TercetError('NO_TRANSACTION', message, { transactionId: branch.transactionId });
+  }
+
+  /** The running handler's branch. Throws outside a handler and after it. */
+  get branch(): BranchInfo {
+    return this.#service.context.handlerFor('tercet.branch').info;
+  }
+
+  /** The current transaction, or `undefined` outside one. */
+  get transactionId(): string | undefined {
+    const { scope, handler } = this.#service.context.frame;
+    return scope?.membership.transactionId ?? handler?.setting.branch.transactionId;
+  }
+
+  /**
+   * Runs `fn`. If it returns, every action that it used, on any service, is confirmed; if it throws, every one is
+   * cancelled and the error is rethrown. Success means that it is decided to confirm. Any error but `OUTCOME_UNKNOWN`
+   * means that this run never will be. Inside another transaction it joins that one.
+   *
+   * @example
+   * await tercet.transaction(async () => {
+   *   await accounts.debit(move);
+   *   await tercet.fetch(`${bankB}/credit`, { method: 'POST', body });
+   * }, { key: request.id });
+   */
+  async transaction<T>(fn: () => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
+    checkFunction('The first argument of tercet.transaction()', fn);
+    checkOptionNames('tercet.transaction()', options, TRANSACTION_OPTIONS);
+    checkStartOptions(options);
+    const outer = this.#service.context.scopeFor('tercet.transaction()');
+    if (!outer) return (await initiate(this.#service, () => fn(), options)).result;
+    if (options.key !== undefined) this.#refuseInside('A transaction with a key');
+    return nest(this.#service, outer, fn);
+  }
+
+  /**
+   * Reserves now, and leaves the decision to `confirm` or `cancel`, from any process of this service. If neither
+   * comes within `holdMs`, it is cancelled. Errors are as for `transaction`.
+   */
+  async prepare<T>(fn: () => T | Promise<T>, options: PrepareOptions): Promise<Prepared<T>> {
+    checkFunction('The first argument of tercet.prepare()', fn);
+    checkOptionNames('tercet.prepare()', options, PREPARE_OPTIONS);
+    checkStartOptions({ ...options, holdMs: options.holdMs });
+    if (this.#service.context.scopeFor('tercet.prepare()')) this.#refuseInside('tercet.prepare()');
+    return initiate(this.#service, () => fn(), options);
+  }
+
+  /** Confirms a prepared transaction, waiting if its `fn` is still running. `TRANSACTION_CANCELLED` if that came first. */
+  confirm(ref: Ref, options: WaitOptions = {}): Promise<TransactionStatus> {
+    return this.#decide(ref, 'confirm', options);
+  }
+
+  /** Cancels an undecided transaction of this service. `CONFLICT` if it is already confirmed. */
+  cancel(ref: Ref, options: WaitOptions = {}): Promise<TransactionStatus> {
+    return this.#decide(ref, 'cancel', options);
+  }
+
+  /** What the log says of a transaction, or `undefined` if it holds none. */
+  status(ref: Ref): Promise<TransactionStatus | undefined> {
+    return findStatus(this.#service, ref);
+  }
+
+  /**
+   * Makes one request to another participant, on any transport. Send the headers with it; the other side must `join`.
+   * Sending it again inside `send` is a redelivery, with no second effect. If `send` throws, the scope is poisoned.
+   */
+  async call<T>(send: (headers: Record<string, string>) => T | Promise<T>): Promise<T> {
+    checkFunction('The argument of tercet.call()', send);
+    return await call(this.#service, send);
+  }
+
+  /** `call` with `fetch`. It gives up at the deadline, and rejects with `CALL_FAILED` on a status of 400 or more. */
+  fetch(input: string | URL | Request, init?: RequestInit): Promise<Response> {
+    return callByFetch(this.#service, input, init);
+  }
+
+  /** Runs `fn` in the transaction that the headers name, once per request. With no header, it runs outside any. */
+  async join<T>(headers: HeaderSource, fn: () => T | Promise<T>): Promise<T> {
+    checkFunction('The second argument of tercet.join()', fn);
+    return await join(this.#service, headers, fn);
+  }
+
+  /** If `fn` throws, all that it reserved is cancelled before the error is rethrown, and the transaction can go on. */
+  async attempt<T>(fn: () => T | Promise<T>): Promise<T> {
+    checkFunction('The argument of tercet.attempt()', fn);
+    return await attempt(this.#service, fn);
+  }
+
+  #define(actions: readonly Action<Tx>[]): ((...args: unknown[]) => Promise<unknown>)[] {
+    const storage = this.#participation?.storage;
+    if (!storage) {
+      const message = `${this.#service.name} has no database, and actions need one for their barrier. Give new Tercet() a db.`;
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    this.#actions.add(actions);
+    this.#service.link.announce();
+    return actions.map(
+      (action) =>
+        (...args) =>
+          this.#callAction(storage, action, args),
+    );
+  }
+
+  async #callAction(storage: Storage<Tx>, action: Action<Tx>, args: unknown[]): Promise<unknown> {
+    const service = this.#service;
+    const { name, options } = action;
+    const scope = service.context.scopeFor(name);
+    if (scope) return await new Try(service, storage, action, scope).run(() => encodeArguments(service, action, args));
+    if (!options.root) {
+      const message = `${name} was called outside a transaction. Wrap the call in tercet.transaction(), or in tercet.join() in a request handler, whose caller must use tercet.fetch() or tercet.call().`;
+      throw new TercetError('NO_TRANSACTION', message);
+    }
+    const encoded = encodeArguments(service, action, args);
+    const key = options.key?.(...args);
+    if (options.key) checkKey(key);
+    const { result } = await initiate(service, (root) => new Try(service, storage, action, root).run(() => encoded), {
+      key,
+      fingerprint: key === undefined ? undefined : [name, encoded.digest],
+      timeoutMs: options.timeoutMs,
+    });
+    return result;
+  }
+
+  async #decide(ref: Ref, decision: 'confirm' | 'cancel', options: WaitOptions): Promise<TransactionStatus> {
+    checkOptionNames(`tercet.${decision}()`, options, ['wait']);
+    checkWait(options);
+    return await this.#service.activity.during(() => decide(this.#service, ref, decision, options));
+  }
+
+  #refuseInside(what: string): never {
+    const message = `${what} cannot run inside another transaction, which makes the one decision. Start it outside, or use a plain tercet.transaction().`;
+    throw new TercetError('INVALID_ARGUMENT', message, { transactionId: this.transactionId });
+  }
+
+  #refuseUnlessRunning(): void {
+    const { state } = this.#lifecycle;
+    if (state === 'running') return;
+    const problem =
+      state === 'draining'
+        ? 'is stopping. Send the request to another instance.'
+        : 'is not running. Await tercet.start() first.';
+    throw new TercetError('UNAVAILABLE', `Tercet in ${this.#service.name} ${problem}`);
+  }
+}

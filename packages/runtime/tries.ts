@@ -1,0 +1,202 @@
+import { cancelledError, messageOf, TercetError } from '../core/errors.js';
+import type { Action } from './actions.js';
+import { type BranchRef, PLAIN_RECORD, type TryEntry } from './barrier/barrier.js';
+import type { LocalRun } from './database/local-runner.js';
+import type { LocalTransaction } from './database/port.js';
+import { Handler } from './handler.js';
+import { type Failure, type Scope, timeoutError } from './scope.js';
+import type { Service, Storage } from './service.js';
+import { decodeRecord, encodeRecord, type Tried } from './try-record.js';
+
+/** A call's arguments, fixed at the moment of the call. */
+export interface Arguments {
+  readonly payload: Uint8Array;
+  readonly digest: string;
+}
+
+export function encodeArguments<Tx>({ codec }: Service<Tx>, action: Action<Tx>, args: unknown[]): Arguments {
+  const what = `the arguments of ${action.name}`;
+  return { payload: codec.encode(args, what), digest: codec.digest(args, what) };
+}
+
+/** One call of an action inside a scope: it logs the branch, and then runs the try behind the barrier. */
+export class Try<Tx> {
+  readonly #service: Service<Tx>;
+  readonly #storage: Storage<Tx>;
+  readonly #action: Action<Tx>;
+  readonly #scope: Scope;
+  /** The try from whose body this one was called. */
+  readonly #caller: Handler<Tx> | undefined;
+  readonly #what: string;
+  readonly #branch: BranchRef;
+  #payload: Uint8Array = PLAIN_RECORD;
+  #handler: Handler<Tx> | undefined;
+  /** What went wrong first in the latest run of the body. */
+  #innerFailure: Failure | undefined;
+
+  constructor(service: Service<Tx>, storage: Storage<Tx>, action: Action<Tx>, scope: Scope) {
+    this.#service = service;
+    this.#storage = storage;
+    this.#action = action;
+    this.#scope = scope;
+    this.#caller = service.context.frame.handler;
+    this.#what = `The try of ${action.name}`;
+    const position = scope.begin(this.#what);
+    this.#branch = { logId: service.link.logId, transactionId: scope.membership.transactionId, position };
+  }
+
+  /** @param encode is called at once, and poisons the scope if it throws, like any other failure here */
+  async run(encode: () => Arguments): Promise<unknown> {
+    const { position } = this.#branch;
+    try {
+      if (this.#action.options.external) this.#noteExternal();
+      const mayRun = await this.#register(encode());
+      const { result, used } = await (mayRun && this.#action.options.external
+        ? this.#runExternal()
+        : this.#runLocal(mayRun));
+      this.#scope.succeed(position, 'tries', used);
+      return result;
+    } catch (error) {
+      const inner = this.#innerFailure?.position === undefined ? { error, position } : this.#innerFailure;
+      this.#scope.fail({ action: this.#action.name, ...inner }, position);
+      throw error;
+    }
+  }
+
+  /** Says whether the body may run. After the commit check, a redelivery may only read the first one's result. */
+  async #register({ payload, digest }: Arguments): Promise<boolean> {
+    const { link, name: service, environment } = this.#service;
+    const { transactionId, position } = this.#branch;
+    this.#payload = payload;
+    const { status, remainingMs } = await link.request({
+      op: 'register',
+      transactionId,
+      position,
+      service,
+      action: this.#action.name,
+      database: this.#storage.identity,
+      payload,
+      digest,
+    });
+    if (status !== 'trying') return false;
+    this.#scope.membership.deadlineMs = environment.clock.monotonicMs() + remainingMs;
+    return true;
+  }
+
+  #runLocal(mayRun: boolean): Promise<Tried> {
+    const { barrier, runner } = this.#storage;
+    const work = async (local: LocalTransaction<Tx>): Promise<Tried> => {
+      this.#scope.refuseIfOver(this.#what);
+      const entry = await (mayRun
+        ? barrier.enterTry(local, this.#branch, false)
+        : barrier.findTry(local, this.#branch));
+      if (entry?.kind !== 'first') return this.#firstResult(entry);
+      const tried = await this.#runBody(local);
+      const record = encodeRecord(this.#service.codec, tried, this.#action.name);
+      if (record !== PLAIN_RECORD) await barrier.recordTry(local, this.#branch, record);
+      return tried;
+    };
+    const shared = this.#caller?.setting.local;
+    if (this.#caller && shared) return this.#caller.inTurn(() => work(shared));
+    return runner.run(this.#localRun(mayRun), work);
+  }
+
+  /** The start is committed before the body runs, so that a cancel knows to undo it even after a crash. */
+  async #runExternal(): Promise<Tried> {
+    const { barrier, runner } = this.#storage;
+    this.#scope.refuseIfOver(this.#what);
+    const entry = await runner.run(this.#localRun(true), (local) => barrier.enterTry(local, this.#branch, true));
+    if (entry.kind !== 'first' && entry.kind !== 'unfinished') return this.#firstResult(entry);
+    const end = (record?: Uint8Array): Promise<TryEntry | undefined> =>
+      runner.run(this.#localRun(false), (local) => barrier.endExternalTry(local, this.#branch, record));
+
+    let record: Uint8Array;
+    try {
+      if (this.#isOverdue()) throw this.#overdue();
+      record = encodeRecord(this.#service.codec, await this.#runBody(undefined), this.#action.name);
+    } catch (error) {
+      await end().catch((endError: unknown) => {
+        const fields = {
+          transactionId: this.#branch.transactionId,
+          action: this.#action.name,
+          error: messageOf(endError),
+        };
+        this.#service.environment.logger.warn(
+          fields,
+          "a try's end was not recorded, so its cancel waits for the deadline",
+        );
+      });
+      throw error;
+    }
+    const ended = await end(record);
+    if (this.#isOverdue()) throw this.#overdue();
+    return this.#firstResult(ended);
+  }
+
+  async #runBody(local: LocalTransaction<Tx> | undefined): Promise<Tried> {
+    const { context, codec, environment } = this.#service;
+    const scope = this.#scope.child(this.#branch.position);
+    const host = local && this.#caller?.setting.local ? this.#caller : undefined;
+    const setting = {
+      branch: this.#branch,
+      phase: 'try' as const,
+      local,
+      deadlineMs: scope.membership.deadlineMs,
+      host,
+    };
+    const handler = (this.#handler = new Handler(setting, environment.clock));
+    const args = codec.decode(this.#payload) as unknown[];
+    const ending = await scope.run(() =>
+      context.run({ scope, handler }, () => this.#action.handlers.try(local?.tx as Tx, ...args)),
+    );
+    handler.end();
+    this.#innerFailure = ending.kind === 'well' ? undefined : ending.failure;
+    if (ending.kind === 'well') return { result: ending.value, used: ending.used };
+    throw ending.error;
+  }
+
+  #firstResult(entry: TryEntry | undefined): Tried {
+    const { transactionId } = this.#branch;
+    if (entry?.kind === 'repeated') return decodeRecord(this.#service.codec, entry.record);
+    if (entry?.kind === 'cancelledFirst') {
+      const message = 'the try arrived after its cancel, and was refused.';
+      throw cancelledError(transactionId, {
+        kind: 'error',
+        service: this.#service.name,
+        action: this.#action.name,
+        message,
+      });
+    }
+    const message = `${this.#what} is a redelivery whose first result is no longer kept, and it will not run again.`;
+    throw new TercetError('TRANSACTION_CLOSED', message, { transactionId });
+  }
+
+  #noteExternal(): void {
+    if (this.#caller?.setting.local && this.#storage.runner.database.connectionsMax < 2) {
+      const message = `${this.#action.name} is external and needs a connection of its own, but the try that called it holds the only one. Call the two side by side under tercet.transaction().`;
+      throw new TercetError('INVALID_ARGUMENT', message, this.#scope.membership);
+    }
+    this.#caller?.noteCallOut();
+  }
+
+  /** What only reads or records is not bound by the transaction's deadline. */
+  #localRun(byDeadline: boolean): LocalRun {
+    const { environment, timings } = this.#service;
+    return {
+      lane: this.#action.options.root && !this.#action.options.external ? 'rootTry' : 'try',
+      what: this.#what,
+      transactionId: this.#branch.transactionId,
+      deadlineMs: byDeadline ? this.#scope.membership.deadlineMs : environment.clock.monotonicMs() + timings.timeoutMs,
+      overdue: () => this.#overdue(),
+      mayRerun: () => this.#action.options.external === true || !this.#handler?.calledOut,
+    };
+  }
+
+  #isOverdue(): boolean {
+    return this.#service.environment.clock.monotonicMs() >= this.#scope.membership.deadlineMs;
+  }
+
+  #overdue(): TercetError {
+    return timeoutError(this.#scope.membership, this.#what, this.#action.name);
+  }
+}
