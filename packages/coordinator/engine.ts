@@ -23,6 +23,9 @@ const PURGE_BATCH = 500;
 const PURGE_PAUSE_MS = 20;
 const PURGE_INTERVAL_MAX_MS = 60_000;
 
+/** A participant sends its hello with the request that opens the stream. */
+const HELLO_WAIT_MS = 10_000;
+
 /** One failure may be a connection that had gone stale. */
 const FAILED_SCANS_UNTIL_DOWN = 2;
 
@@ -41,6 +44,8 @@ export class Engine {
   readonly #jobs: BackgroundJob[] = [];
   readonly #activity = new Activity();
   readonly #sessions = new Set<Session>();
+  /** The streams that have not said hello, oldest first, each with what cancels its timer. */
+  readonly #strangers = new Map<Session, () => void>();
   readonly #readyListeners = new Set<() => void>();
   #phase: 'new' | 'running' | 'draining' | 'stopped' = 'new';
   #stopping: Promise<void> | undefined;
@@ -146,13 +151,26 @@ export class Engine {
   }
 
   accept(peer: Peer): Stream {
-    return new Session(peer, this.#environment, {
+    const accepted = new Session(peer, this.#environment, {
       dispatcher: this.#dispatcher,
       admit: (session) => this.#admit(session),
       offered: () => this.#claimer.hint(),
       handle: (request) => this.handle(request),
-      ended: (session) => this.#sessions.delete(session),
+      ended: (session) => {
+        this.#forgetStranger(session);
+        this.#sessions.delete(session);
+      },
     });
+    const dismiss = (session: Session): void =>
+      session.end(new TercetError('UNAVAILABLE', 'The stream sent no hello. Send one as soon as it is open.'));
+    // The oldest goes, so that silent streams cannot keep a participant out.
+    const [oldest] = this.#strangers.keys();
+    if (oldest && this.#strangers.size >= this.#settings.streamsMax) dismiss(oldest);
+    this.#strangers.set(
+      accepted,
+      this.#environment.clock.after(HELLO_WAIT_MS, () => dismiss(accepted)),
+    );
+    return accepted;
   }
 
   connect(receiver: Receiver<CoordinatorFrame>): Channel<ParticipantFrame> {
@@ -166,8 +184,14 @@ export class Engine {
       const message = `The coordinator has its limit of ${streamsMax} streams. Add a coordinator, or raise streamsMax.`;
       throw new TercetError('LIMIT_EXCEEDED', message);
     }
+    this.#forgetStranger(session);
     this.#sessions.add(session);
     return this.#logId;
+  }
+
+  #forgetStranger(session: Session): void {
+    this.#strangers.get(session)?.();
+    this.#strangers.delete(session);
   }
 
   #whyNotReady(): TercetError {
@@ -227,7 +251,7 @@ export class Engine {
     this.#phase = 'stopped';
     // The last answers are a few microtasks from their streams.
     await new Promise<void>((resolve) => clock.defer(resolve));
-    for (const session of this.#sessions) session.end(this.#whyNotReady());
+    for (const session of [...this.#sessions, ...this.#strangers.keys()]) session.end(this.#whyNotReady());
     this.#watchers.close();
     const jobsStopped = Promise.all(this.#jobs.map((job) => job.stop()));
     await settlesWithin(
