@@ -26,6 +26,9 @@ const PURGE_INTERVAL_MAX_MS = 60_000;
 /** A participant sends its hello with the request that opens the stream. */
 const HELLO_WAIT_MS = 10_000;
 
+/** Each scan finds an unusable record again, so those already reported are remembered, up to this many. */
+const REPORTED_MAX = 10_000;
+
 /** One failure may be a connection that had gone stale. */
 const FAILED_SCANS_UNTIL_DOWN = 2;
 
@@ -46,6 +49,7 @@ export class Engine {
   readonly #sessions = new Set<Session>();
   /** The streams that have not said hello, oldest first, each with what cancels its timer. */
   readonly #strangers = new Map<Session, () => void>();
+  readonly #reported = new Set<string>();
   readonly #readyListeners = new Set<() => void>();
   #phase: 'new' | 'running' | 'draining' | 'stopped' = 'new';
   #stopping: Promise<void> | undefined;
@@ -211,8 +215,8 @@ export class Engine {
       });
     this.#failedScans = 0;
     if (this.#logOutage) this.#change(() => (this.#logOutage = undefined));
-    await this.#refreshAll(ids);
-    return ids.length < recoveryBatch ? recoveryIntervalMs : 0;
+    const loaded = await this.#refreshAll(ids);
+    return ids.length < recoveryBatch || loaded === 0 ? recoveryIntervalMs : 0;
   }
 
   /** Sends participants away: another coordinator may still reach the log, and have phase two for them. */
@@ -222,10 +226,28 @@ export class Engine {
     for (const session of this.#sessions) session.end(outage);
   }
 
-  async #refreshAll(ids: readonly string[]): Promise<void> {
-    for (const result of await Promise.allSettled(ids.map((id) => this.#ledger.refresh(id)))) {
-      if (result.status === 'rejected' && !hasCode(result.reason, 'NOT_FOUND')) throw result.reason;
+  /** Says how many were loaded. Only an outage fails the pass: one bad record must not slow the job down for all. */
+  async #refreshAll(ids: readonly string[]): Promise<number> {
+    let loaded = 0;
+    const refresh = async (transactionId: string): Promise<void> => {
+      try {
+        await this.#ledger.refresh(transactionId);
+        loaded++;
+      } catch (error) {
+        if (hasCode(error, 'UNAVAILABLE')) throw error;
+        if (hasCode(error, 'NOT_FOUND') || this.#reported.has(transactionId)) return;
+        if (this.#reported.size >= REPORTED_MAX) this.#reported.clear();
+        this.#reported.add(transactionId);
+        this.#environment.logger.error(
+          { transactionId, error: messageOf(error) },
+          'a transaction is being passed over',
+        );
+      }
+    };
+    for (const result of await Promise.allSettled(ids.map(refresh))) {
+      if (result.status === 'rejected') throw result.reason;
     }
+    return loaded;
   }
 
   #startJob(name: string, delayMs: number, pass: () => Promise<number>): void {

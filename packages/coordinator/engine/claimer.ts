@@ -12,8 +12,8 @@ export interface ClaimerPorts {
   readonly log: Log;
   takers(): Iterable<Taker>;
   nowMs(): number;
-  /** Loading a transaction is what leases its due work. */
-  refreshAll(ids: readonly string[]): Promise<void>;
+  /** Loading a transaction is what leases its due work. Says how many could be loaded. */
+  refreshAll(ids: readonly string[]): Promise<number>;
 }
 
 /** Finds work in the log's queues for the streams here: retries, backlogs, and what other coordinators decided. */
@@ -61,8 +61,8 @@ export class Claimer {
       const queues = [...room].map(([queue, limit]) => ({ queue, limit: Math.min(limit, recoveryBatch) }));
       this.#order = this.#order === 'oldest' ? 'newest' : 'oldest';
       const found = await this.#ports.log.findQueued(queues, this.#ports.nowMs(), this.#order);
-      await this.#ports.refreshAll(takeTurns(found).slice(0, Math.min(totalRoom, recoveryBatch)));
-      if (found.length > 0) this.#hintedMs = this.#environment.clock.monotonicMs();
+      const loaded = await this.#ports.refreshAll(takeTurns(found).slice(0, Math.min(totalRoom, recoveryBatch)));
+      if (loaded > 0) this.#hintedMs = this.#environment.clock.monotonicMs();
     }
     const delayMs = pollDelayMs(this.#environment.clock.monotonicMs() - this.#hintedMs, recoveryIntervalMs);
     return anyFull && room.size === 0 ? Math.min(delayMs, FULL_POLL_MS) : delayMs;

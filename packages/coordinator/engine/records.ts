@@ -16,12 +16,31 @@ export interface Stored {
 }
 
 export function fromRecord({ id, version, state }: LogRecord): Stored {
-  const transaction = JSON.parse(state) as Transaction;
+  let transaction: Transaction;
+  try {
+    transaction = JSON.parse(state) as Transaction;
+  } catch {
+    // The parser's own message quotes the state, and so users' payloads.
+    throw damaged(id);
+  }
+  if (typeof transaction?.kind !== 'string') throw damaged(id);
   if (!KINDS.includes(transaction.kind)) {
     const message = `Transaction ${id} is of a kind that this coordinator does not know. Use a newer release.`;
     throw new TercetError('INVALID_ARGUMENT', message, { transactionId: id });
   }
+  if (transaction.id !== id || !canBeDelivered(transaction)) throw damaged(id);
   return { transaction, version, chars: state.length };
+}
+
+/** Delivery follows a batch's commit, where a failure would not be this transaction's alone. */
+function canBeDelivered({ branches, work }: Transaction): boolean {
+  if (![branches, work].every(Array.isArray)) return false;
+  return work.every((item) => typeof branches[item?.branch]?.payload === 'string');
+}
+
+function damaged(transactionId: string): TercetError {
+  const message = `The log's record of transaction ${transactionId} is damaged. Restore its row from a backup.`;
+  return new TercetError('INTERNAL', message, { transactionId });
 }
 
 export function toWrite(before: Stored | undefined, transaction: Transaction, takesKeyFrom?: string): LogWrite {
