@@ -68,9 +68,9 @@ export class Engine {
     const ledger = (this.#ledger = new Ledger(log, clock, {
       moment: () => ({ nowMs: nowMs(), stuckAfterMs: settings.stuckAfterMs }),
       lastChange: () => this.#dispatcher.leasing(),
-      durable: (transaction) => {
+      durable: (transaction, light) => {
         this.#dispatcher.deliver(transaction);
-        this.#watchers.notify(transaction);
+        this.#watchers.notify(light);
       },
     }));
     this.#dispatcher = new Dispatcher(settings, environment, {

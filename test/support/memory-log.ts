@@ -41,8 +41,9 @@ export class MemoryLog implements Log {
     return Promise.resolve(this.#nowMs());
   }
 
-  read(ids: readonly string[]): Promise<LogRecord[]> {
-    return Promise.resolve(this.#rowsOf(ids).map(({ id, version, state }) => ({ id, version, state })));
+  read(ids: readonly string[], stateMaxBytes = Infinity): Promise<LogRecord[]> {
+    const fetched = (state: string): string => (Buffer.byteLength(state) <= stateMaxBytes ? state : '');
+    return Promise.resolve(this.#rowsOf(ids).map(({ id, version, state }) => ({ id, version, state: fetched(state) })));
   }
 
   findKeys(keys: readonly { service: string; key: string }[]): Promise<(string | undefined)[]> {

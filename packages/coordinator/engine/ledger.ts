@@ -11,6 +11,9 @@ import { StateCache } from './state-cache.js';
 const BATCH_MAX_TRANSACTIONS = 256;
 /** Keeps a batch under MariaDB's default packet limit, even when escaping doubles it. */
 const BATCH_MAX_CHARS = 4 * 1024 * 1024;
+/** A batch fetches states of up to this size for all its transactions, and larger ones for only a few. */
+const SMALL_STATE_MAX_BYTES = 32 * 1024;
+const BATCH_MAX_LARGE_READS = 4;
 /** Each lost race is another coordinator's progress, so this many in a row means that something is wrong. */
 const RACES_MAX = 100;
 
@@ -21,8 +24,8 @@ export interface LedgerHooks {
   moment(): Moment;
   /** Called for each batch. The change that it returns is made last, to every transaction in the batch. */
   lastChange(): Change;
-  /** Called with each state that is known to be durable. */
-  durable(transaction: Transaction): void;
+  /** Called with each state that is known to be durable. Only `light`, which may lack the payloads, is for keeping. */
+  durable(transaction: Transaction, light: Transaction): void;
 }
 
 interface Waiter {
@@ -38,6 +41,7 @@ interface Entry {
   readonly waiters: Waiter[];
   creation?: { readonly make: (at: Moment) => Transaction; readonly takesKeyFrom?: string };
   mustRead: boolean;
+  isLarge?: boolean;
   racesLost: number;
 }
 
@@ -65,7 +69,7 @@ export class Ledger {
     this.#hooks = hooks;
   }
 
-  /** Resolves to the durable state, which later changes in the same batch may have moved on. */
+  /** Resolves to the durable state, which later changes in the same batch may have moved on. It may lack payloads. */
   update(id: string, change: Change): Promise<Transaction> {
     return this.#wait(this.#entry(id), change);
   }
@@ -109,7 +113,11 @@ export class Ledger {
     do {
       await new Promise<void>((resolve) => this.#clock.defer(resolve));
       const batch: Entry[] = [];
-      for (const entry of this.#queue.values()) if (batch.push(entry) === BATCH_MAX_TRANSACTIONS) break;
+      let large = 0;
+      for (const entry of this.#queue.values()) {
+        if (entry.isLarge && ++large > BATCH_MAX_LARGE_READS) continue;
+        if (batch.push(entry) === BATCH_MAX_TRANSACTIONS) break;
+      }
       for (const { id } of batch) this.#queue.delete(id);
       await this.#flush(batch);
     } while (this.#queue.size > 0);
@@ -120,8 +128,7 @@ export class Ledger {
     const toRead = batch.filter((entry) => entry.mustRead || (!entry.creation && !this.knows(entry.id)));
     const records = new Map<string, LogRecord | undefined>(toRead.map(({ id }) => [id, undefined]));
     try {
-      if (toRead.length > 0)
-        for (const record of await this.#log.read([...records.keys()])) records.set(record.id, record);
+      for (const record of await this.#read(toRead)) records.set(record.id, record);
     } catch (error) {
       for (const entry of batch) this.#fail(entry, error);
       return;
@@ -132,6 +139,10 @@ export class Ledger {
     const planned: Planned[] = [];
     let chars = 0;
     for (const entry of batch) {
+      if (!entry.isLarge && records.get(entry.id)?.state === '') {
+        this.#requeue({ ...entry, isLarge: true, mustRead: true });
+        continue;
+      }
       try {
         const plan = this.#plan(entry, records, at, lastChange);
         if (!plan) continue;
@@ -143,6 +154,13 @@ export class Ledger {
       }
     }
     if (planned.length > 0) await this.#write(planned);
+  }
+
+  async #read(entries: readonly Entry[]): Promise<LogRecord[]> {
+    const small = entries.flatMap(({ id, isLarge }) => (isLarge ? [] : [id]));
+    const large = entries.flatMap(({ id, isLarge }) => (isLarge ? [id] : []));
+    const records = small.length > 0 ? await this.#log.read(small, SMALL_STATE_MAX_BYTES) : [];
+    return large.length > 0 ? records.concat(await this.#log.read(large)) : records;
   }
 
   /** Returns what to write. If there is nothing, the entry has been answered or queued again. */
@@ -201,10 +219,11 @@ export class Ledger {
 
   #answer(entry: Entry, stored: Stored): void {
     this.#cache.remember(stored);
-    this.#hooks.durable(stored.transaction);
+    const light = stored.chars > SMALL_STATE_MAX_BYTES ? withoutPayloads(stored.transaction) : stored.transaction;
+    this.#hooks.durable(stored.transaction, light);
     for (const { refusal, resolve, reject } of entry.waiters) {
       if (refusal) reject(refusal);
-      else resolve(stored.transaction);
+      else resolve(light);
     }
   }
 
@@ -227,6 +246,11 @@ export class Ledger {
 
 function unchanged(transaction: Transaction): Transaction {
   return transaction;
+}
+
+/** A request may keep its answer for as long as it waits, and no limit counts that. */
+function withoutPayloads(transaction: Transaction): Transaction {
+  return { ...transaction, branches: transaction.branches.map((branch) => ({ ...branch, payload: '' })) };
 }
 
 function notFound(transactionId: string): TercetError {

@@ -67,8 +67,8 @@ export interface Log {
   /** The database's clock, in UTC milliseconds. */
   now(): Promise<number>;
 
-  /** Leaves out the ids that it does not hold. */
-  read(ids: readonly string[]): Promise<LogRecord[]>;
+  /** Leaves out the ids that it does not hold. A state of more than `stateMaxBytes` is not fetched, and comes as ''. */
+  read(ids: readonly string[], stateMaxBytes?: number): Promise<LogRecord[]>;
 
   /** The id of the transaction that holds each key, in the same order. */
   findKeys(keys: readonly { service: string; key: string }[]): Promise<(string | undefined)[]>;

@@ -21,8 +21,12 @@ export class Queries {
     return `SELECT ${this.#dialect.clock()} AS now_ms FROM tercet_meta WHERE id = 1`;
   }
 
-  read(ids: readonly string[]): string {
-    return `SELECT id, version, state FROM tercet_transaction WHERE id IN (${this.#texts(ids)}) AND ${this.#notGhost}`;
+  read(ids: readonly string[], stateMaxBytes?: number): string {
+    const state =
+      stateMaxBytes === undefined
+        ? 'state'
+        : `CASE WHEN octet_length(state) <= ${count(stateMaxBytes)} THEN state END AS state`;
+    return `SELECT id, version, ${state} FROM tercet_transaction WHERE id IN (${this.#texts(ids)}) AND ${this.#notGhost}`;
   }
 
   findKeys(heldKeys: readonly Buffer[]): string {

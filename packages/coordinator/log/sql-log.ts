@@ -30,6 +30,12 @@ interface Connected {
   readonly others: Pool;
 }
 
+interface RecordRow {
+  id: string;
+  version: number | string;
+  state: string | null;
+}
+
 interface SummaryRow {
   id: string;
   kind: string;
@@ -83,9 +89,11 @@ export class SqlLog implements Log {
     return Number(row.now_ms);
   }
 
-  async read(ids: readonly string[]): Promise<LogRecord[]> {
-    const rows = await this.#select<LogRecord>((queries) => idChunks(ids).map((chunk) => queries.read(chunk)));
-    return rows.map(({ id, version, state }) => ({ id, version: Number(version), state }));
+  async read(ids: readonly string[], stateMaxBytes?: number): Promise<LogRecord[]> {
+    const rows = await this.#select<RecordRow>((queries) =>
+      idChunks(ids).map((chunk) => queries.read(chunk, stateMaxBytes)),
+    );
+    return rows.map(({ id, version, state }) => ({ id, version: Number(version), state: state ?? '' }));
   }
 
   async findKeys(keys: readonly { service: string; key: string }[]): Promise<(string | undefined)[]> {
