@@ -114,6 +114,8 @@ export class Dispatcher {
       (transaction) => {
         recorded();
         const item = transaction.work[index];
+        // The same write may have leased it to this stream again, which then still seemed to hold it.
+        if (item?.lease?.holder === taker.id) this.#ports.update(transactionId, (same) => same).catch(() => {});
         if (outcome.kind !== 'failed' || !item) return;
         const { service, action } = branchOf(transaction, item);
         const fields = { transactionId, service, action, failures: item.failures, error: item.lastError };
