@@ -7,6 +7,7 @@ import type { Ref } from './messages.js';
 const QUOTED_MAX_CHARS = 60;
 const SERVICE_NAME = /^[ -~]+$/;
 const CONTROL_OR_LONE_SURROGATE = /[\p{Cc}\p{Cs}]/u;
+const INVISIBLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 const LONE_SURROGATES = /\p{Cs}/gu;
 
 export function invalid(what: string, value: unknown, expected: string): TercetError {
@@ -58,11 +59,11 @@ export function shorten(message: string): string {
   return short.replace(LONE_SURROGATES, '\ufffd');
 }
 
-/** Shows a value in a message, briefly and with no raw control characters. */
+/** Shows a value in a message, briefly and with nothing that a terminal would act on. */
 export function quote(value: unknown): string {
   if (typeof value === 'string') {
     const shown = value.length > QUOTED_MAX_CHARS ? `${value.slice(0, QUOTED_MAX_CHARS)}…` : value;
-    return JSON.stringify(shown).replace(/\p{Cc}/gu, (control) => `\\u00${control.charCodeAt(0).toString(16)}`);
+    return JSON.stringify(shown).replace(INVISIBLE, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`);
   }
   if (typeof value === 'function') return 'a function';
   if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'an array' : 'an object';

@@ -39,13 +39,3 @@ export interface ValueClass<T = unknown> {
   encode(value: T): unknown;
   decode(encoded: unknown): T;
 }
-
-const QUOTED_MAX_CHARS = 60;
-
-/** Users' text as it may appear in a message: short, and with nothing that a terminal would act on. */
-export function quote(text: string): string {
-  const shown = text.length > QUOTED_MAX_CHARS ? `${text.slice(0, QUOTED_MAX_CHARS)}...` : text;
-  return JSON.stringify(shown).replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (character) => {
-    return `\\u{${character.codePointAt(0)?.toString(16)}}`;
-  });
-}

@@ -1,6 +1,7 @@
 import { Buffer } from 'node:buffer';
 import { types } from 'node:util';
-import { FORMAT_VERSION, quote, VALUE_DEPTH_MAX, type ValueClass } from './codec-format.js';
+import { quote } from './checks.js';
+import { FORMAT_VERSION, VALUE_DEPTH_MAX, type ValueClass } from './codec-format.js';
 import { messageOf, TercetError } from './errors.js';
 import { PAYLOAD_MAX_BYTES } from './limits.js';
 

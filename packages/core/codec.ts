@@ -1,6 +1,7 @@
 import { Buffer } from 'node:buffer';
 import { hash } from 'node:crypto';
-import { quote, type ValueClass } from './codec-format.js';
+import { quote } from './checks.js';
+import type { ValueClass } from './codec-format.js';
 import { Reader } from './codec-reader.js';
 import { Writer } from './codec-writer.js';
 import { TercetError } from './errors.js';
