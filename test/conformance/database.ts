@@ -320,7 +320,7 @@ function serverCases<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
     expect([await fixture.counters(), await fixture.notes()]).toEqual([[1, 0], []]);
   });
 
-  test('abort does nothing once the commit has been sent', async () => {
+  test('abort does not undo a commit that has been sent', async () => {
     const { transaction, proxy } = await fixture.openThroughProxy();
     await transaction(async (local) => {
       await local.query(note(1));
@@ -328,6 +328,18 @@ function serverCases<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
       setImmediate(() => (local.abort(), proxy.heal()));
     });
     expect(await fixture.notes()).toEqual([1]);
+  });
+
+  test('abort gives up on a commit that is never answered, and frees the pool', async () => {
+    const { transaction, proxy, connectionsInUse } = await fixture.openThroughProxy();
+    const outcome = transaction(async (local) => {
+      await local.query(note(1));
+      proxy.stall();
+      setImmediate(() => local.abort());
+    });
+    await expect(outcome).rejects.toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('commit') });
+    await until(() => connectionsInUse() === 0, 'the connection to be given up');
+    proxy.heal();
   });
 
   test.each(['another statement', 'the commit'])('a session killed before %s rejects', async (next) => {

@@ -19,7 +19,8 @@ export interface LocalTransaction<Tx> extends SqlRunner {
   readonly tx: Tx;
   /**
    * Rolls back now and frees the locks, even while a statement is running or waiting. No later statement runs, and
-   * the transaction rejects without waiting for its work. Does nothing once the commit has been sent. Never throws.
+   * the transaction rejects without waiting for its work. Once the commit has been sent, this only bounds the wait
+   * for its answer. Never throws.
    */
   abort(): void;
 }

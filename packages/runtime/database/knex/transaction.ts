@@ -62,6 +62,21 @@ export class Transaction<T> implements TransactorHost {
     (this.#savepoints ??= []).push(savepoint);
   }
 
+  /** A commit cannot be taken back, but one that is never answered must not keep its connection for ever. */
+  abort(): void {
+    if (this.#stage !== 'committing') {
+      return this.interrupt(new TercetError('TRANSACTION_CANCELLED', 'The local transaction was aborted.'));
+    }
+    const stopTimer = systemClock.after(CLEANUP_WAIT_MS, () => {
+      if (this.#stage !== 'committing') return;
+      this.#reject(
+        new TercetError('UNAVAILABLE', 'The database did not answer a commit, which may or may not be made.'),
+      );
+      this.#discard();
+    });
+    this.outcome.then(stopTimer, stopTimer);
+  }
+
   interrupt(error: Error): void {
     if (this.#stage !== 'working' && this.#stage !== 'rollingBack') return;
     this.gate.fail(error);
@@ -93,10 +108,10 @@ export class Transaction<T> implements TransactorHost {
       await this.#session.commit();
     } catch (error) {
       // SQLite keeps the transaction open. Elsewhere this finds out whether the connection is still good.
-      await this.#rollBack();
+      if (this.#stage === 'committing') await this.#rollBack();
       throw error;
     }
-    this.#release();
+    if (this.#stage === 'committing') this.#release();
     this.#resolve(result);
   }
 
@@ -198,9 +213,9 @@ export class Transaction<T> implements TransactorHost {
 
 /** The work's view of its transaction. */
 class Local implements LocalTransaction<Knex.Transaction> {
-  readonly #transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'interrupt'>;
+  readonly #transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'abort'>;
 
-  constructor(transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'interrupt'>) {
+  constructor(transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'abort'>) {
     this.#transaction = transaction;
   }
 
@@ -210,9 +225,7 @@ class Local implements LocalTransaction<Knex.Transaction> {
 
   readonly query = (sql: string, values = NO_VALUES): Promise<SqlResult> => this.#transaction.query(sql, values);
 
-  readonly abort = (): void => {
-    this.#transaction.interrupt(new TercetError('TRANSACTION_CANCELLED', 'The local transaction was aborted.'));
-  };
+  readonly abort = (): void => this.#transaction.abort();
 }
 
 function unreachable(cause: unknown): TercetError {
