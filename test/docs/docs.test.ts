@@ -1,0 +1,55 @@
+import { existsSync } from 'node:fs';
+import { dirname, join, relative } from 'node:path';
+import ts from 'typescript';
+import { expect, test } from 'vitest';
+import { ERROR_CODES } from '../../packages/core/errors.js';
+import { TIMING_NAMES } from '../../packages/runtime/settings.js';
+import { examplesIn, PAGES, readPage, ROOT } from './pages.js';
+
+function compile(sources: Map<string, string>) {
+  const config = ts.readConfigFile(join(ROOT, 'tsconfig.json'), ts.sys.readFile).config;
+  const { options } = ts.parseJsonConfigFileContent(config, ts.sys, ROOT);
+  const host = ts.createCompilerHost(options);
+  host.readFile = (path) => sources.get(path) ?? ts.sys.readFile(path);
+  const program = ts.createProgram(
+    [...sources.keys(), join(import.meta.dirname, 'fixtures/surroundings.d.ts')],
+    options,
+    host,
+  );
+  return [...sources.keys()].flatMap((path) => {
+    const file = program.getSourceFile(path);
+    return [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
+      ({ messageText }) => `${relative(ROOT, path)}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`,
+    );
+  });
+}
+
+test('every example compiles, and a wrong one does not', { timeout: 180_000 }, () => {
+  const sources = new Map([[join(ROOT, 'wrong.ts'), "await tercet.transaction(() => {}, { wait: 'never' });"]]);
+  for (const page of PAGES) {
+    examplesIn(page).forEach((example, index) => sources.set(join(ROOT, `${page}.${index + 1}.ts`), example));
+  }
+  expect(sources.size).toBeGreaterThan(10);
+  expect(compile(sources)).toEqual([expect.stringMatching(/^wrong\.ts: .*"never"/)]);
+});
+
+test.each(PAGES)('every link in %s leads somewhere', (page) => {
+  const anchorsOf = (target: string) =>
+    [...readPage(target).matchAll(/^#+ (.*)$/gm)].map((match) =>
+      match[1]!
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const prose = readPage(page).replace(/^```.*?^```$/gms, '');
+  const broken = [...prose.matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)].filter(([, path, anchor]) => {
+    const target = path ? join(dirname(page), path) : page;
+    return !existsSync(join(ROOT, target)) || (anchor !== undefined && !anchorsOf(target).includes(anchor));
+  });
+  expect(broken.map(([link]) => link)).toEqual([]);
+});
+
+test('every error code and timing has its row', () => {
+  for (const code of ERROR_CODES) expect(readPage('docs/errors.md')).toContain(`\n| \`${code}\` |`);
+  for (const name of TIMING_NAMES) expect(readPage('docs/api.md')).toContain(`\n| \`${name}\` |`);
+});
