@@ -1,0 +1,48 @@
+// The same bank as server.ts, with switches by which the demo stops it at exact moments. Not code to copy.
+import { Accounts, type Move } from '../accounts.js';
+import { readSettings, startBank } from '../bank.js';
+import { openDatabase } from '../database.js';
+
+export type Switch = 'hold tries' | 'hold confirms' | 'release';
+
+let setting: Switch = 'release';
+const released = (): Promise<unknown> => new Promise((resolve) => process.once('message', resolve));
+
+// A held confirm ends by failing, so that only a coordinator that is alive afterwards can finish it.
+for (const confirm of ['settleDebit', 'settleCredit'] as const) {
+  const settle = Reflect.get(Accounts.prototype, confirm);
+  Accounts.prototype[confirm] = async function (move: Move): Promise<void> {
+    if (setting !== 'hold confirms') return settle.call(this, move);
+    console.log('confirm held');
+    await released();
+    throw new Error('The demo held this confirm back.');
+  };
+}
+
+const settings = readSettings();
+// On SQLite too, a cancel needs a connection besides that of the held try.
+const db = openDatabase(settings.BANK_DATABASE, { pool: { min: 0, max: 10 } });
+const { tercet, accounts, server } = await startBank(settings, db);
+
+// A held try is in the coordinator's log but has not reached the database, and its caller's connection breaks.
+const client = db.client as { acquireConnection(): Promise<unknown> };
+const acquire = client.acquireConnection.bind(client);
+client.acquireConnection = async () => {
+  if (setting === 'hold tries' && tercet.transactionId) {
+    server.closeAllConnections();
+    await released();
+  }
+  return acquire();
+};
+
+const credit = accounts.credit.bind(accounts);
+accounts.credit = (move) =>
+  credit(move).catch((error: Error) => {
+    console.log(`credit refused: ${error.message}`);
+    throw error;
+  });
+
+process.on('message', (message) => {
+  setting = message as Switch;
+  process.send?.('done');
+});

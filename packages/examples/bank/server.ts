@@ -1,0 +1,11 @@
+// One bank, as a process.
+import { readSettings, startBank } from './bank.js';
+import { openDatabase } from './database.js';
+
+const settings = readSettings();
+const { server, tercet, db } = await startBank(settings, openDatabase(settings.BANK_DATABASE));
+
+await new Promise((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
+server.close();
+await tercet.stop();
+await db.destroy();
