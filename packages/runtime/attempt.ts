@@ -32,7 +32,7 @@ export async function attempt<Tx, T>(service: Service<Tx>, body: () => T | Promi
     throw error;
   }
   if (ending.kind === 'badly') {
-    parent.withdraw(position);
+    parent.withdraw(position, ending);
     throw ending.error;
   }
   parent.succeed(position, 'attempts', ending.used);

@@ -34,6 +34,8 @@ export class Scope {
   readonly #running = new Map<string, string>();
   #steps = 0;
   #failure: Failure | undefined;
+  /** The latest abandoned attempt, whose error the scope's code may let escape. */
+  #abandoned: { error: unknown; failure: Failure } | undefined;
   #ended = false;
 
   constructor(membership: Membership, position: string, parent?: Scope) {
@@ -90,8 +92,9 @@ export class Scope {
     this.#parent?.failAll(failure);
   }
 
-  /** Ends a step that left nothing behind. */
-  withdraw(position: string): void {
+  /** Ends a step that failed and left nothing behind. */
+  withdraw(position: string, ending: { error: unknown; failure: Failure }): void {
+    this.#abandoned = ending;
     this.#running.delete(position);
   }
 
@@ -114,7 +117,8 @@ export class Scope {
       value = await body();
     } catch (error) {
       this.#ended = true;
-      return { kind: 'badly', error, failure: this.#failure ?? { error } };
+      const escaped = this.#abandoned?.error === error ? this.#abandoned?.failure : undefined;
+      return { kind: 'badly', error, failure: this.#failure ?? escaped ?? { error } };
     }
     this.#ended = true;
     for (const [position, what] of this.#running) {
