@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { Knex } from 'knex';
 import { Activity } from '../core/activity.js';
 import { checkKey } from '../core/checks.js';
@@ -56,6 +57,9 @@ export class Tercet<Tx = Knex.Transaction> {
     checkTercetOptions(options);
     const { service: name, db, createTables = true, environment = systemEnvironment(options.logger) } = options;
     const timings = resolveTimings(options);
+    const context = new Context<Tx>((options.context ?? asyncLocalStore)());
+    // Work arrives in the async context of whatever last touched the stream, which may be anybody's request.
+    const neutral = context.run(undefined, () => new AsyncResource('TercetPhaseTwo'));
     const link = new Link(
       {
         ...timings,
@@ -66,7 +70,7 @@ export class Tercet<Tx = Knex.Transaction> {
           actions: this.#actions.names,
           capacity: this.#lifecycle.takesWork ? WORK_CAPACITY : 0,
         }),
-        work: (work, stream) => this.#participation?.worker.take(work, stream),
+        work: (work, stream) => neutral.runInAsyncScope(() => this.#participation?.worker.take(work, stream)),
       },
       environment,
     );
@@ -76,7 +80,7 @@ export class Tercet<Tx = Knex.Transaction> {
       environment,
       link,
       codec: new Codec(options.classes),
-      context: new Context((options.context ?? asyncLocalStore)()),
+      context,
       activity: new Activity(),
       refuseUnlessRunning: () => this.#refuseUnlessRunning(),
     };
