@@ -30,7 +30,9 @@ export class LocalRunner<Tx> {
   readonly #waits: LocalWaits;
   readonly #environment: Environment;
   readonly #admission: Admission;
-  readonly #open = new Set<LocalTransaction<Tx>>();
+  /** Ends each transaction that is open. */
+  readonly #open = new Set<() => void>();
+  #stops = 0;
 
   constructor(database: Database<Tx>, waits: LocalWaits, environment: Environment) {
     this.database = database;
@@ -42,6 +44,7 @@ export class LocalRunner<Tx> {
   /** Resolves only if the work was committed. */
   async run<T>(run: LocalRun, work: Work<Tx, T>): Promise<T> {
     const { clock } = this.#environment;
+    const stops = this.#stops;
     const leftMs = run.deadlineMs - clock.monotonicMs();
     // Nobody is waiting on phase two's answer, and a backlog must not look like a failure.
     const waitMs = run.lane === 'phaseTwo' ? leftMs : Math.min(leftMs, this.#waits.connectionWaitMs);
@@ -51,8 +54,11 @@ export class LocalRunner<Tx> {
       throw new TercetError('UNAVAILABLE', message, { transactionId: run.transactionId });
     }
     try {
-      let ending = await this.#once(run, work);
-      if (ending.kind === 'deadlocked') ending = await this.#rerun(run, work, ending);
+      const unlessStopped: Work<Tx, T> = (local) =>
+        stops === this.#stops ? work(local) : Promise.reject(stopped(run));
+      if (stops !== this.#stops) throw stopped(run);
+      let ending = await this.#once(run, unlessStopped);
+      if (ending.kind === 'deadlocked') ending = await this.#rerun(run, unlessStopped, ending);
       if (ending.kind === 'committed') return ending.value;
       throw this.#explain(run, ending.error);
     } finally {
@@ -60,13 +66,15 @@ export class LocalRunner<Tx> {
     }
   }
 
+  /** Rolls back what is running, and refuses what is waiting to run. */
   abortAll(): void {
-    for (const local of this.#open) local.abort();
+    this.#stops++;
+    for (const stop of this.#open) stop();
   }
 
   async #once<T>(run: LocalRun, work: Work<Tx, T>): Promise<Ending<T>> {
     const { clock } = this.#environment;
-    let opened: LocalTransaction<Tx> | undefined;
+    let stop: (() => void) | undefined;
     let thrown: { error: unknown } | undefined;
     let cancelTimer: (() => void) | undefined;
     const refuseIfOverdue = (): void => {
@@ -74,13 +82,14 @@ export class LocalRunner<Tx> {
     };
     try {
       const value = await this.database.transaction(async (local) => {
-        this.#open.add((opened = local));
+        const abort = (error: Error): void => {
+          thrown = { error };
+          local.abort();
+        };
+        this.#open.add((stop = () => abort(stopped(run))));
         try {
           refuseIfOverdue();
-          cancelTimer = clock.after(run.deadlineMs - clock.monotonicMs(), () => {
-            thrown = { error: run.overdue() };
-            local.abort();
-          });
+          cancelTimer = clock.after(run.deadlineMs - clock.monotonicMs(), () => abort(run.overdue()));
           const result = await work(local);
           // A paused process can get here before its timer fires.
           refuseIfOverdue();
@@ -97,7 +106,7 @@ export class LocalRunner<Tx> {
       return { kind, error: thrown ? thrown.error : error };
     } finally {
       cancelTimer?.();
-      if (opened) this.#open.delete(opened);
+      if (stop) this.#open.delete(stop);
     }
   }
 
@@ -120,4 +129,9 @@ export class LocalRunner<Tx> {
     const message = `${what} waited over ${this.#waits.lockWaitMs} ms for a lock that another transaction holds. Tries that call each other's services while holding rows can deadlock: reserve in separate actions under tercet.transaction().`;
     return new TercetError('UNAVAILABLE', message, { transactionId, cause: error });
   }
+}
+
+function stopped({ what, transactionId }: LocalRun): TercetError {
+  const message = `${what} was not finished when Tercet stopped, and had no effect. Raise drainMs to give it longer.`;
+  return new TercetError('UNAVAILABLE', message, { transactionId });
 }
