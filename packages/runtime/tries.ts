@@ -172,8 +172,8 @@ export class Try<Tx> {
   }
 
   #noteExternal(): void {
-    if (this.#caller?.setting.local && this.#storage.runner.database.connectionsMax < 2) {
-      const message = `${this.#action.name} is external and needs a connection of its own, but the try that called it holds the only one. Call the two side by side under tercet.transaction().`;
+    if (this.#caller?.setting.local && this.#storage.runner.triesMax < 2) {
+      const message = `${this.#action.name} is external and needs a connection of its own, but the try that called it holds the only one that tries may use. Call the two side by side under tercet.transaction().`;
       throw new TercetError('INVALID_ARGUMENT', message, this.#scope.membership);
     }
     this.#caller?.noteCallOut();

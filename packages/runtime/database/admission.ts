@@ -12,7 +12,8 @@ const LANES: readonly Lane[] = ['phaseTwo', 'try', 'rootTry'];
 export class Admission {
   readonly #clock: Clock;
   readonly #size: number;
-  readonly #triesMax: number;
+  /** How many connections tries may hold at once. */
+  readonly triesMax: number;
   readonly #held: Record<Lane, number> = { phaseTwo: 0, try: 0, rootTry: 0 };
   readonly #waiting: Record<Lane, Set<() => void>> = { phaseTwo: new Set(), try: new Set(), rootTry: new Set() };
   #turn = 0;
@@ -20,7 +21,7 @@ export class Admission {
   constructor(clock: Clock, size: number) {
     this.#clock = clock;
     this.#size = size;
-    this.#triesMax = Math.max(size - Math.ceil(size / 5), 1);
+    this.triesMax = Math.max(size - Math.ceil(size / 5), 1);
   }
 
   /** Whether a place was had in time. If so, the caller must `leave`. */
@@ -67,6 +68,6 @@ export class Admission {
     const { phaseTwo, try: tries, rootTry } = this.#held;
     if (phaseTwo + tries + rootTry >= this.#size) return false;
     if (lane === 'phaseTwo') return phaseTwo < Math.ceil(this.#size / 2);
-    return tries + rootTry < this.#triesMax && (lane === 'try' || rootTry < Math.ceil(this.#triesMax / 2));
+    return tries + rootTry < this.triesMax && (lane === 'try' || rootTry < Math.ceil(this.triesMax / 2));
   }
 }

@@ -41,6 +41,10 @@ export class LocalRunner<Tx> {
     this.#admission = new Admission(environment.clock, database.connectionsMax);
   }
 
+  get triesMax(): number {
+    return this.#admission.triesMax;
+  }
+
   /** Resolves only if the work was committed. */
   async run<T>(run: LocalRun, work: Work<Tx, T>): Promise<T> {
     const { clock } = this.#environment;
