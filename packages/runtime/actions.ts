@@ -51,8 +51,8 @@ function checkAction<Tx>({ name, handlers, options }: Action<Tx>): void {
   checkFunction(`The try of ${what}`, handlers.try);
   checkFunction(`The cancel of ${what}`, handlers.cancel);
   if (handlers.confirm !== undefined) checkFunction(`The confirm of ${what}`, handlers.confirm);
-  // A misspelt confirm would otherwise pass for none, and leave every reservation in place.
-  else checkOptionNames(`The handler set of ${what}`, handlers, ['try', 'confirm', 'cancel']);
+  // A misspelt confirm would otherwise pass for none, and an option put here would be ignored.
+  checkOptionNames(`The handler set of ${what}`, handlers, ['try', 'confirm', 'cancel']);
 
   checkOptionNames(what, options, OPTION_NAMES);
   const { formerNames, root, key, timeoutMs, external, groupConfirms } = options;

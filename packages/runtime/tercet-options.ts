@@ -2,6 +2,7 @@ import type { Knex } from 'knex';
 import { checkService, invalid } from '../core/checks.js';
 import type { ValueClass } from '../core/codec.js';
 import type { Environment, Logger } from '../core/environment.js';
+import { TercetError } from '../core/errors.js';
 import type { Transport } from '../core/transport.js';
 import { grpcTransport } from '../protocol/grpc-transport.js';
 import type { ContextStoreFactory } from './context-store.js';
@@ -38,7 +39,7 @@ export function checkTercetOptions<Tx>(options: TercetOptions<Tx>): void {
   if (options.context !== undefined) checkFunction('context', options.context);
   if (options.logger === undefined) return;
   for (const level of ['info', 'warn', 'error'] as const)
-    checkFunction(`logger.${level}`, Reflect.get(options.logger, level));
+    checkFunction(`logger.${level}`, Reflect.get(Object(options.logger), level));
 }
 
 export function transportsTo(coordinator: TercetOptions['coordinator']): Transport[] {
@@ -56,5 +57,9 @@ export function databaseFor<Tx>(db: Knex | Database<Tx>): Database<Tx> {
   // With knex nothing else gives Tx a type, so it has its default.
   if (isKnex(db)) return knexDatabase(db) as Database<Tx>;
   if (typeof db?.transaction === 'function' && db.connectionsMax >= 1) return db;
-  throw invalid('db', db, 'a knex instance');
+  // Not quoted: a connection URL holds a password.
+  throw new TercetError(
+    'INVALID_ARGUMENT',
+    'db must be a knex instance. Pass what knex({ client, connection }) returns.',
+  );
 }
