@@ -50,7 +50,13 @@ export class Scope {
 
   /** Gives the next step its position, or refuses it. The caller must end it with `succeed`, `fail` or `withdraw`. */
   begin(what: string): string {
-    this.refuseIfOver(what);
+    try {
+      this.refuseIfOver(what);
+    } catch (error) {
+      // The cause may lie in an outer scope. A try here must not commit without this step, for a redelivery to reuse.
+      this.fail({ error });
+      throw error;
+    }
     const position = childPosition(this.position, ++this.#steps);
     const tooDeep = position.length > DEPTH_MAX && position.split('.').length > DEPTH_MAX;
     if (tooDeep || this.#steps > STEPS_MAX) {
