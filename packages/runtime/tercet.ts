@@ -114,7 +114,7 @@ export class Tercet<Tx = Knex.Transaction> {
    *
    * @example
    * const hold = tercet.action('hold', {
-   *   try: (tx, seat: string) => tx('hold').insert({ seat }),
+   *   try: async (tx, seat: string) => { await tx('hold').insert({ seat }); },
    *   cancel: (tx, seat) => tx('hold').where({ seat }).delete(),
    * });
    */
