@@ -1,0 +1,58 @@
+// The same four barriered local transactions and the same one call, with no coordinator and so no recovery.
+// Bank A tries and calls bank B. B tries, which settles the outcome, so it sends its status line at once and goes on to
+// its own phase two. A starts its phase two on that status. The end of B's response says that B's is done.
+import { randomBytes } from 'node:crypto';
+import { built } from '../built.js';
+import { OK, readText, Refusal, REFUSED, startPost } from '../http.js';
+import { type Bank, type Participant, type Phase, type Side, type Transfer, WAITS } from './bank.js';
+
+const { Barrier } = await built('runtime/barrier/barrier');
+const { transactionIdPrefix } = await built('core/ids');
+const { barrierDdl } = await built('runtime/index');
+
+const LOG_ID = '0'.repeat(16);
+const POSITIONS: Record<Side, string> = { debit: '1', credit: '2.1' };
+
+export async function baselineBank({ database, legs, payee }: Bank): Promise<Participant> {
+  const barrier = new Barrier(database.dialect);
+  for (const sql of barrierDdl(database.dialect)) await database.transaction((local) => local.query(sql), WAITS);
+
+  function run(side: Side, phase: Phase, transactionId: string, account: number, amount: number): Promise<void> {
+    const branch = { logId: LOG_ID, transactionId, position: POSITIONS[side] };
+    return database.transaction(async (local) => {
+      let entry;
+      if (phase === 'try') entry = await barrier.enterTry(local, branch, false);
+      else if (phase === 'cancel') entry = await barrier.enterCancel(local, branch, false);
+      else [entry] = await barrier.enterConfirms(local, [branch]);
+      if (entry?.kind === 'first' || entry?.kind === 'run') await legs[side][phase](local.tx, account, amount);
+    }, WAITS);
+  }
+
+  return {
+    routes: {
+      '/transfer': async ({ from, to, amount, wait }: Transfer) => {
+        if (!payee) throw new Error('The baseline needs two banks');
+        const id = transactionIdPrefix(Date.now()) + randomBytes(12).toString('hex');
+        await run('debit', 'try', id, from, amount);
+        const response = await startPost(payee, '/credit', [id, to, amount]);
+        const status = response.statusCode;
+        if (status !== OK && status !== REFUSED) throw new Error(await readText(response));
+        const phase = status === OK ? 'confirm' : 'cancel';
+        // If nobody waits for it, a failure ends the process, and with it the benchmark.
+        const phaseTwo = Promise.all([run('debit', phase, id, from, amount), readText(response)]);
+        if (wait === 'settled') await phaseTwo;
+        if (status === REFUSED) throw new Refusal('The payee refused');
+      },
+      '/credit': async ([id, to, amount]: [string, number, number], _request, response) => {
+        try {
+          await run('credit', 'try', id, to, amount);
+        } catch (error) {
+          if (!(error instanceof Refusal)) throw error;
+          response.statusCode = REFUSED;
+        }
+        response.flushHeaders();
+        await run('credit', response.statusCode === OK ? 'confirm' : 'cancel', id, to, amount);
+      },
+    },
+  };
+}

@@ -1,0 +1,18 @@
+import { fileURLToPath } from 'node:url';
+
+/** The source gives the types, so that they can be checked before a build. */
+interface Modules {
+  'coordinator/engine/records': typeof import('../packages/coordinator/engine/records.js');
+  'coordinator/log/index': typeof import('../packages/coordinator/log/index.js');
+  'core/ids': typeof import('../packages/core/ids.js');
+  'runtime/barrier/barrier': typeof import('../packages/runtime/barrier/barrier.js');
+  'runtime/database/knex': typeof import('../packages/runtime/database/knex.js');
+  'runtime/index': typeof import('../packages/runtime/index.js');
+}
+
+export const CLI_PATH = fileURLToPath(new URL('../dist/coordinator/cli/main.js', import.meta.url));
+
+/** Loads a module as it ships. */
+export function built<Name extends keyof Modules>(name: Name): Promise<Modules[Name]> {
+  return import(new URL(`../dist/${name}.js`, import.meta.url).href) as Promise<Modules[Name]>;
+}

@@ -1,0 +1,106 @@
+import { resolve } from 'node:path';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { ALL_ENGINES, type Engine } from '../test/support/servers/types.js';
+import type { Wait } from './banks/bank.js';
+
+const SCENARIOS = ['compare', 'full-log', 'backlog', 'soak', 'idle'] as const;
+const CONTENDERS = ['tercet', 'ungrouped', 'baseline', 'dtm-http', 'dtm-grpc'] as const;
+const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled'] as const;
+const WAITS = ['settled', 'decided'] as const;
+
+export type Scenario = (typeof SCENARIOS)[number];
+export type Contender = (typeof CONTENDERS)[number];
+export type Workload = (typeof WORKLOADS)[number];
+
+export interface Options {
+  readonly scenario: Scenario;
+  readonly engines: Engine[];
+  readonly server?: string;
+  readonly dtm: string[];
+  readonly dtmPid?: number;
+  readonly contenders: Contender[];
+  readonly workloads: Workload[];
+  readonly callers: number[];
+  readonly wait: Wait[];
+  readonly seconds: number;
+  readonly repeats: number;
+  readonly warmup: number;
+  readonly accounts: number;
+  readonly pool: number;
+  readonly finished: number;
+  readonly backlogs: number[];
+  readonly minutes: number;
+  readonly json?: boolean;
+  readonly chart?: string;
+  readonly profile?: string;
+}
+
+export function parseOptions(args: readonly string[]): Options {
+  const command: Command = new Command('npm run bench --')
+    .description('Measures transfers between two banks. Every LIST is separated by commas.')
+    .addOption(new Option('--scenario <NAME>', 'what to measure').choices(SCENARIOS).default('compare'))
+    .option('--engines <LIST>', `throwaway servers to start: ${ALL_ENGINES.join()}`, listOf(ALL_ENGINES), ['sqlite'])
+    .addOption(new Option('--server <URL>', 'a running mysql:// or postgres:// server instead').conflicts('engines'))
+    .option('--dtm <LIST>', 'a running DTM on that server: http://HOST:PORT, grpc://HOST:PORT', list(dtmUrl), [])
+    .option('--dtm-pid <PID>', 'its process, to count its CPU time and memory', count)
+    .option('--contenders <LIST>', `${CONTENDERS.join()} (default: all that can run)`, listOf(CONTENDERS))
+    .option('--workloads <LIST>', WORKLOADS.join(), listOf(WORKLOADS), ['accounts'])
+    .option('--callers <LIST>', 'transfers in progress at once', list(count), [64])
+    .option('--wait <LIST>', WAITS.join(), listOf(WAITS), ['settled'])
+    .option('--seconds <N>', 'the length of a run', duration, 2)
+    .option('--repeats <N>', 'runs of each contender, interleaved', count, 3)
+    .option('--warmup <N>', 'seconds of load before a contender is first measured', duration, 3)
+    .option('--accounts <N>', 'in each bank', count, 10_000)
+    .option('--pool <N>', "connections in each bank's pool; SQLite has one", count, 16)
+    .option('--finished <N>', 'full-log: transactions in the full log', count, 1_000_000)
+    .option('--backlogs <LIST>', 'backlog: the sizes, each compared with the first', list(count), [10_000, 100_000])
+    .option('--minutes <N>', 'soak: its length', duration, 20)
+    .option('--json', 'print the report as JSON')
+    .option('--chart <FILE>', 'compare, full-log: draw the rates as SVG')
+    .option('--profile <DIR>', 'write a .cpuprofile for each Node process', (path) => resolve(path))
+    .parse(args, { from: 'user' });
+
+  const given = command.opts<Omit<Options, 'contenders'> & Partial<Options>>();
+  const { scenario, server, dtm, engines } = given;
+  const possible = CONTENDERS.filter(
+    (name) => !name.startsWith('dtm') || dtm.some((url) => `dtm-${url}`.startsWith(name)),
+  );
+  const contenders = given.contenders ?? possible;
+  const impossible = contenders.find((name) => !possible.includes(name));
+  if (impossible) command.error(`error: ${impossible} needs --dtm ${impossible.slice('dtm-'.length)}://HOST:PORT`);
+  if (server !== undefined && !(/^(mysql|postgres):\/\//.test(server) && URL.canParse(server))) {
+    command.error('error: --server must be a mysql:// or postgres:// URL');
+  }
+  if (dtm.length > 0 && !server) command.error('error: --dtm needs --server, so that all contenders use one server');
+  if (scenario === 'idle' && !server && engines.includes('sqlite')) {
+    command.error('error: SQLite does not count statements. Give --server, or other --engines.');
+  }
+  if (given.chart && scenario !== 'compare' && scenario !== 'full-log') {
+    command.error(`error: the ${scenario} scenario has no chart`);
+  }
+  return { ...given, contenders };
+}
+
+function list<T>(parse: (text: string) => T): (text: string) => T[] {
+  return (text) => [...new Set(text.split(',').map(parse))];
+}
+
+function listOf(names: readonly string[]): (text: string) => string[] {
+  return list((name) => (names.includes(name) ? name : refuse(`Choose from ${names.join(', ')}.`)));
+}
+
+function count(text: string): number {
+  return /^[1-9]\d{0,8}$/.test(text) ? Number(text) : refuse('Give a whole number from 1.');
+}
+
+function duration(text: string): number {
+  return /^\d+(\.\d+)?$/.test(text) ? Number(text) : refuse('Give a number from 0.');
+}
+
+function dtmUrl(text: string): string {
+  return /^(http|grpc):\/\/[\w.-]+:\d+$/.test(text) ? text : refuse('Give http://HOST:PORT or grpc://HOST:PORT.');
+}
+
+function refuse(remedy: string): never {
+  throw new InvalidArgumentError(remedy);
+}

@@ -1,0 +1,95 @@
+// The results as plain text.
+import type { Drain } from './scenarios/backlog.js';
+import type { Comparison } from './scenarios/compare.js';
+import type { Idle } from './scenarios/idle.js';
+import type { Soak } from './scenarios/soak.js';
+import type { Spread } from './statistics.js';
+
+type Row = Record<string, string | undefined>;
+
+export function titleOf({ engine, workload, callers, wait }: Comparison): string {
+  return `${engine}, ${workload}, ${callers} ${callers === 1 ? 'caller' : 'callers'}, wait ${wait}`;
+}
+
+export function byCell(results: readonly Comparison[]): [string, Comparison[]][] {
+  return [...new Set(results.map(titleOf))].map((title) => [title, results.filter((one) => titleOf(one) === title)]);
+}
+
+export function comparisonTables(results: readonly Comparison[]): string {
+  const tables = byCell(results).map(([title, cell]) => {
+    const rates = cell.map((one) => ({
+      '': one.name,
+      'transfers/s (range)': withRange(one.perSecond, 0),
+      'p50 ms': one.p50Ms.toFixed(1),
+      'p99 ms': one.p99Ms.toFixed(1),
+      '× baseline': one.toBaseline?.toFixed(2),
+      '× DTM': one.toDtm?.toFixed(2),
+      'p50 × DTM': one.p50ToDtm?.toFixed(2),
+      '× empty log': one.toEmptyLog?.toFixed(2),
+      'commits each': one.commits?.toFixed(2),
+    }));
+    const usage = cell.map(({ name, cpuMs, peakMb }) => ({
+      'CPU ms each / peak MB': name,
+      ...Object.fromEntries(
+        ['load', 'bankA', 'bankB', 'coordinator', 'database'].map((role) => [
+          role,
+          cpuMs[role] === undefined ? undefined : `${cpuMs[role].toFixed(3)} / ${peakMb[role]?.toFixed(0)}`,
+        ]),
+      ),
+      all: Object.values(cpuMs)
+        .reduce((sum, ms) => sum + ms, 0)
+        .toFixed(3),
+    }));
+    return [title, table(rates), ...(cell[0]?.cpuMs.load === undefined ? [] : [table(usage)])].join('\n');
+  });
+  return tables.join('\n\n');
+}
+
+export function backlogTable(results: readonly Drain[]): string {
+  return table(
+    results.map((drain) => ({
+      '': drain.engine,
+      backlog: String(drain.size),
+      'ms each (range)': withRange(drain.msPerTransaction, 3),
+      '× first': drain.toFirst.toFixed(2),
+      'coordinator peak MB': drain.coordinatorPeakMb?.toFixed(0),
+    })),
+  );
+}
+
+export function soakTable(results: readonly Soak[]): string {
+  return table(
+    results.map((soak) => ({
+      '': `${soak.engine}, ${soak.workload}`,
+      transfers: String(soak.transfers),
+      'coordinator peak MB': soak.peakMb?.toFixed(0),
+      'growth MB': soak.growthMb.toFixed(1),
+      verdict: soak.flat ? 'flat' : 'not flat',
+    })),
+  );
+}
+
+export function idleTable(results: readonly Idle[]): string {
+  return table(
+    results.map((idle) => ({
+      '': idle.engine,
+      'statements/s': idle.statementsPerSecond.toFixed(1),
+      'background/s': idle.backgroundPerSecond.toFixed(1),
+    })),
+  );
+}
+
+function withRange({ median, min, max }: Spread, digits: number): string {
+  return `${median.toFixed(digits)} (${min.toFixed(digits)}–${max.toFixed(digits)})`;
+}
+
+/** Leaves out the columns that have no value. */
+function table(rows: readonly Row[]): string {
+  const headings = Object.keys(rows[0] ?? {}).filter((heading) => rows.some((row) => row[heading] !== undefined));
+  const lines = [headings, ...rows.map((row) => headings.map((heading) => row[heading] ?? '-'))];
+  const align = (text: string, column: number): string => {
+    const width = Math.max(...lines.map((line) => line[column]?.length ?? 0));
+    return column === 0 ? text.padEnd(width) : text.padStart(width);
+  };
+  return lines.map((line) => `  ${line.map(align).join('  ')}`).join('\n');
+}
