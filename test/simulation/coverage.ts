@@ -1,0 +1,108 @@
+// Everything that a whole run must have hit. A zero means that the simulation no longer tests it.
+
+const LOG_WRITES = ['new', 'trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
+const HANDLERS = ['try', 'confirm', 'cancel'] as const;
+const SIDES = ['before', 'after'] as const;
+const SENDS = ['a request', 'an outcome', 'an answer', 'work', 'a call', 'a response'] as const;
+
+/** The steps at which a process is crashed or paused. */
+export const POINTS = SIDES.flatMap((side) => [
+  ...LOG_WRITES.map((kind) => `${side} log write: ${kind}` as const),
+  ...[...HANDLERS, 'barrier only' as const].map((kind) => `${side} local commit: ${kind}` as const),
+  ...HANDLERS.map((phase) => `${side} external ${phase}` as const),
+  ...SENDS.map((what) => `${side} sending ${what}` as const),
+]);
+
+/** Each with its chance at every opportunity, in a run that has it turned on. */
+export const FAULTS = {
+  'stream delayed': 0.03,
+  'stream cut': 0.02,
+  'stream stalled': 0.01,
+  'call lost': 0.2,
+  'call duplicated': 0.4,
+  'call delayed': 0.3,
+  'response lost': 0.3,
+  'log slow': 0.02,
+  'log outage': 0.01,
+  'log race lost': 0.08,
+  'log write made but not reported': 0.08,
+  'log commit unknown, made': 0.05,
+  'log commit unknown, not made': 0.05,
+  'log write refused': 0.03,
+  'database slow': 0.02,
+  'database deadlock': 0.04,
+  'database connection lost': 0.02,
+  'local commit unknown, made': 0.1,
+  'local commit unknown, not made': 0.1,
+  'handler fails': 0.3,
+  'handler slow': 0.15,
+  'coordinator drained': 0.3,
+  'instance drained': 0.3,
+  'coordinator gone for good': 0.4,
+} as const;
+
+export const OUTCOMES = [
+  'confirmed',
+  'cancelled by an error',
+  'cancelled by the timeout',
+  'cancelled by an operator',
+  'cancelled by the commit check',
+  'hold expired',
+  'prepared, then confirmed',
+  'flagged stuck',
+  'purged from the log',
+  'barrier rows purged',
+  'caller told success',
+  'caller told its own error',
+  'caller told TRANSACTION_CANCELLED',
+  'caller told OUTCOME_UNKNOWN',
+  'caller told CONFLICT',
+  'caller told UNAVAILABLE',
+  'calm run had to succeed',
+  'key repeat given the first result',
+  'key run afresh after a cancel',
+  'attempt kept',
+  'attempt abandoned',
+  'went on after an attempt',
+  'scope poisoned by a caught error',
+  'scope ended with a step running',
+  'step refused in a poisoned scope',
+  'redelivered try given the first result',
+  'redelivery refused as a CONFLICT',
+  'answered before the join ended',
+  'try refused after its cancel',
+  'try shared a local transaction',
+  'try rolled back at the deadline',
+  'empty rollback',
+  'confirms grouped',
+  'external try cancelled with no recorded end',
+  'log write lost a real race',
+  'row lock waited for',
+  'row lock timed out',
+  'real deadlock',
+] as const;
+
+export type Point = (typeof POINTS)[number];
+export type Fault = keyof typeof FAULTS;
+export type Outcome = (typeof OUTCOMES)[number];
+export type Hits = Map<string, number>;
+
+export const FAULT_NAMES = Object.keys(FAULTS) as Fault[];
+
+export function neverHit(hits: Hits): string[] {
+  const points = POINTS.flatMap((point) => [`crash ${point}`, `pause ${point}`]);
+  return [...points, ...FAULT_NAMES, ...OUTCOMES].filter((name) => !hits.has(name));
+}
+
+export function formatHits(hits: Hits): string {
+  const row = (name: string, ...cells: string[]): string => name.padEnd(46) + cells.map((c) => c.padStart(10)).join('');
+  const count = (name: string): string => (hits.get(name) ?? 0).toLocaleString('en-US');
+  return [
+    row('STEP', 'CRASHES', 'PAUSES'),
+    ...POINTS.map((point) => row(point, count(`crash ${point}`), count(`pause ${point}`))),
+    `\n${row('FAULT', 'TIMES')}`,
+    ...FAULT_NAMES.map((name) => row(name, count(name))),
+    `\n${row('OUTCOME', 'TIMES')}`,
+    ...OUTCOMES.map((name) => row(name, count(name))),
+  ].join('\n');
+}

@@ -1,0 +1,97 @@
+import type { Log, LogWrite } from '../../packages/coordinator/log/port.js';
+import { TercetError } from '../../packages/core/errors.js';
+import { MemoryLog } from '../support/memory-log.js';
+import type { Oracle } from './oracle.js';
+import { EPOCH_MS, Process } from './scheduler.js';
+import { SimulatedError, type World } from './world.js';
+
+/** The log's database: far enough away to be slow, to be down, and to lose the reply to a commit. */
+export class LogServer {
+  readonly #world: World;
+  readonly #oracle: Oracle;
+  readonly #store: MemoryLog;
+  #downUntilMs = 0;
+
+  constructor(world: World, oracle: Oracle) {
+    this.#world = world;
+    this.#oracle = oracle;
+    this.#store = new MemoryLog(new Process('log', world.scheduler, EPOCH_MS, 0));
+  }
+
+  clientFor(process: Process): Log {
+    const store = this.#store;
+    const link = { cutUntilMs: 0 };
+    const ask = <T>(operation: () => Promise<T>): Promise<T> => this.#ask(process, link, operation);
+    return {
+      open: () => ask(() => store.open()),
+      close: () => store.close(),
+      now: () => ask(() => store.now()),
+      read: (ids) => ask(() => store.read(ids)),
+      findKeys: (keys) => ask(() => store.findKeys(keys)),
+      findDue: (kinds, limit, order) => ask(() => store.findDue(kinds, limit, order)),
+      findQueued: (queues, nowMs, order) => ask(() => store.findQueued(queues, nowMs, order)),
+      findUnfinished: (ids) => ask(() => store.findUnfinished(ids)),
+      list: (filter) => ask(() => store.list(filter)),
+      purge: (beforeMs, limit) => ask(() => this.#purge(beforeMs, limit)),
+      write: (writes) => {
+        for (const write of writes) this.#world.reach(`before log write: ${kindOf(write)}`, process);
+        return ask(() => this.#write(process, writes));
+      },
+    };
+  }
+
+  #ask<T>(process: Process, link: { cutUntilMs: number }, operation: () => Promise<T>): Promise<T> {
+    const world = this.#world;
+    const { scheduler, chance } = world;
+    const legMs = (): number => (world.strikes('log slow', process.name) ? world.delayMs() : world.latencyMs());
+    return new Promise((resolve, reject) => {
+      const reply = (settle: () => void): void => void scheduler.at(scheduler.nowMs + legMs(), settle, process);
+      process.send(legMs(), () => {
+        if (world.strikes('log outage', process.name)) {
+          const untilMs = scheduler.nowMs + world.delayMs();
+          if (chance.happens(0.5)) link.cutUntilMs = untilMs;
+          else this.#downUntilMs = untilMs;
+        }
+        if (scheduler.nowMs < Math.max(this.#downUntilMs, link.cutUntilMs)) return reply(() => reject(unavailable()));
+        operation().then(
+          (value) => reply(() => resolve(value)),
+          (error: Error) => reply(() => reject(error)),
+        );
+      });
+    });
+  }
+
+  async #write(process: Process, writes: readonly LogWrite[]): Promise<Set<string>> {
+    const world = this.#world;
+    const { name } = process;
+    if (world.strikes('log write refused', name)) throw new SimulatedError('the database refused a record');
+    if (world.strikes('log commit unknown, not made', name)) throw unavailable();
+    const offered = writes.filter(() => !world.strikes('log race lost', name));
+    const made = await this.#store.write(offered);
+    for (const write of offered) {
+      if (!made.has(write.id)) {
+        world.saw('log write lost a real race');
+        continue;
+      }
+      this.#oracle.logged(name, write.version, write.state);
+      world.reach(`after log write: ${kindOf(write)}`, process);
+      if (world.strikes('log write made but not reported', name)) made.delete(write.id);
+    }
+    if (world.strikes('log commit unknown, made', name)) throw unavailable();
+    return made;
+  }
+
+  async #purge(beforeMs: number, limit: number): Promise<number> {
+    const purged = await this.#store.purge(beforeMs, limit);
+    if (purged > 0) this.#oracle.logKeepsOnly(await this.#store.list({ limit: Infinity }));
+    return purged;
+  }
+}
+
+function kindOf({ version, status }: LogWrite): LogWrite['status'] | 'new' {
+  return version === 1 ? 'new' : status;
+}
+
+function unavailable(): TercetError {
+  return new TercetError('UNAVAILABLE', 'simulated: the log cannot be reached.');
+}

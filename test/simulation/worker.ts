@@ -1,0 +1,37 @@
+// A child process that runs its share of the seeds, and stops at the first failure.
+import type { Hits } from './coverage.js';
+import { type Run, runSeed } from './run.js';
+
+export interface Share {
+  readonly from: number;
+  readonly until: number;
+  readonly stride: number;
+}
+
+export interface Tally {
+  readonly hits: Hits;
+  seeds: number;
+  events: number;
+  simulatedMs: number;
+  cpuMs: number;
+  failure?: Run & { readonly seed: number };
+}
+
+async function runShare({ from, until, stride }: Share): Promise<Tally> {
+  const tally: Tally = { hits: new Map(), seeds: 0, events: 0, simulatedMs: 0, cpuMs: 0 };
+  for (let seed = from; seed < until && !tally.failure; seed += stride) {
+    const run = await runSeed(seed, tally.hits);
+    tally.seeds++;
+    tally.events += run.events;
+    tally.simulatedMs += run.simulatedMs;
+    if (run.violation) tally.failure = { ...run, seed };
+  }
+  const { user, system } = process.cpuUsage();
+  tally.cpuMs = (user + system) / 1_000;
+  return tally;
+}
+
+// Most of the cost of an error is its stack, and runs make many.
+Error.stackTraceLimit = 0;
+process.once('disconnect', () => process.exit());
+process.once('message', (share: Share) => void runShare(share).then((tally) => process.send?.(tally)));

@@ -1,0 +1,121 @@
+import { Chance } from './chance.js';
+import { type Fault, FAULT_NAMES, FAULTS, type Hits, type Outcome, type Point, POINTS } from './coverage.js';
+import { type Process, Scheduler } from './scheduler.js';
+
+export type Invariant =
+  | '1 one decision'
+  | '2 log first'
+  | '3 no confirm without its try'
+  | '4 no silent partial commit'
+  | '5 exactly one effect'
+  | '6 a redelivery is not a second call'
+  | '7 the caller is never misled'
+  | '8 a key runs once'
+  | '9 nothing unfinished is dropped'
+  | '10 values arrive as they left'
+  | 'no failure without a cause';
+
+export interface Violation {
+  /** Absent if the simulation itself could not go on, which proves nothing about the product. */
+  readonly invariant?: Invariant;
+  readonly message: string;
+}
+
+/** Every error that the simulation makes up. Its message keeps the mark when the product quotes it. */
+export class SimulatedError extends Error {
+  constructor(message: string) {
+    super(`simulated: ${message}`);
+  }
+}
+
+/** What all parts of one run share: time, chance, the choice of faults, and the verdict. */
+export class World {
+  readonly scheduler = new Scheduler();
+  readonly chance: Chance;
+  /** A calm run has no faults, so what can succeed must. */
+  readonly calm: boolean;
+  /** Whether finished transactions and barrier rows are purged during the run. */
+  readonly purges: boolean;
+  /** Call it as `trace?.(...)`, so that no text is built unless it is wanted. */
+  readonly trace: ((who: string, text: string) => void) | undefined;
+  violation: Violation | undefined;
+  #faultsLeft = 0;
+  readonly #hits: Hits;
+  readonly #enabled: Set<Fault>;
+  readonly #pointRate: number;
+  /** Struck often, so that rare steps get their share. */
+  readonly #focus: Point;
+
+  constructor(seed: number, hits: Hits, lines?: string[]) {
+    const chance = (this.chance = new Chance(seed));
+    this.#hits = hits;
+    this.calm = chance.happens(0.08);
+    this.purges = chance.happens(0.05);
+    // A few kinds at a time reach deeper than all at once, which would cancel everything early.
+    const share = chance.pick([0.1, 0.25, 0.5]);
+    this.#enabled = new Set(FAULT_NAMES.filter(() => chance.happens(share)));
+    this.#pointRate = chance.pick([0, 0.003, 0.015]);
+    this.#focus = chance.pick(POINTS);
+    this.trace =
+      lines && ((who, text) => lines.push(`${this.scheduler.nowMs.toFixed(2).padStart(10)} ${who.padEnd(8)} ${text}`));
+  }
+
+  startFaults(): void {
+    this.#faultsLeft = this.calm ? 0 : this.chance.pick([2, 4, 8, 16]);
+  }
+
+  stopFaults(): void {
+    this.#faultsLeft = 0;
+    this.trace?.('world', 'faults stop');
+  }
+
+  /** Whether this fault strikes now. */
+  strikes(fault: Fault, who: string): boolean {
+    if (this.#faultsLeft === 0 || !this.#enabled.has(fault) || !this.chance.happens(FAULTS[fault])) return false;
+    this.#inject(fault, who);
+    return true;
+  }
+
+  /** May crash or pause the process at this step. */
+  reach(point: Point, process: Process): void {
+    if (this.#faultsLeft === 0 || !process.alive || process.nowMs > this.scheduler.nowMs) return;
+    if (!this.chance.happens(point === this.#focus ? 0.5 : this.#pointRate)) return;
+    if (this.chance.happens(0.5)) {
+      this.#inject(`crash ${point}`, process.name);
+      process.kill();
+    } else {
+      this.#inject(`pause ${point}`, process.name);
+      process.pausedUntilMs = process.nowMs + this.delayMs();
+      this.trace?.(process.name, `is paused until ${process.pausedUntilMs.toFixed(2)}`);
+    }
+  }
+
+  /** How long a pause or a slow operation takes. The product assumes that it is far less than the retention. */
+  delayMs(): number {
+    return this.chance.scale(5, this.purges ? 600 : 8_000);
+  }
+
+  latencyMs(): number {
+    return this.chance.between(0.05, 1);
+  }
+
+  saw(outcome: Outcome): void {
+    this.#count(outcome);
+  }
+
+  /** Ends the run. It does not throw, because the product would catch that. */
+  violate(invariant: Invariant | undefined, message: string): void {
+    this.trace?.('ORACLE', message);
+    this.violation ??= { invariant, message };
+  }
+
+  #inject(name: string, who: string): void {
+    this.#faultsLeft--;
+    this.#count(name);
+    this.trace?.(who, `FAULT ${name}`);
+  }
+
+  #count(name: string): void {
+    this.#hits.set(name, (this.#hits.get(name) ?? 0) + 1);
+  }
+}
