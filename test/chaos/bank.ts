@@ -1,0 +1,146 @@
+// One instance of a bank. Each confirm writes an entry with no unique constraint, so a second effect would show.
+import { createServer, type IncomingMessage } from 'node:http';
+import knex, { type Knex } from 'knex';
+import { Tercet, TercetError, type TercetOptions } from 'tercet';
+import { post } from './http.js';
+
+export interface BankConfig {
+  service: string;
+  port: number;
+  database: string;
+  coordinators: string[];
+  /** The ports of the other bank's instances. */
+  peers: number[];
+  /** A credit that is unanswered for this long is delivered again, to the next of them. */
+  redeliverAfterMs: number;
+  timings: Partial<TercetOptions>;
+}
+
+export interface Order {
+  number: string;
+  from: number;
+  to: number;
+  cents: number;
+  style: 'root' | 'waiting' | 'decided';
+}
+
+interface Move {
+  number: string;
+  account: number;
+  cents: number;
+}
+
+class Refusal extends Error {}
+
+const DELIVERIES_MAX = 3;
+/** How long a peer that has failed is passed over. */
+const SHUN_MS = 500;
+
+const config = JSON.parse(process.env.BANK_CONFIG ?? '') as BankConfig;
+const db = config.database.startsWith('sqlite:')
+  ? knex({ client: 'better-sqlite3', connection: { filename: config.database.slice(7) }, useNullAsDefault: true })
+  : knex({ client: config.database.startsWith('mysql:') ? 'mysql2' : 'pg', connection: config.database });
+const tercet = new Tercet({ ...config.timings, service: config.service, coordinator: config.coordinators, db });
+
+const change = (tx: Knex.Transaction, id: number, amounts: Record<string, number>): Knex.QueryBuilder =>
+  tx('account').where({ id }).increment(amounts);
+
+async function freeze(tx: Knex.Transaction, { account, cents }: Move): Promise<void> {
+  const found: unknown = await change(tx, account, { balance: -cents, frozen: cents }).where('balance', '>=', cents);
+  if (!found) throw new Refusal('insufficient funds');
+}
+
+async function settle(tx: Knex.Transaction, { number, account, cents }: Move): Promise<void> {
+  await change(tx, account, { frozen: -cents });
+  await tx('entry').insert({ transfer: number, account, cents: -cents });
+}
+
+async function release(tx: Knex.Transaction, { account, cents }: Move): Promise<void> {
+  await change(tx, account, { balance: cents, frozen: -cents });
+}
+
+const debit = tercet.action('debit', { try: freeze, confirm: settle, cancel: release });
+
+const credit = tercet.action('credit', {
+  async try(tx, { account, cents }: Move) {
+    if (!(await change(tx, account, { frozen: cents }))) throw new Refusal('unknown payee');
+  },
+  async confirm(tx, { number, account, cents }) {
+    await change(tx, account, { balance: cents, frozen: -cents });
+    await tx('entry').insert({ transfer: number, account, cents });
+  },
+  cancel: (tx, { account, cents }) => change(tx, account, { frozen: -cents }),
+});
+
+const sendAsRoot = tercet.action(
+  'send',
+  {
+    async try(tx: Knex.Transaction, move: Move, to: number) {
+      await freeze(tx, move);
+      await creditPayee({ ...move, account: to });
+    },
+    confirm: settle,
+    cancel: release,
+  },
+  { root: true, key: ({ number }) => number },
+);
+
+async function send({ number, from, to, cents, style }: Order): Promise<void> {
+  if (style === 'root') return sendAsRoot({ number, account: from, cents }, to);
+  await tercet.transaction(
+    async () => {
+      await debit({ number, account: from, cents });
+      await creditPayee({ number, account: to, cents });
+    },
+    { key: number, fingerprint: [from, to, cents], wait: style === 'decided' ? 'decided' : undefined },
+  );
+}
+
+const peers = config.peers.map((port) => ({ port, shunnedUntilMs: 0 }));
+let turn = 0;
+
+function nextPeer(): (typeof peers)[number] {
+  const soonestMs = Math.max(Date.now(), Math.min(...peers.map((peer) => peer.shunnedUntilMs)));
+  const usable = peers.filter((peer) => peer.shunnedUntilMs <= soonestMs);
+  return usable[turn++ % usable.length]!;
+}
+
+function creditPayee(move: Move): Promise<void> {
+  return tercet.call(async (headers) => {
+    let answer = '';
+    for (let delivery = 0; delivery < DELIVERIES_MAX; delivery++) {
+      const peer = nextPeer();
+      answer = await post(peer.port, '/credit', move, config.redeliverAfterMs, headers).catch(String);
+      if (answer === 'confirmed') return;
+      if (answer.startsWith('refused')) throw new Refusal(answer);
+      peer.shunnedUntilMs = Date.now() + SHUN_MS;
+    }
+    throw new Error(`The other bank gave: ${answer}`);
+  });
+}
+
+let active = 0;
+
+/** A transfer or credit is answered with one of the checker's `Answer`s, and then the cause. */
+async function handle({ url, headers }: IncomingMessage, body: unknown): Promise<string> {
+  if (url === '/active') return String(active);
+  active++;
+  try {
+    if (url === '/status') return (await tercet.status({ key: body as string }))?.status ?? 'absent';
+    await (url === '/credit' ? tercet.join(headers, () => credit(body as Move)) : send(body as Order));
+    return 'confirmed';
+  } catch (error) {
+    const code = error instanceof TercetError ? error.code : undefined;
+    if (code === 'OUTCOME_UNKNOWN') return `unknown ${String(error)}`;
+    return `${error instanceof Refusal || code === 'TRANSACTION_CANCELLED' ? 'refused' : 'failed'} ${String(error)}`;
+  } finally {
+    active--;
+  }
+}
+
+await tercet.start();
+createServer({ keepAliveTimeout: 0 }, (request, response) => {
+  let text = '';
+  request.setEncoding('utf8').on('data', (chunk: string) => (text += chunk));
+  request.on('end', () => void handle(request, JSON.parse(text)).then((answer) => response.end(answer)));
+}).listen(config.port, '127.0.0.1', () => console.log('listening'));
