@@ -55,6 +55,7 @@ const commands = new Map([
   ['test', test],
   ['bench', typeScriptProgram('benchmarks/main.ts', USE_BUILT_PACKAGE)],
   ['simulate', typeScriptProgram('test/simulation/main.ts')],
+  ['planted', typeScriptProgram('test/planted/main.ts')],
   ['chaos', typeScriptProgram('test/chaos/main.ts', USE_BUILT_PACKAGE)],
 ]);
 

@@ -26,7 +26,7 @@ export class LogServer {
       open: () => ask(() => store.open()),
       close: () => store.close(),
       now: () => ask(() => store.now()),
-      read: (ids) => ask(() => store.read(ids)),
+      read: (...args) => ask(() => store.read(...args)),
       findKeys: (keys) => ask(() => store.findKeys(keys)),
       findDue: (kinds, limit, order) => ask(() => store.findDue(kinds, limit, order)),
       findQueued: (queues, nowMs, order) => ask(() => store.findQueued(queues, nowMs, order)),

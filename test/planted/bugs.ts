@@ -1,0 +1,66 @@
+export interface Patch {
+  readonly file: string;
+  /** Must occur exactly once in the file. */
+  readonly from: string;
+  readonly to: string;
+}
+
+export interface Bug {
+  readonly name: string;
+  /** Whether it is in a statement that a database is sent. */
+  readonly inSql?: true;
+  readonly catcher: 'simulation' | 'chaos';
+  readonly patches: readonly Patch[];
+}
+
+const BARRIER = 'packages/runtime/barrier/barrier.ts';
+const DIALECTS = 'packages/runtime/barrier/dialects.ts';
+const DECISION = 'packages/core/transaction/decision.ts';
+const TREE = 'packages/core/transaction/tree.ts';
+const SCOPE = 'packages/runtime/scope.ts';
+const LEDGER = 'packages/coordinator/engine/ledger.ts';
+const SQLITE_LOG = 'packages/coordinator/log/sqlite.ts';
+
+function simulated(name: string, file: string, from: string, to: string): Bug {
+  return { name, catcher: 'simulation', patches: [{ file, from, to }] };
+}
+
+function inSql(bug: Bug): Bug {
+  return { ...bug, inSql: true };
+}
+
+export const BUGS: readonly Bug[] = [
+  inSql(simulated('no-empty-rollback-marker', BARRIER, "${nowMs}, 'cancel', 1)", "${nowMs}, 'try', 1)")),
+  inSql(simulated('no-anti-suspension', BARRIER, "${nowMs}, 'cancel', 1)", "${nowMs}, 'cancel', 0)")),
+  inSql(simulated('repeated-try-looks-new', DIALECTS, "unlessTried: ' ON CONFLICT DO NOTHING'", "unlessTried: ' ON CONFLICT (transaction_id, branch) DO UPDATE SET repeats = repeats + 1'")),
+  inSql(simulated('cancel-reads-any-branch', BARRIER, ' AND p.branch = t.branch)', ')')),
+  inSql(simulated('external-try-not-counted', BARRIER, 'SET running = running + ?', 'SET repeats = repeats + ?')),
+  {
+    name: 'unconditional-log-update',
+    inSql: true,
+    catcher: 'chaos',
+    patches: [{ file: SQLITE_LOG, from: 'WHERE id = ? AND version = ?', to: 'WHERE id = ? AND version >= ?' }],
+  },
+  {
+    name: 'key-not-unique-in-log',
+    inSql: true,
+    catcher: 'chaos',
+    patches: [{ file: SQLITE_LOG, from: 'VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?, ?)', to: 'VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, substr(?, 1, 0) || hex(randomblob(8)), ?)' }],
+  },
+  simulated('unconditional-decision', DECISION, 'if (decisionOf(transaction.status)) return transaction;', "if (transaction.reason) return transaction;"),
+  simulated('lost-race-taken-as-written', LEDGER, 'if (written.has(entry.id)) {', 'if (written.has(entry.id) || write.version > 1) {'),
+  simulated('reply-before-commit', LEDGER, 'let written: Set<string>;', 'for (const { entry, transaction } of planned) for (const waiter of entry.waiters) if (!waiter.refusal) waiter.resolve(transaction);\nlet written: Set<string>;'),
+  simulated('commit-check-skipped', DECISION, "if (check.kind === 'whole') {", "if (check.kind !== 'whole' || true) {"),
+  simulated('unused-branch-confirmed', TREE, '|| tries.delete(position)) continue;', '|| tries.delete(position) || true) continue;'),
+  simulated('caught-error-does-not-poison', SCOPE, 'this.#failure ??= failure;', ''),
+  simulated('running-step-ignored', SCOPE, 'for (const [position, what] of this.#running) {', 'for (const [position, what] of []) {'),
+  simulated('attempt-does-not-wait', 'packages/coordinator/engine/operations.ts', 'keep || !tree.hasWorkBelow(transaction, position)', 'true'),
+  simulated('group-acknowledged-early', 'packages/runtime/phase-two/confirm-groups.ts', 'if (others.length === 0) return this.#ports.runAlone(first);', 'if (others.length === 0) return this.#ports.runAlone(first);\nfor (const job of jobs) this.#ports.committed(job);'),
+  simulated('key-taken-from-live-run', 'packages/coordinator/engine/operations.ts', "holder.status !== 'cancelled' ||", ''),
+  simulated('fingerprint-ignored', 'packages/coordinator/engine/operations.ts', 'holder.fingerprint !== fingerprint', 'false'),
+  simulated('cancels-in-try-order', DECISION, 'branchesWithoutWork(transaction).reverse()', 'branchesWithoutWork(transaction)'),
+  simulated('redelivery-with-other-arguments', TREE, "first.digest === second.digest ? undefined : 'other arguments'", 'undefined'),
+  simulated('unknown-commit-reported-as-failure', 'packages/runtime/waiting.ts', "return new TercetError('OUTCOME_UNKNOWN',", "return new TercetError('UNAVAILABLE',"),
+  simulated('lease-never-ends', 'packages/core/transaction/work.ts', 'item.lease && item.lease.untilMs <= nowMs', 'false'),
+  simulated('result-lost-before-phase-two', 'packages/runtime/handler.ts', 'result: tried?.result,', 'result: undefined,'),
+];
