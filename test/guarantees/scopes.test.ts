@@ -1,0 +1,3 @@
+import { describeScopes } from './scopes.js';
+
+describeScopes({});
