@@ -41,7 +41,7 @@ export async function openShop(store: string, db: Knex, nowMs: number, settings:
     handled.push({ label, item, result: tercet.branch.result });
   };
   const reserve = tercet.action('reserve', {
-    try: (tx, label: string, _item: unknown) =>
+    try: (tx: Knex.Transaction, label: string, _item: unknown) =>
       tx('effect')
         .insert({ label, phase: 'try' })
         .then(() => ({ receipt: label })),

@@ -7,11 +7,14 @@ const { leaseMs, recoveryIntervalMs, stuckAfterMs, workTimeoutMs } = DEFAULT_SET
 
 describe('leases', () => {
   test('a slow confirm keeps its lease, and is sent nowhere else', async () => {
-    const { caller, clock, engine, startEngine, statusOf } = await fakeWorld();
+    const { caller, clock, engine, log, startEngine, statusOf } = await fakeWorld();
     const slow = new Participant(engine, { answers: 'hold' });
     const other = new Participant(await startEngine());
     const id = await caller.committed();
-    await clock.advance(8 * leaseMs);
+    while (clock.monotonicMs() < 8 * leaseMs) {
+      await clock.advance(100);
+      expect((await stored(log, id))?.work[0]?.lease?.untilMs).toBeGreaterThanOrEqual(clock.wallMs() + leaseMs / 2);
+    }
     expect([slow.transactionIds, other.transactionIds]).toEqual([[id], []]);
     slow.answer();
     await clock.settle();
