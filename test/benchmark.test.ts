@@ -1,0 +1,115 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { Bench } from '../benchmarks/bench.js';
+import type { AccountBooks } from '../benchmarks/books.js';
+import { nextTransfer, runLoad } from '../benchmarks/load.js';
+import { parseOptions } from '../benchmarks/options.js';
+import { judgeFlatness } from '../benchmarks/scenarios/soak.js';
+import { Store } from '../benchmarks/store.js';
+import { temporaryDirectory } from './support/cleanup.js';
+import { spawnNode } from './support/process.js';
+
+/** A run starts up to ten processes. */
+const TIMEOUT_MS = 180_000;
+const TINY = '--seconds 0.1 --warmup 0 --repeats 1 --accounts 50 --callers 10 --json';
+
+async function run(flags: string) {
+  const child = spawnNode(new URL('../benchmarks/main.ts', import.meta.url), `${TINY} ${flags}`.split(' '));
+  onTestFinished(() => child.kill());
+  const { code } = await child.waitForExit(TIMEOUT_MS);
+  return { code, stdout: child.stdout, stderr: child.stderr };
+}
+
+async function resultsOf(flags: string): Promise<any[]> {
+  const { code, stdout, stderr } = await run(flags);
+  expect(code, stderr).toBe(0);
+  return JSON.parse(stdout).results;
+}
+
+async function wakeRig(contender: 'tercet' | 'baseline', empty: boolean) {
+  const bench = new Bench(await Store.start('sqlite'), parseOptions(TINY.split(' ')));
+  onTestFinished(() => bench.close());
+  const rig = await bench.rig({ name: contender, contender, empty });
+  await rig.wake();
+  return rig;
+}
+
+test('reports every contender in every cell, with a chart and profiles', { timeout: TIMEOUT_MS }, async () => {
+  const directory = temporaryDirectory('benchmark');
+  const chart = join(directory, 'chart.svg');
+  const results = await resultsOf(
+    `--contenders tercet,baseline --workloads cancelled --wait settled,decided --repeats 2 --chart ${chart} --profile ${directory}`,
+  );
+
+  expect(results.map(({ wait, name }) => `${wait} ${name}`)).toEqual([
+    'settled tercet',
+    'settled baseline',
+    'decided tercet',
+    'decided baseline',
+  ]);
+  for (const { perSecond, p50Ms, p99Ms, commits, runs } of results) {
+    expect(runs).toHaveLength(2);
+    expect(perSecond.median).toBeCloseTo((runs[0].perSecond + runs[1].perSecond) / 2);
+    expect(p99Ms).toBeGreaterThanOrEqual(p50Ms);
+    expect(commits).toBeGreaterThan(1);
+    for (const { transfers, cancelled } of runs) expect(Math.abs(cancelled - transfers / 10)).toBeLessThan(1);
+  }
+  const [tercet, baseline] = results;
+  expect(tercet.toBaseline).toBeCloseTo(tercet.perSecond.median / baseline.perSecond.median);
+  // Four local transactions, of which a refused try commits none.
+  for (const { transfers, cancelled, commits } of baseline.runs) expect(commits).toBeCloseTo(4 - cancelled / transfers);
+  if (process.platform === 'linux') {
+    expect(Object.keys(tercet.cpuMs).sort()).toEqual(['bankA', 'bankB', 'coordinator', 'load']);
+    expect(tercet.peakMb.coordinator).toBeGreaterThan(0);
+  }
+  expect(readFileSync(chart, 'utf8').match(/>(tercet|baseline)</g)).toHaveLength(4);
+  expect(readdirSync(directory).filter((name) => name.endsWith('.cpuprofile'))).toHaveLength(6);
+});
+
+test('drains a backlog that is mostly copies', { timeout: TIMEOUT_MS }, async () => {
+  expect(await resultsOf('--scenario backlog --backlogs 600')).toMatchObject([{ size: 600, toFirst: 1 }]);
+});
+
+test('compares a full log with an empty one', { timeout: TIMEOUT_MS }, async () => {
+  expect(await resultsOf('--scenario full-log --finished 1200 --workloads empty')).toMatchObject([
+    { name: 'empty-log', toEmptyLog: 1 },
+    { name: 'full-log', toEmptyLog: expect.any(Number) },
+  ]);
+});
+
+test('a run fails if money is missing or still frozen', async () => {
+  const rig = await wakeRig('baseline', false);
+  const load = () => runLoad(rig, { workload: 'hot', callers: 2, wait: 'settled' }, 0, 50);
+  const account = () => (rig.books as AccountBooks).banks[1]('account').where({ id: 7 });
+  await load();
+
+  await account().increment({ balance: -1 });
+  await expect(load()).rejects.toThrow('Account 7 of bank B has 999999999999 and 0 frozen');
+  await account().increment({ balance: 1, frozen: 1 });
+  await expect(load()).rejects.toThrow('Account 7 of bank B has 1000000000000 and 1 frozen');
+});
+
+test('a run of empty branches fails if a confirm is missing', async () => {
+  const rig = await wakeRig('tercet', true);
+  const cell = { workload: 'empty', callers: 2, wait: 'settled' } as const;
+  await runLoad(rig, cell, 0, 50);
+
+  rig.books.record(nextTransfer(cell, 50));
+  await expect(runLoad(rig, cell, 0, 50)).rejects.toThrow('has 4 confirmed and 0 pending, not 5');
+});
+
+test('memory is flat after early growth, and not with a steady leak', () => {
+  const samples = (megabytes: (index: number) => number) => Array.from({ length: 100 }, (_, index) => megabytes(index));
+  expect(judgeFlatness(samples((index) => 80 + Math.min(index, 20))).flat).toBe(true);
+  expect(judgeFlatness(samples((index) => 80 + index / 5))).toEqual({ flat: false, growthMb: expect.closeTo(10) });
+});
+
+test.each([
+  ['--callers 0', 'whole number from 1'],
+  ['--workloads cold', 'Choose from empty'],
+  ['--contenders dtm-grpc', 'needs --dtm grpc://'],
+  ['--scenario idle', 'SQLite does not count statements'],
+])('%s is refused', async (flags, remedy) => {
+  expect(await run(flags)).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining(remedy) });
+});
