@@ -146,13 +146,15 @@ export class Operations {
 
   async #decide({ ref, service, decision, reason, failedAt, waitMs }: messages.DecideRequest): Promise<Transaction> {
     const transactionId = await this.#resolve(ref, service);
-    const transaction = await this.#ledger.update(transactionId, (before, at) => {
+    let transaction = await this.#ledger.update(transactionId, (before, at) => {
       checkOwner(before, service);
       if (decision === 'confirm' || !reason) return confirm(before, at);
       const explanation = failedAt === undefined ? undefined : tree.explanationOf(before, failedAt);
       return cancel(before, explanation ?? storableReason(reason), at);
     });
     if (decision === 'confirm') {
+      // The commit that prepared it may have come later in the same batch.
+      if (transaction.status === 'prepared') transaction = await this.#ledger.update(transactionId, confirm);
       tree.refuseIfCancelled(transaction);
     } else if (decisionOf(transaction.status) === 'confirm') {
       const message = `Transaction ${transactionId} is already confirmed, and a decision is final. Undo it with a new transaction.`;
