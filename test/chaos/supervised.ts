@@ -3,6 +3,8 @@ import { spawnNode, type TestProcess } from '../support/process.js';
 
 const START_TIMEOUT_MS = 90_000;
 const START_RETRY_MS = 1_000;
+/** A young process starts with a tiny nursery, and would spend much of its short life collecting it. */
+const NODE_ARGS = ['--min-semi-space-size=16', '--single-threaded-gc'];
 
 /** A process that prints "listening" when it is ready, and is started again after each kill. */
 export class Supervised {
@@ -31,7 +33,7 @@ export class Supervised {
   async start(): Promise<void> {
     const endMs = Date.now() + START_TIMEOUT_MS;
     while (!this.#retired) {
-      this.#process = spawnNode(this.script, this.args, { env: this.env });
+      this.#process = spawnNode(this.script, this.args, { env: this.env, nodeArgs: NODE_ARGS });
       try {
         await this.#process.waitForLine(/^listening$|"msg":"listening"/, START_TIMEOUT_MS);
         this.up = true;
