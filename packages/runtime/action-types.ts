@@ -1,10 +1,13 @@
+/** Like `NoInfer`, which on a rest parameter would refuse a handler that takes fewer arguments than the try. */
+type SetByTry<Args extends unknown[]> = [Args][Args extends unknown ? 0 : never];
+
 export interface ActionHandlers<Tx, Args extends unknown[], Result> {
   /** Checks and reserves. If it returns, `confirm` must be able to succeed. */
   try: (tx: Tx, ...args: Args) => Result | Promise<Result>;
   /** Makes the reservation final. */
-  confirm?: (tx: Tx, ...args: NoInfer<Args>) => unknown;
+  confirm?: (tx: Tx, ...args: SetByTry<Args>) => unknown;
   /** Gives the reservation back. */
-  cancel: (tx: Tx, ...args: NoInfer<Args>) => unknown;
+  cancel: (tx: Tx, ...args: SetByTry<Args>) => unknown;
 }
 
 export interface ActionOptions<Args extends unknown[] = never> {

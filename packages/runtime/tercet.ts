@@ -121,7 +121,7 @@ export class Tercet<Tx = Knex.Transaction> {
   action<Args extends unknown[], Result>(
     name: string,
     handlers: ActionHandlers<Tx, Args, Result>,
-    options: ActionOptions<NoInfer<Args>> = {},
+    options: NoInfer<ActionOptions<Args>> = {},
   ): (...args: Args) => Promise<Awaited<Result>> {
     const [run] = this.#define([{ name, handlers, options } as unknown as Action<Tx>]);
     return run as (...args: Args) => Promise<Awaited<Result>>;

@@ -218,3 +218,16 @@ describeEngines('external actions', (engine) => {
     expect(await a.account()).toEqual(UNTOUCHED);
   });
 });
+
+test('handlers and key may take fewer arguments than the try, but not others', async () => {
+  const { tercet } = await (await World.create()).bank();
+  const hold = (_tx: unknown, seat: string, cents: number) => `${seat} for ${cents}`;
+  const book = tercet.action(
+    'book',
+    { try: hold, confirm: (_tx, seat) => seat.length, cancel: (tx) => tx('journal').select() },
+    { root: true, key: (seat) => seat },
+  );
+  expect((await book('1A', 5)) satisfies string).toBe('1A for 5');
+  // @ts-expect-error A seat is not a number.
+  tercet.action('mismatched', { try: hold, cancel: (_tx, seat: number) => seat });
+});

@@ -67,7 +67,7 @@ describe('stop', () => {
     const ids: string[] = [];
     let logged = 0;
     a.wire.losesReply = (answer) => ('op' in answer && answer.op === 'register' && logged++, false);
-    const runs = [hang, () => a.debit(10)].map((step) =>
+    const runs = [hang, () => a.credit(10)].map((step) =>
       outcomeOf(a.tercet.transaction(() => (ids.push(a.tercet.transactionId!), step()))),
     );
     await until(() => logged === 2 && a.began.length > 0, 'one try to run and one to queue');

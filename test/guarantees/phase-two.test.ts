@@ -141,7 +141,7 @@ describeEngines('guarantee 10: values arrive as they left', (engine) => {
     const [shop, a] = [await world.service('shop'), await world.bank()];
     const seen: unknown[] = [];
     const note = (_tx: unknown, value: unknown) => seen.push(value, a.tercet.branch.result);
-    const echo = a.action('echo', {
+    const echo = a.action<[unknown]>('echo', {
       try: (_tx, value: unknown) => (seen.push(value), value),
       confirm: note,
       cancel: note,

@@ -134,7 +134,7 @@ export function describeScopes(defaults: ServiceOptions): void {
       const starts = [
         () => a.debit(1),
         root,
-        () => tercet.call(fail),
+        () => tercet.call(() => fail()),
         () => tercet.attempt(fail),
         () => tercet.transaction(fail),
       ];
@@ -213,7 +213,7 @@ export function describeScopes(defaults: ServiceOptions): void {
 
     test('tx and branch throw outside a handler, and after it has ended', async () => {
       const { a } = await setUp();
-      const reads = [() => a.tercet.tx, () => a.tercet.branch];
+      const reads: (() => unknown)[] = [() => a.tercet.tx, () => a.tercet.branch];
       const ended = gate();
       let late: Promise<unknown>[] = [];
       const leak = a.action('leak', {

@@ -28,7 +28,7 @@ describeEngines('grouped confirms', (engine) => {
     const a = await (await World.create(engine)).bank();
     const transactions: Knex[] = [];
     let duringLast: unknown;
-    const step = a.action('step', {
+    const step = a.action<[number]>('step', {
       async confirm(tx, member: number) {
         await record(tx, member);
         if (transactions.push(tx) !== MEMBERS.length) return;
@@ -52,7 +52,7 @@ describeEngines('grouped confirms', (engine) => {
     const world = await World.create(engine);
     const a = await world.bank();
     let broken = true;
-    const step = a.action('step', {
+    const step = a.action<[number]>('step', {
       confirm: (tx, member: number) => record(tx, member).then(() => member === 2 && broken && fail()),
     });
     const ids = await confirmTogether(a, step);
@@ -69,7 +69,7 @@ describeEngines('grouped confirms', (engine) => {
   test('a slow member breaks the group up, at no cost in attempts, and each has one effect', async () => {
     const a = await (await World.create(engine)).bank();
     const finish = gate();
-    const step = a.action('step', {
+    const step = a.action<[number]>('step', {
       confirm: (tx, member: number) => record(tx, member).then(() => (member === 3 ? finish.promise : undefined)),
     });
     await confirmTogether(a, step);
@@ -83,7 +83,7 @@ describeEngines('grouped confirms', (engine) => {
 
   test('a member that was confirmed already is not confirmed again, and the others are', async () => {
     const a = await (await World.create(engine)).bank();
-    const step = a.action('step', { confirm: record });
+    const step = a.action<[number]>('step', { confirm: record });
     await a.tercet.transaction(() => step(9));
     const repeat = a.wire.work[0]!;
     a.wire.holdWork();
@@ -97,7 +97,10 @@ describeEngines('grouped confirms', (engine) => {
   test('groupConfirms: false gives each its own local transaction', async () => {
     const a = await (await World.create(engine)).bank();
     const transactions: unknown[] = [];
-    await confirmTogether(a, a.action('step', { confirm: (tx) => transactions.push(tx) }, { groupConfirms: false }));
+    await confirmTogether(
+      a,
+      a.action<[number]>('step', { confirm: (tx) => transactions.push(tx) }, { groupConfirms: false }),
+    );
     await done(a, MEMBERS.length);
     expect([transactions.length, new Set(transactions).size]).toEqual([4, 4]);
   });
@@ -105,7 +108,7 @@ describeEngines('grouped confirms', (engine) => {
   test('groups that take rows in opposite orders all finish, with no failure', async () => {
     const a = await (await World.create(engine)).bank();
     const taking = (order: string) =>
-      a.action(order, {
+      a.action<[number]>(order, {
         confirm: (tx, member: number) =>
           tx('account')
             .where({ id: order[member % 2] })

@@ -57,7 +57,7 @@ export class Bank {
   action<Args extends unknown[] = unknown[], Result = unknown>(
     name: string,
     hooks: Hooks<Args, Result> = {},
-    options: ActionOptions<NoInfer<Args>> = {},
+    options: NoInfer<ActionOptions<Args>> = {},
   ): (...args: Args) => Promise<Awaited<Result>> {
     const handler =
       (phase: 'try' | 'confirm' | 'cancel') =>
