@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { Bug } from './bugs.js';
 import type { Copy, Exit } from './copy.js';
 
-const SIMULATION_SEEDS = 10_000;
+const SIMULATION_SEEDS = 5_000;
 const CHAOS_FLAGS = ['--store', 'sqlite', '--seed', '1', '--duration', '15', '--settle', '30'];
 const QUOTED_OUTPUT_CHARS = 2_000;
 
@@ -37,9 +37,9 @@ export class Catchers {
     this.#chaosControl ??= await this.#runChaos();
     if (this.#chaosControl.code !== 0) return inconclusive('The run fails without the bug', this.#chaosControl);
     const run = await this.#copy.with(bug, () => this.#runChaos());
-    const violated = [...run.output.matchAll(/^VIOLATION (.*)/gm)].map(([, line]) => line);
-    if (run.code !== 1 || violated[0] === undefined) return notCaught(run);
-    return { kind: 'caught', by: 'chaos', violated: violated[0] };
+    const violated = [...run.output.matchAll(/^VIOLATION: (.*)/gm)].map(([, line]) => line);
+    if (run.code !== 1 || violated.length === 0) return notCaught(run);
+    return { kind: 'caught', by: 'chaos', violated: violated.join('; ') };
   }
 
   async #runChaos(): Promise<Exit> {

@@ -52,7 +52,8 @@ export class Copy {
       timeout: RUN_MAX_MS,
     }));
     let output = '';
-    for (const stream of [child.stdout, child.stderr]) stream.setEncoding('utf8').on('data', (text) => (output += text));
+    for (const stream of [child.stdout, child.stderr])
+      stream.setEncoding('utf8').on('data', (text) => (output += text));
     await once(child, 'close');
     return { code: child.exitCode, output };
   }

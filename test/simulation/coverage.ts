@@ -30,6 +30,7 @@ export const FAULTS = {
   'log commit unknown, not made': 0.05,
   'log write refused': 0.03,
   'database slow': 0.02,
+  'connection slow': 0.3,
   'database deadlock': 0.04,
   'database connection lost': 0.02,
   'local commit unknown, made': 0.1,

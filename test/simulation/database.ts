@@ -81,13 +81,16 @@ class Connection implements LocalTransaction<Tx> {
   run<T>(work: (local: LocalTransaction<Tx>) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       this.#reject = reject;
-      this.process.defer(() => {
+      const { chance } = this.#world;
+      const delayMs = this.#world.strikes('connection slow', this.process.name) ? chance.scale(10, 400) : 0;
+      const start = (): void => {
         this.#server.open.add(this);
         work(this).then(
           (value) => (this.#endedBy ? reject(this.#endedBy) : this.#commit(() => resolve(value))),
           (error: unknown) => this.#rollBack(this.#endedBy ?? error),
         );
-      });
+      };
+      this.process.send(delayMs, start, this.process);
     });
   }
 

@@ -38,7 +38,16 @@ async function show(seed: number, first?: Run): Promise<number> {
 
 /** Ends early at the first failure. */
 function runShares(shares: readonly Share[]): Promise<Tally[]> {
-  const workers = shares.map(() => fork(new URL('worker.ts', import.meta.url), { serialization: 'advanced' }));
+  // Nearly all garbage dies with its seed, and helper threads would only compete with the other workers.
+  const execArgv = [
+    ...process.execArgv,
+    '--min-semi-space-size=64',
+    '--max-semi-space-size=64',
+    '--single-threaded-gc',
+  ];
+  const workers = shares.map(() =>
+    fork(new URL('worker.ts', import.meta.url), { serialization: 'advanced', execArgv }),
+  );
   return new Promise<Tally[]>((resolve, reject) => {
     const tallies: Tally[] = [];
     workers.forEach((worker, index) => {
