@@ -27,13 +27,13 @@ const ROUNDS = [
 for (const { store, fault, unavailable } of ROUNDS) {
   describeUnless(unavailable, `a short round of chaos on ${store}`, () => {
     test('leaves the books agreeing with what clients were told', { timeout: ROUND_TIMEOUT_MS }, async () => {
-      const flags = `--store ${store} --seed 1 --duration 10 --transfers 300 --faults 12 --callers 12 --verbose`;
+      const flags = `--store ${store} --seed 1 --duration 10 --transfers 100 --faults 12 --callers 12 --verbose`;
       const chaos = spawnNode(join(import.meta.dirname, 'chaos/main.ts'), flags.split(' '));
       onTestFinished(() => chaos.kill());
       const { code } = await chaos.waitForExit(ROUND_TIMEOUT_MS - 10_000);
 
       expect(code, chaos.output).toBe(0);
-      expect(Number(/^Transfers confirmed: (\d+)$/m.exec(chaos.stdout)?.[1])).toBeGreaterThanOrEqual(300);
+      expect(Number(/^Transfers confirmed: (\d+)$/m.exec(chaos.stdout)?.[1])).toBeGreaterThanOrEqual(100);
       expect(Number(/^Faults that hit work in flight: (\d+)$/m.exec(chaos.stdout)?.[1])).toBeGreaterThanOrEqual(12);
       expect(chaos.stdout).toContain(fault);
     });

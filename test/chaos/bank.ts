@@ -62,14 +62,14 @@ async function release(tx: Knex.Transaction, { account, cents }: Move): Promise<
 const debit = tercet.action('debit', { try: freeze, confirm: settle, cancel: release });
 
 const credit = tercet.action('credit', {
-  async try(tx, { account, cents }: Move) {
+  async try(tx: Knex.Transaction, { account, cents }: Move) {
     if (!(await change(tx, account, { frozen: cents }))) throw new Refusal('unknown payee');
   },
-  async confirm(tx, { number, account, cents }) {
+  async confirm(tx, { number, account, cents }: Move) {
     await change(tx, account, { balance: cents, frozen: -cents });
     await tx('entry').insert({ transfer: number, account, cents });
   },
-  cancel: (tx, { account, cents }) => change(tx, account, { frozen: -cents }),
+  cancel: (tx, { account, cents }: Move) => change(tx, account, { frozen: -cents }),
 });
 
 const sendAsRoot = tercet.action(
@@ -96,13 +96,13 @@ async function send({ number, from, to, cents, style }: Order): Promise<void> {
   );
 }
 
-const peers = config.peers.map((port) => ({ port, shunnedUntilMs: 0 }));
-let turn = 0;
+const peers = config.peers.map((port) => ({ port, shunnedUntilMs: 0, asked: 0 }));
 
+/** The least loaded, so that a stalled peer does not soon hold every caller. */
 function nextPeer(): (typeof peers)[number] {
   const soonestMs = Math.max(Date.now(), Math.min(...peers.map((peer) => peer.shunnedUntilMs)));
   const usable = peers.filter((peer) => peer.shunnedUntilMs <= soonestMs);
-  return usable[turn++ % usable.length]!;
+  return usable.reduce((best, peer) => (peer.asked < best.asked ? peer : best));
 }
 
 function creditPayee(move: Move): Promise<void> {
@@ -110,7 +110,9 @@ function creditPayee(move: Move): Promise<void> {
     let answer = '';
     for (let delivery = 0; delivery < DELIVERIES_MAX; delivery++) {
       const peer = nextPeer();
+      peer.asked++;
       answer = await post(peer.port, '/credit', move, config.redeliverAfterMs, headers).catch(String);
+      peer.asked--;
       if (answer === 'confirmed') return;
       if (answer.startsWith('refused')) throw new Refusal(answer);
       peer.shunnedUntilMs = Date.now() + SHUN_MS;
