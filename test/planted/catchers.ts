@@ -37,7 +37,8 @@ export class Catchers {
     this.#chaosControl ??= await this.#runChaos();
     if (this.#chaosControl.code !== 0) return inconclusive('The run fails without the bug', this.#chaosControl);
     const run = await this.#copy.with(bug, () => this.#runChaos());
-    const violated = [...run.output.matchAll(/^VIOLATION: (.*)/gm)].map(([, line]) => line);
+    // A busy machine can cause a standstill by itself.
+    const violated = [...run.output.matchAll(/^VIOLATION: (?!standstill)(.*)/gm)].map(([, line]) => line);
     if (run.code !== 1 || violated.length === 0) return notCaught(run);
     return { kind: 'caught', by: 'chaos', violated: violated.join('; ') };
   }

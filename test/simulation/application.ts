@@ -5,7 +5,7 @@ import { type Tercet, TercetError } from '../../packages/runtime/index.js';
 import type { Tx } from './database.js';
 import { deliverCall } from './deliveries.js';
 import type { Effect, Oracle, Used } from './oracle.js';
-import type { ActionName, Body, CallStep, Plan, Step } from './plan.js';
+import { type ActionName, type Body, type CallStep, JOINT_ACCOUNTS, type Plan, type Step } from './plan.js';
 import type { Process } from './scheduler.js';
 import { SimulatedError, type World } from './world.js';
 
@@ -277,6 +277,7 @@ export class Application {
     const world = this.#world;
     const { process } = this;
     if (world.strikes('handler slow', process.name)) await process.sleep(world.delayMs());
+    if (!effect.external && JOINT_ACCOUNTS.includes(account)) await tx.write(account ^ 1);
     if (!effect.external) return void (await tx.write(account, effect));
     world.reach(`before external ${effect.phase}`, process);
     await new Promise<void>((resolve) =>

@@ -9,7 +9,7 @@ import { SimulatedError, type World } from './world.js';
 /** What the application's handlers can do in a local transaction. */
 export interface Tx {
   /** Locks the account's row. The effect counts if the transaction commits. */
-  write(account: number, effect: Effect): Promise<unknown>;
+  write(account: number, effect?: Effect): Promise<unknown>;
 }
 
 const DRIVER_FIELDS = {
@@ -115,11 +115,11 @@ class Connection implements LocalTransaction<Tx> {
     if (!this.#commitSent) this.#end(new SimulatedError('the client is gone'));
   }
 
-  #write(account: number, effect: Effect): Promise<SqlResult> {
+  #write(account: number, effect?: Effect): Promise<SqlResult> {
     return this.#statement(() => {
       const blockedBy = this.#session.lock(`account ${account}`);
       if (blockedBy) return { blockedBy };
-      this.#effects.push(effect);
+      if (effect) this.#effects.push(effect);
       return NOTHING;
     });
   }

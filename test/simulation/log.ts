@@ -45,7 +45,11 @@ export class LogServer {
     const { scheduler, chance } = world;
     const legMs = (): number => (world.strikes('log slow', process.name) ? world.delayMs() : world.latencyMs());
     return new Promise((resolve, reject) => {
-      const reply = (settle: () => void): void => void scheduler.at(scheduler.nowMs + legMs(), settle, process);
+      const reply = (settle: () => void): void => {
+        // Most replies come back at once, which saves an event and still leaves every order possible.
+        if (chance.happens(0.7)) process.receive(settle);
+        else scheduler.at(scheduler.nowMs + legMs(), settle, process);
+      };
       process.send(legMs(), () => {
         if (world.strikes('log outage', process.name)) {
           const untilMs = scheduler.nowMs + world.delayMs();

@@ -55,6 +55,9 @@ export interface Plan {
   readonly benign: boolean;
 }
 
+/** A handler for one of these locks the other first, so two of them can deadlock. */
+export const JOINT_ACCOUNTS = [6, 7];
+
 export const TIMEOUT_MAX_MS = 3_000;
 
 export function makePlan(chance: Chance, services: number, calm: boolean): Plan {
@@ -111,6 +114,24 @@ export function makePlan(chance: Chance, services: number, calm: boolean): Plan 
     if (change === 'fewer') return keep({ ...original, steps: steps.slice(0, -1) });
     return keep({ ...original, steps: [...(change === 'more' ? steps : steps.slice(0, -1)), step(3, false)] });
   }
+
+  /** Small and all at once, so that their confirms are grouped and their locks collide. */
+  function crowdMember(): Request {
+    const account = chance.integer(0, 1) ? chance.pick(JOINT_ACCOUNTS) : chance.integer(0, 5);
+    const reserve = { kind: 'try', manner: 'awaited', action: 'reserve', account, body: body(0, 1, true) } as const;
+    const only = keep({ steps: [reserve], thinkMs: 0, throws: 'never' });
+    return {
+      kind: 'transaction',
+      service: 0,
+      startMs: 0,
+      body: only,
+      timeoutMs: TIMEOUT_MAX_MS,
+      holdMs: 1,
+      decisions: [],
+    };
+  }
+
+  if (chance.happens(0.08)) return { requests: Array.from({ length: 7 }, crowdMember), bodies, benign };
 
   const requests: Request[] = [];
   const spreadMs = chance.pick([0, 0, 10, 200]);

@@ -2,6 +2,12 @@ import { Chance } from './chance.js';
 import { type Fault, FAULT_NAMES, FAULTS, type Hits, type Outcome, type Point, POINTS } from './coverage.js';
 import { type Process, Scheduler } from './scheduler.js';
 
+/** Reached by few transactions, so struck more readily. */
+const RARE_POINTS = new Set(
+  POINTS.filter((point) => /prepared|confirmed|cancelled|external|commit: cancel/.test(point)),
+);
+const RARE_POINT_RATE = 0.15;
+
 export type Invariant =
   | '1 one decision'
   | '2 log first'
@@ -52,7 +58,7 @@ export class World {
     this.calm = chance.happens(0.08);
     this.purges = chance.happens(0.05);
     // A few kinds at a time reach deeper than all at once, which would cancel everything early.
-    const share = chance.pick([0.1, 0.25, 0.5]);
+    const share = chance.pick([0.03, 0.1, 0.25, 0.5]);
     this.#enabled = new Set(FAULT_NAMES.filter(() => chance.happens(share)));
     this.#pointRate = chance.pick([0, 0.003, 0.015]);
     this.#focus = chance.pick(POINTS);
@@ -79,7 +85,8 @@ export class World {
   /** May crash or pause the process at this step. */
   reach(point: Point, process: Process): void {
     if (this.#faultsLeft === 0 || !process.alive || process.nowMs > this.scheduler.nowMs) return;
-    if (!this.chance.happens(point === this.#focus ? 0.5 : this.#pointRate)) return;
+    if (!this.chance.happens(point === this.#focus ? 0.5 : RARE_POINTS.has(point) ? RARE_POINT_RATE : this.#pointRate))
+      return;
     if (this.chance.happens(0.5)) {
       this.#inject(`crash ${point}`, process.name);
       process.kill();
