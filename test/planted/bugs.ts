@@ -92,6 +92,7 @@ export const BUGS: readonly Bug[] = [
     '|| tries.delete(position)) continue;',
     '|| tries.delete(position) || true) continue;',
   ),
+  simulated('refused-step-does-not-poison', SCOPE, 'to reuse.\n      this.fail({ error });', 'to reuse.'),
   simulated('caught-error-does-not-poison', SCOPE, 'this.#failure ??= failure;', ''),
   simulated(
     'running-step-ignored',

@@ -137,7 +137,7 @@ export function makePlan(chance: Chance, services: number, calm: boolean): Plan 
   const spreadMs = chance.pick([0, 0, 10, 200]);
   for (let count = chance.pick([1, 2, 2, 3]); count > 0; count--) {
     stepsLeft = chance.integer(1, 4);
-    const kind = chance.pick([
+    const kind = chance.pick<Request['kind']>([
       'transaction',
       'transaction',
       'transaction',
