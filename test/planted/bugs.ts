@@ -63,7 +63,7 @@ export const BUGS: readonly Bug[] = [
       {
         file: SQLITE_LOG,
         from: 'VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
-        to: 'VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, substr(?, 1, 0) || hex(randomblob(8)), ?)',
+        to: 'VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, iif(? IS NULL, NULL, randomblob(16)), ?)',
       },
     ],
   },
