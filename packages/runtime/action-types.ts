@@ -1,5 +1,9 @@
-/** Like `NoInfer`, which on a rest parameter would refuse a handler that takes fewer arguments than the try. */
-type SetByTry<Args extends unknown[]> = [Args][Args extends unknown ? 0 : never];
+/**
+ * Like `NoInfer`, which on a rest parameter would refuse a handler that takes fewer arguments than the try. The
+ * compiler checks named handlers once before it has read an inline try, and anything must pass at that point.
+ */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type SetByTry<Args extends unknown[]> = [Args, any][unknown[] extends Args ? 1 : 0];
 
 export interface ActionHandlers<Tx, Args extends unknown[], Result> {
   /** Checks and reserves. If it returns, `confirm` must be able to succeed. */

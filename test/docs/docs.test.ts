@@ -53,3 +53,15 @@ test('every error code and timing has its row', () => {
   for (const code of ERROR_CODES) expect(readPage('docs/errors.md')).toContain(`\n| \`${code}\` |`);
   for (const name of TIMING_NAMES) expect(readPage('docs/api.md')).toContain(`\n| \`${name}\` |`);
 });
+
+test("tercet.action takes its arguments' types from the try, whichever handlers are named functions", () => {
+  const actionWith = (cents: string) => `
+    const undo = async (tx: import('knex').Knex.Transaction, cents: ${cents}) => {};
+    const debit = tercet.action('debit', { try: async (tx, cents: number) => cents, confirm: () => {}, cancel: undo });
+    const result: number = await debit(5);`;
+  const sources = new Map([
+    [join(ROOT, 'right.ts'), actionWith('number')],
+    [join(ROOT, 'wrong.ts'), actionWith('string').replace('result: number', 'result')],
+  ]);
+  expect(compile(sources)).toEqual([expect.stringMatching(/^wrong\.ts: .*not assignable/)]);
+});
