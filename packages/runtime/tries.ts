@@ -8,6 +8,9 @@ import { type Failure, type Scope, timeoutError } from './scope.js';
 import type { Service, Storage } from './service.js';
 import { decodeRecord, encodeRecord, type Tried } from './try-record.js';
 
+/** The barrier dates its rows to the second. */
+const ROW_AGE_ERROR_MS = 1_000;
+
 /** A call's arguments, fixed at the moment of the call. */
 export interface Arguments {
   readonly payload: Uint8Array;
@@ -29,7 +32,9 @@ export class Try<Tx> {
   readonly #caller: Handler<Tx> | undefined;
   readonly #what: string;
   readonly #branch: BranchRef;
-  #payload: Uint8Array = PLAIN_RECORD;
+  #arguments: Arguments = { payload: PLAIN_RECORD, digest: '' };
+  /** When it last asked for its branch to be logged. */
+  #askedMs = 0;
   #handler: Handler<Tx> | undefined;
   /** What went wrong first in the latest run of the body. */
   #innerFailure: Failure | undefined;
@@ -50,7 +55,8 @@ export class Try<Tx> {
     const { position } = this.#branch;
     try {
       if (this.#action.options.external) this.#noteExternal();
-      const mayRun = await this.#register(encode());
+      this.#arguments = encode();
+      const mayRun = await this.#register();
       const { result, used } = await (mayRun && this.#action.options.external
         ? this.#runExternal()
         : this.#runLocal(mayRun));
@@ -64,10 +70,11 @@ export class Try<Tx> {
   }
 
   /** Says whether the body may run. After the commit check, a redelivery may only read the first one's result. */
-  async #register({ payload, digest }: Arguments): Promise<boolean> {
+  async #register(): Promise<boolean> {
     const { link, name: service, environment } = this.#service;
     const { transactionId, position } = this.#branch;
-    this.#payload = payload;
+    const { payload, digest } = this.#arguments;
+    this.#askedMs = environment.clock.monotonicMs();
     const { status, remainingMs } = await link.request({
       op: 'register',
       transactionId,
@@ -134,7 +141,11 @@ export class Try<Tx> {
   }
 
   async #runBody(local: LocalTransaction<Tx> | undefined): Promise<Tried> {
-    const { context, codec, environment } = this.#service;
+    const { context, codec, environment, timings } = this.#service;
+    // After so long a stall, the row of a cancel that came first may have been purged. The log still knows.
+    const stalledMs = environment.clock.monotonicMs() - this.#askedMs;
+    if (stalledMs >= timings.retentionMs - ROW_AGE_ERROR_MS && !(await this.#register()))
+      return this.#firstResult(undefined);
     const scope = this.#scope.child(this.#branch.position);
     const host = local && this.#caller?.setting.local ? this.#caller : undefined;
     const setting = {
@@ -145,7 +156,7 @@ export class Try<Tx> {
       host,
     };
     const handler = (this.#handler = new Handler(setting, environment.clock));
-    const args = codec.decode(this.#payload) as unknown[];
+    const args = codec.decode(this.#arguments.payload) as unknown[];
     const ending = await scope.run(() =>
       context.run({ scope, handler }, () => this.#action.handlers.try(local?.tx as Tx, ...args)),
     );

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { describeEngines } from '../support/databases.js';
-import { until } from '../support/wait.js';
+import { gate, until } from '../support/wait.js';
 import { type Bank, refused, thenCancel, World } from '../support/world.js';
 
 const HOUR_MS = 3_600_000;
@@ -31,6 +31,51 @@ describeEngines('the purge of barrier rows', (engine) => {
     expect(await a.barrierRows()).toEqual([3, 0, 0]);
     await a.tercet.cancel(held.transactionId);
     expect(await a.account()).toEqual({ balance: 99, frozen: 0 });
+  });
+
+  test('a try that stalls until its cancel has been purged is still refused', async () => {
+    const world = await World.create(engine);
+    const [shop, a] = [await world.service('shop'), await world.bank('bank-a')];
+    const ran: string[] = [];
+    const stalled = gate();
+    const goOn = gate();
+    // The reply to the registration is kept back, which is how a frozen process looks from outside.
+    const late = world.instance('bank-a', {
+      db: world.open(a.url),
+      retentionMs: 1,
+      requestTimeoutMs: 60_000,
+      coordinator: {
+        label: 'a slow wire',
+        connect: (receiver) =>
+          world.coordinator.connect({
+            closed: (cause) => receiver.closed(cause),
+            frame(frame) {
+              const registered = frame.answers.some((answer) => 'op' in answer && answer.op === 'register');
+              if (!registered) return receiver.frame(frame);
+              stalled.open();
+              void goOn.promise.then(() => receiver.frame(frame));
+            },
+          }),
+      },
+    });
+    const lateHold = late.action('hold', { try: () => void ran.push('try'), cancel: () => void ran.push('cancel') });
+    await late.start();
+
+    let joined!: Promise<unknown>;
+    const cancelled = shop.transaction(
+      () =>
+        shop.call(async (headers) => {
+          joined = late.join(headers, lateHold);
+          await stalled.promise;
+          throw new Error('gave up');
+        }),
+      { wait: 'settled' },
+    );
+    await expect(cancelled).rejects.toThrow('gave up');
+    await until(async () => (await a.barrierRows()).join() === '0,0,0', 'the purge');
+    goOn.open();
+    await refused(joined, 'TRANSACTION_CANCELLED');
+    expect(ran).toEqual([]);
   });
 
   test('under live traffic no request fails, and a redelivery after the purge has no effect', async () => {
