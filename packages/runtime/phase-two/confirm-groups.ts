@@ -6,8 +6,8 @@ import type { Job } from './job.js';
 const GROUP_MAX_JOBS = 32;
 /** A group holds the locks of all its members until it ends, so it must be brief. */
 const GROUP_MAX_MS = 500;
-/** Whatever arrives while this many are running goes into the next, so an idle service adds no delay. */
-const GROUPS_AT_ONCE = 2;
+/** Whatever arrives while a group runs goes into the next. Only a full one starts beside it, up to this many. */
+const GROUPS_AT_ONCE = 4;
 /** After a slow or deadlocked group, the action's confirms run alone for this long. */
 const REST_MS = 5_000;
 
@@ -37,7 +37,7 @@ export class ConfirmGroups<Tx> {
   startWaiting(): void {
     const { clock } = this.#ports;
     if (clock.monotonicMs() < this.#restUntilMs) this.#runEachAlone(this.#waiting.splice(0));
-    while (this.#running < GROUPS_AT_ONCE && this.#waiting.length > 0) {
+    while (this.#running < GROUPS_AT_ONCE && this.#waiting.length >= (this.#running === 0 ? 1 : GROUP_MAX_JOBS)) {
       this.#running++;
       let counted = true;
       const makeRoom = (): void => {
@@ -47,10 +47,7 @@ export class ConfirmGroups<Tx> {
         this.startWaiting();
       };
       // A lone confirm may take its time, but must not keep the others waiting.
-      const cancelTimer = clock.after(GROUP_MAX_MS, () => {
-        this.#rest();
-        makeRoom();
-      });
+      const cancelTimer = clock.after(GROUP_MAX_MS, makeRoom);
       void this.#run(this.#waiting.splice(0, GROUP_MAX_JOBS)).then(makeRoom);
     }
   }
@@ -61,11 +58,7 @@ export class ConfirmGroups<Tx> {
     if (!first) return;
     if (others.length === 0) return this.#ports.runAlone(first);
     try {
-      await this.#ports.executor.runTogether(
-        [first, ...others],
-        GROUP_MAX_MS,
-        () => new Error('The group was too slow'),
-      );
+      await this.#ports.executor.runTogether([first, ...others], GROUP_MAX_MS, () => this.#rest());
     } catch (error) {
       if (classifyFailure(error) === 'deadlock') this.#rest();
       return this.#runEachAlone(jobs);

@@ -37,24 +37,28 @@ export class Executor<Tx> {
     return { kind: 'done' };
   }
 
-  /** Confirms all in one local transaction, or none. `slow` is the error if that is not over within `limitMs`. */
-  runTogether(jobs: readonly [Job<Tx>, ...Job<Tx>[]], limitMs: number, slow: () => Error): Promise<void> {
+  /** Confirms all in one local transaction, or none. If that is open for over `limitMs`, it calls `onSlow` and fails. */
+  runTogether(jobs: readonly [Job<Tx>, ...Job<Tx>[]], limitMs: number, onSlow: () => void): Promise<void> {
     const { barrier, runner } = this.#storage;
-    const deadlineMs = this.#service.environment.clock.monotonicMs() + limitMs;
-    return runner.run(
-      { ...this.#localRun(jobs[0]), deadlineMs, overdue: slow, mayRerun: () => false },
-      async (local) => {
-        const entries = await barrier.enterConfirms(
-          local,
-          jobs.map((job) => job.branch),
-        );
+    const branches = jobs.map((job) => job.branch);
+    return runner.run({ ...this.#localRun(jobs[0]), mayRerun: () => false }, async (local) => {
+      let slow = false;
+      const cancelTimer = this.#service.environment.clock.after(limitMs, () => {
+        slow = true;
+        onSlow();
+        local.abort();
+      });
+      try {
+        const entries = await barrier.enterConfirms(local, branches);
         for (const [index, job] of jobs.entries()) {
-          // After a rollback the rest are run alone, and must not also run here.
-          if (this.#service.environment.clock.monotonicMs() >= deadlineMs) throw slow();
-          await this.#runBody(job, entries[index], local);
+          // After the rollback the rest are run alone, and must not also run here.
+          if (!slow) await this.#runBody(job, entries[index], local);
         }
-      },
-    );
+        if (slow) throw new Error('The group was too slow');
+      } finally {
+        cancelTimer();
+      }
+    });
   }
 
   async #runExternal(job: Job<Tx>): Promise<Execution> {
