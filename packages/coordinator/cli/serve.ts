@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { destination, pino } from 'pino';
 import type { Logger } from '../../core/environment.js';
 import { serveAdmin } from '../admin/server.js';
@@ -17,6 +18,8 @@ export interface ServeFlags {
 
 export async function serve({ config: file, ...flags }: ServeFlags): Promise<void> {
   const { admin: adminText, ...options } = loadConfig({ file, variables: process.env, flags });
+  // On a large machine V8 lets the heap grow to four times what is live, which a sidecar has no room for.
+  setFlagsFromString('--heap-growing-percent=30');
   const logger = jsonLogger();
   for (const misspelt of misspeltVariables(process.env)) logger.warn(misspelt, 'ignoring an unknown variable');
 

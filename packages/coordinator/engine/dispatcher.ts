@@ -4,10 +4,11 @@ import type { Environment } from '../../core/environment.js';
 import { messageOf } from '../../core/errors.js';
 import type { Hello, Outcome } from '../../core/messages.js';
 import { backoffMs, jitter } from '../../core/retry.js';
-import { branchOf, targetKey, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+import { branchOf, decisionOf, targetKey, type Transaction, type WorkItem } from '../../core/transaction/model.js';
 import { changeHeldWork, completeWork, isUnclaimed, leaseWork } from '../../core/transaction/work.js';
 import type { Settings } from '../settings.js';
 import type { Change } from './ledger.js';
+import { OutcomeSharing } from './outcome-sharing.js';
 import type { Assignment, Taker } from './taker.js';
 
 export interface DispatcherPorts {
@@ -26,6 +27,7 @@ export class Dispatcher {
   readonly #ports: DispatcherPorts;
   readonly #takers = new Map<string, Taker>();
   readonly #takersOf = new Map<string, Set<Taker>>();
+  readonly #sharing = new OutcomeSharing();
 
   constructor(settings: Settings, environment: Environment, ports: DispatcherPorts) {
     this.#settings = settings;
@@ -79,8 +81,10 @@ export class Dispatcher {
       const { position, action, payload } = branchOf(transaction, item);
       const sentMs = this.#environment.clock.monotonicMs();
       this.#ports.activity.enter();
+      this.#sharing.sent(transactionId);
+      const awaited = !decisionOf(transaction.status) || transaction.work.some(({ after }) => after?.includes(index));
       taker.assign(
-        { transactionId, index, sentMs, renewedMs: sentMs },
+        { transactionId, index, awaited, sentMs, renewedMs: sentMs },
         {
           transactionId,
           position,
@@ -104,6 +108,38 @@ export class Dispatcher {
     const assignment = taker.running.get(outcome.workId);
     if (!assignment) return;
     taker.running.delete(outcome.workId);
+    const canWait = outcome.kind === 'done' && !assignment.awaited;
+    this.#sharing.answered(assignment.transactionId, canWait, () => this.#write(taker, assignment, outcome));
+  }
+
+  /** One pass: renews the leases of work in progress, and gives up on work that is long past its timeout. */
+  async tendLeases(): Promise<void> {
+    const { leaseMs, workTimeoutMs } = this.#settings;
+    const nowMs = this.#environment.clock.monotonicMs();
+    this.#sharing.releaseAll();
+    const renewals: Promise<unknown>[] = [];
+    for (const taker of this.#takers.values()) {
+      for (const [workId, assignment] of taker.running) {
+        if (nowMs - assignment.sentMs > workTimeoutMs + leaseMs) {
+          this.record(taker, {
+            workId,
+            kind: 'failed',
+            message: `The participant gave no answer in ${workTimeoutMs} ms.`,
+          });
+        } else if (nowMs - assignment.renewedMs >= leaseMs / 4) {
+          assignment.renewedMs = nowMs;
+          const renew: Change = (transaction, at) =>
+            changeHeldWork(transaction, assignment.index, taker.id, () => ({
+              lease: { holder: taker.id, untilMs: at.nowMs + leaseMs },
+            }));
+          renewals.push(this.#ports.update(assignment.transactionId, renew));
+        }
+      }
+    }
+    await Promise.all(renewals);
+  }
+
+  #write(taker: Taker, assignment: Assignment, outcome: Outcome): void {
     const { transactionId, index } = assignment;
     const { logger } = this.#environment;
     const recorded = (): void => {
@@ -129,32 +165,6 @@ export class Dispatcher {
         );
       },
     );
-  }
-
-  /** One pass: renews the leases of work in progress, and gives up on work that is long past its timeout. */
-  async tendLeases(): Promise<void> {
-    const { leaseMs, workTimeoutMs } = this.#settings;
-    const nowMs = this.#environment.clock.monotonicMs();
-    const renewals: Promise<unknown>[] = [];
-    for (const taker of this.#takers.values()) {
-      for (const [workId, assignment] of taker.running) {
-        if (nowMs - assignment.sentMs > workTimeoutMs + leaseMs) {
-          this.record(taker, {
-            workId,
-            kind: 'failed',
-            message: `The participant gave no answer in ${workTimeoutMs} ms.`,
-          });
-        } else if (nowMs - assignment.renewedMs >= leaseMs / 4) {
-          assignment.renewedMs = nowMs;
-          const renew: Change = (transaction, at) =>
-            changeHeldWork(transaction, assignment.index, taker.id, () => ({
-              lease: { holder: taker.id, untilMs: at.nowMs + leaseMs },
-            }));
-          renewals.push(this.#ports.update(assignment.transactionId, renew));
-        }
-      }
-    }
-    await Promise.all(renewals);
   }
 
   #changeFor(outcome: Outcome, taker: Taker, { index }: Assignment): Change {

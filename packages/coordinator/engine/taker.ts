@@ -7,6 +7,8 @@ export interface Assignment {
   readonly transactionId: string;
   /** An index into the transaction's work. */
   readonly index: number;
+  /** Whether other work, or an attempt, may be waiting for this alone. */
+  readonly awaited: boolean;
   readonly sentMs: number;
   renewedMs: number;
 }
