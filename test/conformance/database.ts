@@ -337,7 +337,8 @@ function serverCases<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
       proxy.stall();
       setImmediate(() => local.abort());
     });
-    await expect(outcome).rejects.toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('commit') });
+    await expect(outcome).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+    await expect(outcome).rejects.toThrow('did not answer a commit');
     await until(() => connectionsInUse() === 0, 'the connection to be given up');
     proxy.heal();
   });
