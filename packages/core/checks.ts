@@ -38,7 +38,8 @@ export function checkKey(key: unknown): asserts key is string {
 }
 
 export function checkTransactionId(id: unknown): asserts id is string {
-  if (!isTransactionId(id)) throw invalid('A transaction id', id, '36 lower-case hex digits (give a key as { key })');
+  if (!isTransactionId(id))
+    throw invalid('A transaction id', id, '36 lower-case hex digits (in code, give a key as { key })');
 }
 
 export function checkRef(ref: unknown): asserts ref is Ref {

@@ -17,7 +17,9 @@ export async function attempt<Tx, T>(service: Service<Tx>, body: () => T | Promi
   if (context.frame.handler) {
     const message =
       'tercet.attempt() was called inside a try, whose locks its cancels could need. Move it out, to the transaction or the join.';
-    throw new TercetError('INVALID_ARGUMENT', message, parent.membership);
+    const error = new TercetError('INVALID_ARGUMENT', message, parent.membership);
+    parent.fail({ error });
+    throw error;
   }
 
   const position = parent.begin('An attempt');

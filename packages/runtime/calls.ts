@@ -30,7 +30,8 @@ export function callByFetch<Tx>(
   init?: RequestInit,
 ): Promise<Response> {
   const { clock } = service.environment;
-  const membership = service.context.frame.scope?.membership;
+  const { scope } = service.context.frame;
+  const membership = scope?.membership;
   return call(service, async (added) => {
     const request = input instanceof Request ? input : undefined;
     const headers = new Headers(init?.headers ?? request?.headers);
@@ -55,11 +56,15 @@ export function callByFetch<Tx>(
     } catch (error) {
       if (signal.aborted) throw error;
       const cause = (error as Error).cause;
-      // With no cause, fetch refused the request itself, in words that may quote the URL's password.
-      const problem = cause === undefined ? 'fetch refused the URL or the options' : messageOf(cause);
-      throw new TercetError('CALL_FAILED', `${what()} failed: ${problem}`, { ...membership, cause: error });
+      if (cause !== undefined && !(cause as { input?: unknown }).input) {
+        throw new TercetError('CALL_FAILED', `${what()} failed: ${messageOf(cause)}`, { ...membership, cause: error });
+      }
+      // fetch refused the request itself. Its error can quote the URL whole, so it is not kept.
+      const message = `${what()} failed: fetch refused the URL or the options. A URL must be absolute, with no user name or password.`;
+      throw new TercetError('CALL_FAILED', message, membership);
     } finally {
-      cancelTimer?.();
+      // Until then, so that a body which stalls is given up too.
+      if (cancelTimer) scope?.whenEnded(cancelTimer);
     }
     if (response.status < 400) return response;
     throw new TercetError('CALL_FAILED', `${what()} answered ${response.status}.`, { ...membership, response });

@@ -37,6 +37,7 @@ export class Scope {
   /** The latest abandoned attempt, whose error the scope's code may let escape. */
   #abandoned: { error: unknown; failure: Failure } | undefined;
   #ended = false;
+  #onEnd: (() => void)[] | undefined;
 
   constructor(membership: Membership, position: string, parent?: Scope) {
     this.membership = membership;
@@ -122,16 +123,26 @@ export class Scope {
     try {
       value = await body();
     } catch (error) {
-      this.#ended = true;
+      this.#end();
       const escaped = this.#abandoned?.error === error ? this.#abandoned?.failure : undefined;
       return { kind: 'badly', error, failure: this.#failure ?? escaped ?? { error } };
     }
-    this.#ended = true;
+    this.#end();
     for (const [position, what] of this.#running) {
       this.#failure ??= { error: new Error(`${what} was still running when its scope ended. Await it.`), position };
     }
     if (!this.#failure) return { kind: 'well', value, used: this.#used };
     return { kind: 'badly', error: this.#poisonError(this.#failure), failure: this.#failure };
+  }
+
+  whenEnded(callback: () => void): void {
+    if (this.#ended) callback();
+    else (this.#onEnd ??= []).push(callback);
+  }
+
+  #end(): void {
+    this.#ended = true;
+    for (const callback of this.#onEnd ?? []) callback();
   }
 
   #poisonError(failure: Failure): TercetError {
@@ -145,7 +156,7 @@ export function reasonFor({ error, action }: Failure, { service, transactionId }
 }
 
 export function timeoutError({ service, transactionId }: Membership, what: string, action?: string): TercetError {
-  const message = `${what} was still running at the deadline. Make it faster, or raise timeoutMs.`;
+  const message = `${what} was still running at the deadline. Make it faster, or raise timeoutMs. A handler that queries the knex instance instead of tercet.tx can wait on itself.`;
   return cancelledError(transactionId, {
     kind: 'timeout',
     service,

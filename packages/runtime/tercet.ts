@@ -158,13 +158,21 @@ export class Tercet<Tx = Knex.Transaction> {
    * }, { key: request.id });
    */
   async transaction<T>(fn: () => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
-    checkFunction('The first argument of tercet.transaction()', fn);
-    checkOptionNames('tercet.transaction()', options, TRANSACTION_OPTIONS);
-    checkStartOptions(options);
+    const check = (): void => {
+      checkFunction('The first argument of tercet.transaction()', fn);
+      checkOptionNames('tercet.transaction()', options, TRANSACTION_OPTIONS);
+      checkStartOptions(options);
+    };
     const outer = this.#service.context.scopeFor('tercet.transaction()');
-    if (!outer) return (await initiate(this.#service, () => fn(), options)).result;
-    if (options.key !== undefined) this.#refuseInside('A transaction with a key');
-    return nest(this.#service, outer, fn);
+    if (!outer) {
+      check();
+      return (await initiate(this.#service, () => fn(), options)).result;
+    }
+    // Refused from within, so that the outer scope cannot catch the refusal and commit without this part.
+    return nest(this.#service, outer, () => {
+      check();
+      return options.key === undefined ? fn() : this.#refuseInside('A transaction with a key');
+    });
   }
 
   /**
@@ -172,10 +180,11 @@ export class Tercet<Tx = Knex.Transaction> {
    * comes within `holdMs`, it is cancelled. Errors are as for `transaction`.
    */
   async prepare<T>(fn: () => T | Promise<T>, options: PrepareOptions): Promise<Prepared<T>> {
+    const outer = this.#service.context.scopeFor('tercet.prepare()');
+    if (outer) return nest(this.#service, outer, () => this.#refuseInside('tercet.prepare()'));
     checkFunction('The first argument of tercet.prepare()', fn);
     checkOptionNames('tercet.prepare()', options, PREPARE_OPTIONS);
     checkStartOptions({ ...options, holdMs: options.holdMs });
-    if (this.#service.context.scopeFor('tercet.prepare()')) this.#refuseInside('tercet.prepare()');
     return initiate(this.#service, () => fn(), options);
   }
 
@@ -199,8 +208,10 @@ export class Tercet<Tx = Knex.Transaction> {
    * Sending it again inside `send` is a redelivery, with no second effect. If `send` throws, the scope is poisoned.
    */
   async call<T>(send: (headers: Record<string, string>) => T | Promise<T>): Promise<T> {
-    checkFunction('The argument of tercet.call()', send);
-    return await call(this.#service, send);
+    return await call(this.#service, (headers) => {
+      checkFunction('The argument of tercet.call()', send);
+      return send(headers);
+    });
   }
 
   /** `call` with `fetch`. It gives up at the deadline, and rejects with `CALL_FAILED` on a status of 400 or more. */

@@ -135,6 +135,14 @@ export class Try<Tx> {
       });
       throw error;
     }
+    const { environment, timings } = this.#service;
+    if (environment.clock.monotonicMs() >= this.#scope.membership.deadlineMs + timings.externalGraceMs) {
+      const fields = { ...this.#branch, action: this.#action.name, idempotencyKey: this.#handler?.info.idempotencyKey };
+      environment.logger.error(
+        fields,
+        'an external try succeeded so late that its cancel may have run first: check its effect',
+      );
+    }
     const ended = await end(record);
     if (this.#isOverdue()) throw this.#overdue();
     return this.#firstResult(ended);
