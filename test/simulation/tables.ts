@@ -87,10 +87,12 @@ export class Session {
       const blockedBy = this.lock(table + key);
       if (blockedBy) return { blockedBy };
     }
-    if (onConflict === 'fail' && fresh.some(([key]) => visible.has(key))) return 'duplicateKey';
+    // A row also conflicts with those before it in its own statement.
+    const repeatsItself = new Set(fresh.map(([key]) => key)).size < fresh.length;
+    if (onConflict === 'fail' && (repeatsItself || fresh.some(([key]) => visible.has(key)))) return 'duplicateKey';
     let affected = 0;
     for (const [key, row] of fresh) {
-      const existing = visible.get(key);
+      const existing = this.#changes.get(table)?.get(key) ?? visible.get(key);
       if (!existing) {
         this.#change(table, key, row);
         affected++;
