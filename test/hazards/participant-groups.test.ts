@@ -24,6 +24,17 @@ const done = (bank: Bank, count: number) =>
   until(() => bank.wire.outcomes.filter(({ kind }) => kind === 'done').length >= count, `${count} confirms`);
 
 describeEngines('grouped confirms', (engine) => {
+  test('a group that holds one confirm twice gives it one effect', async () => {
+    const a = await (await World.create(engine)).bank();
+    const step = a.action<[number]>('step', { confirm: record });
+    a.wire.holdWork();
+    for (const member of [0, 1]) await a.tercet.transaction(() => step(member), { wait: 'decided' });
+    const [first, second] = await until(() => a.wire.work.length >= 2 && a.wire.work, 'both confirms');
+    const outcomes = await a.wire.deliverTogether([first!, first!, second!]);
+    expect(outcomes.map(({ kind }) => kind)).toEqual(['done', 'done', 'done']);
+    expect(await recorded(a)).toEqual(['#0', '#1']);
+  });
+
   test('share a local transaction, and none is acknowledged before it commits', async () => {
     const a = await (await World.create(engine)).bank();
     const transactions: Knex[] = [];
