@@ -204,6 +204,8 @@ export function describeScopes(defaults: ServiceOptions): void {
         const outerId = tercet.transactionId;
         expect(await tercet.transaction(() => a.debit(10).then(() => tercet.transactionId))).toBe(outerId);
         await refused(tercet.transaction(fail, { key: 'inner' }), 'INVALID_ARGUMENT', /inside another/);
+      });
+      await thenCancel(tercet, async () => {
         await refused(tercet.prepare(fail, { holdMs: 1_000 }), 'INVALID_ARGUMENT', /inside another/);
       });
       const swallowed = tercet.transaction(() => outcomeOf(tercet.transaction(() => a.debit(10).then(() => fail()))));
