@@ -72,7 +72,8 @@ export class Fixture<Tx> {
       return () => this.observer.destroy();
     });
     beforeEach(async () => {
-      await this.observer('note').delete();
+      // The last test's commit may still be on its way. PostgreSQL's DELETE would not wait for that, and TRUNCATE does.
+      await (engine === 'postgres' ? this.observer('note').truncate() : this.observer('note').delete());
       await this.observer('counter').update({ n: 0 });
     });
     afterEach(() => this.#tidy());
