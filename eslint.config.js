@@ -2,7 +2,7 @@ import js from '@eslint/js';
 import { defineConfig, globalIgnores } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
-const PACKAGES = ['core', 'protocol', 'runtime', 'coordinator', 'integrations', 'examples'];
+const PACKAGES = ['core', 'protocol', 'runtime', 'coordinator', 'messaging', 'brokers', 'integrations', 'examples'];
 
 /**
  * Keeps the source of one package from importing others. Tests may wire any of them together.
@@ -57,6 +57,15 @@ export default defineConfig(
   restrictImports('core', [
     { regex: `${relativePathInto(packagesOtherThan('core'))}|^tercet(/|$)`, message: 'core imports no other package.' },
   ]),
+  restrictImports('brokers', [
+    {
+      regex: `${relativePathInto(packagesOtherThan('brokers').filter((name) => name !== 'core'))}|^tercet(/|$)`,
+      message: 'Services and coordinators both use the brokers, so these import only core.',
+    },
+  ]),
+  restrictImports('messaging', [
+    { regex: `${relativePathInto(['coordinator'])}|^tercet/coordinator$`, message: 'messaging runs in services.' },
+  ]),
   restrictImports('runtime', [
     {
       regex: `${relativePathInto(['coordinator'])}|^tercet/coordinator$`,
@@ -65,7 +74,7 @@ export default defineConfig(
   ]),
   restrictImports('coordinator', [
     {
-      regex: `${relativePathInto(['runtime'])}|^tercet$`,
+      regex: `${relativePathInto(['runtime', 'messaging'])}|^tercet$`,
       message: 'runtime and coordinator never import each other: share it through core or protocol.',
     },
   ]),

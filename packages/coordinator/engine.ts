@@ -2,7 +2,13 @@ import { Activity } from '../core/activity.js';
 import { BackgroundJob } from '../core/background-job.js';
 import { type Environment, settlesWithin } from '../core/environment.js';
 import { hasCode, messageOf, TercetError } from '../core/errors.js';
-import type { CoordinatorFrame, ParticipantFrame, ReplyTo, Request } from '../core/messages.js';
+import {
+  type CoordinatorFrame,
+  type ParticipantFrame,
+  type ReplyTo,
+  type Request,
+  startsTransaction,
+} from '../core/messages.js';
 import type { Channel, Receiver } from '../core/transport.js';
 import { Claimer } from './engine/claimer.js';
 import { Dispatcher } from './engine/dispatcher.js';
@@ -134,13 +140,15 @@ export class Engine {
 
   /** Rejects only with a `TercetError`. */
   async handle<R extends Request>(request: R): Promise<ReplyTo<R>> {
-    if (this.#phase !== 'running' && (this.#phase !== 'draining' || request.op === 'begin')) throw this.#whyNotReady();
+    if (this.#phase !== 'running' && (this.#phase !== 'draining' || startsTransaction(request)))
+      throw this.#whyNotReady();
     let admitted = false;
     try {
       checkRequest(request);
       this.#loadLimit.admit(request);
       admitted = true;
       this.#activity.enter();
+      if (request.op === 'messaging') throw new Error('unwritten');
       return (await this.#operations.run(request)) as ReplyTo<R>;
     } catch (error) {
       if (error instanceof TercetError) throw error;

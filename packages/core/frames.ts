@@ -1,6 +1,7 @@
 import type { Clock } from './environment.js';
 import { FRAME_ITEMS_MAX, FRAME_PAYLOADS_MAX_BYTES } from './limits.js';
 import type { Request } from './messages.js';
+import { bulkOfCall } from './messaging/calls.js';
 import { stepCount } from './transaction/tree.js';
 
 /** Generous for a position with its framing. */
@@ -52,6 +53,8 @@ export function bulkOf(request: Request): number {
       return stepCount(request.used) * STEP_BYTES + (request.result?.length ?? 0);
     case 'unfinished':
       return request.transactionIds.length * STEP_BYTES;
+    case 'messaging':
+      return bulkOfCall(request.call);
     default:
       return 0;
   }

@@ -1,5 +1,6 @@
 // What participants and coordinators say to each other, on any transport. Every request can safely be sent again.
 import type { Reason, TercetError } from './errors.js';
+import type { MessageCall, MessageReply } from './messaging/calls.js';
 
 export const STATUSES = ['trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
 export type Status = (typeof STATUSES)[number];
@@ -133,7 +134,21 @@ export interface ListRequest {
   readonly limit: number;
 }
 
-export type Request =
+/** Anything about messages. A call that finds nothing may be held for up to `waitMs`. */
+export interface MessagingRequest {
+  readonly op: 'messaging';
+  readonly call: MessageCall;
+  readonly waitMs: number;
+}
+
+export type Request = TransactionRequest | MessagingRequest;
+
+/** New work is the first to be turned away, so that what is in flight can end. */
+export function startsTransaction({ op }: Request): boolean {
+  return op === 'begin';
+}
+
+export type TransactionRequest =
   | BeginRequest
   | RegisterRequest
   | ReportRequest
@@ -201,6 +216,7 @@ export interface Replies {
   unfinished: { readonly transactionIds: readonly string[] };
   show: TransactionDetail;
   list: { readonly transactions: readonly TransactionSummary[] };
+  messaging: MessageReply;
 }
 
 export type ReplyTo<R extends Request> = Replies[R['op']];

@@ -1,5 +1,5 @@
 import type { MethodDefinition } from '@grpc/grpc-js';
-import type { ReplyTo, Request } from '../core/messages.js';
+import type { ReplyTo, TransactionRequest } from '../core/messages.js';
 import { parseAddress } from './address.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 import { abortableClient } from './grpc-client.js';
@@ -8,7 +8,11 @@ import { answerFromWire } from './replies.js';
 import { requestToWire } from './requests.js';
 
 /** Makes one unary call on a connection of its own. For commands: a service uses a stream. */
-export async function callOnce<R extends Request>(address: string, request: R, timeoutMs: number): Promise<ReplyTo<R>> {
+export async function callOnce<R extends TransactionRequest>(
+  address: string,
+  request: R,
+  timeoutMs: number,
+): Promise<ReplyTo<R>> {
   const target = parseAddress(address, 'dial');
   const method = wire.CoordinatorServiceService[request.op] as MethodDefinition<unknown, unknown>;
   const connection = new AbortController();

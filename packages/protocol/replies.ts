@@ -11,6 +11,7 @@ import {
   whole,
 } from './fields.js';
 import type * as wire from './generated/tercet/v1/coordinator.js';
+import { messagingReplyFromWire, messagingReplyToWire } from './messaging.js';
 
 export function replyToWire(answer: Answer): NonNullable<wire.Answer['reply']> {
   if ('error' in answer) return { $case: 'error', value: errorToWire(answer.error) };
@@ -31,6 +32,8 @@ export function replyToWire(answer: Answer): NonNullable<wire.Answer['reply']> {
       };
     case 'list':
       return { $case: 'list', value: { transactions: answer.reply.transactions.map(summaryToWire) } };
+    case 'messaging':
+      return { $case: 'messaging', value: messagingReplyToWire(answer.reply) };
     default:
       return { $case: answer.op, value: { state: stateToWire(answer.reply) } };
   }
@@ -60,6 +63,8 @@ export function answerFromWire(answer: wire.Answer): Answer {
       };
     case 'list':
       return { id, op: 'list', reply: { transactions: reply.value.transactions.map(summaryFromWire) } };
+    case 'messaging':
+      return { id, op: 'messaging', reply: messagingReplyFromWire(reply.value) };
     default:
       return { id, op: reply.$case, reply: stateFromWire(required(reply.value.state, 'state')) };
   }

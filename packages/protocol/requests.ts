@@ -2,6 +2,7 @@ import { TercetError } from '../core/errors.js';
 import type { Ref, Request, Usage } from '../core/messages.js';
 import { milestones, phases, reasonFromWire, reasonToWire, required, statuses, whole } from './fields.js';
 import type * as wire from './generated/tercet/v1/coordinator.js';
+import { messagingRequestFromWire, messagingRequestToWire } from './messaging.js';
 
 export type WireRequest = NonNullable<wire.Question['op']>;
 
@@ -54,6 +55,8 @@ export function requestToWire(request: Request): WireRequest {
       };
     case 'unfinished':
       return { $case: 'unfinished', value: request };
+    case 'messaging':
+      return { $case: 'messaging', value: messagingRequestToWire(request) };
     case 'show':
       return { $case: 'show', value: request };
     case 'list':
@@ -105,6 +108,8 @@ export function requestFromWire(request: WireRequest | undefined): Request {
       return { op: 'show', ...request.value };
     case 'list':
       return { op: 'list', ...request.value, status: statuses.optionalFromWire(request.value.status, 'status') };
+    case 'messaging':
+      return messagingRequestFromWire(request.value);
     case undefined:
       throw new TercetError(
         'INVALID_ARGUMENT',

@@ -53,7 +53,7 @@ export class Lifecycle<Tx> {
     if (this.#participation) await this.#setUp(this.#participation);
     this.takesWork = true;
     await this.#service.link.open();
-    if (this.#participation) this.#startPurge(this.#participation.storage);
+    if (this.#participation && this.#service.link.hasCoordinator) this.#startPurge(this.#participation.storage);
     this.state = 'running';
   }
 

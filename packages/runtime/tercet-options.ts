@@ -14,8 +14,8 @@ import { TIMING_NAMES, type Timings } from './settings.js';
 export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings> {
   /** The same on every instance of the service, and for as long as it has pending work. */
   service: string;
-  /** `host:port`, a list of coordinators that share one store, or a `Coordinator` in this process. */
-  coordinator: string | Transport | readonly (string | Transport)[];
+  /** `host:port`, a list of coordinators that share one store, or a `Coordinator` in this process. A service that only exchanges messages through a broker needs none. */
+  coordinator?: string | Transport | readonly (string | Transport)[];
   /** The database that the actions write to. A service that only starts transactions needs none. */
   db?: Knex | Database<Tx>;
   /** Whether `start` creates the barrier's tables. Default true. See `barrierDdl`. */
@@ -32,9 +32,15 @@ export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings> {
 
 const NAMES = ['service', 'coordinator', 'db', 'createTables', 'classes', 'context', 'logger', ...TIMING_NAMES];
 
+const COORDINATOR_FORMS = 'an address such as "127.0.0.1:7091", a list of them, or a Coordinator';
+
 export function checkTercetOptions<Tx>(options: TercetOptions<Tx>): void {
   checkOptionNames('new Tercet()', options, options?.environment ? [...NAMES, 'environment'] : NAMES);
   checkService(options.service);
+  // An unset environment variable must not pass for a choice.
+  if (options.coordinator === undefined && ('coordinator' in options || options.db === undefined)) {
+    throw invalid('coordinator', undefined, `${COORDINATOR_FORMS}. Leave it out only to use a db with a broker`);
+  }
   checkFlag('createTables', options.createTables);
   if (options.context !== undefined) checkFunction('context', options.context);
   if (options.logger === undefined) return;
@@ -43,12 +49,13 @@ export function checkTercetOptions<Tx>(options: TercetOptions<Tx>): void {
 }
 
 export function transportsTo(coordinator: TercetOptions['coordinator']): Transport[] {
+  if (coordinator === undefined) return [];
   const all: readonly unknown[] = Array.isArray(coordinator) ? coordinator : [coordinator];
-  const expected = 'an address such as "127.0.0.1:7091", a list of them, or a Coordinator';
-  if (all.length === 0) throw invalid('coordinator', coordinator, expected);
+  if (all.length === 0) throw invalid('coordinator', coordinator, COORDINATOR_FORMS);
   return all.map((one) => {
     if (typeof one === 'string') return grpcTransport(one);
-    if (typeof (one as Transport | undefined)?.connect !== 'function') throw invalid('coordinator', one, expected);
+    if (typeof (one as Transport | undefined)?.connect !== 'function')
+      throw invalid('coordinator', one, COORDINATOR_FORMS);
     return one as Transport;
   });
 }

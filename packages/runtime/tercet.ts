@@ -27,6 +27,7 @@ import {
   type PrepareOptions,
   type TransactionOptions,
 } from './initiator.js';
+import { exposeInternals } from './internals.js';
 import { Lifecycle, type Participation } from './lifecycle.js';
 import { checkFunction, checkOptionNames } from './options.js';
 import { WORK_CAPACITY, Worker } from './phase-two/worker.js';
@@ -91,6 +92,7 @@ export class Tercet<Tx = Knex.Transaction> {
       this.#participation = { storage, createTables, worker: new Worker(this.#service, storage, this.#actions) };
     }
     this.#lifecycle = new Lifecycle(this.#service, this.#participation);
+    exposeInternals(this, { service: this.#service, storage: this.#participation?.storage, createTables });
   }
 
   /** Sets up the tables and resolves once connected. Throws `UNAVAILABLE` if the database or coordinator is not there. */

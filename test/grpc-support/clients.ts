@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { Coordinator, type CoordinatorOptions } from 'tercet/coordinator';
 import type { TercetError } from '../../packages/core/errors.js';
-import type { CoordinatorFrame, Hello, ReplyTo, Request } from '../../packages/core/messages.js';
+import type { CoordinatorFrame, Hello, ReplyTo, TransactionRequest } from '../../packages/core/messages.js';
 import { grpcTransport } from '../../packages/protocol/grpc-transport.js';
 import { callOnce } from '../../packages/protocol/grpc-unary.js';
 import { temporaryDirectory } from '../support/cleanup.js';
@@ -25,7 +25,7 @@ export async function startCoordinator(options?: CoordinatorOptions) {
   return { coordinator, address: coordinator.address! };
 }
 
-export function call<R extends Request>(address: string, request: R): Promise<ReplyTo<R>> {
+export function call<R extends TransactionRequest>(address: string, request: R): Promise<ReplyTo<R>> {
   return callOnce(address, request, WAIT_TIMEOUT_MS);
 }
 

@@ -1,6 +1,6 @@
 import { TercetError } from '../../core/errors.js';
 import { bulkOf } from '../../core/frames.js';
-import type { Request } from '../../core/messages.js';
+import { type Request, startsTransaction } from '../../core/messages.js';
 
 /** The payloads of unanswered requests. Each is held a few times over on its way to the log. */
 const PENDING_MAX_BYTES = 8 * 1024 * 1024;
@@ -29,10 +29,10 @@ export class LoadLimit {
   admit(request: Request): void {
     const lane = this.#lanes[laneOf(request)];
     const load = Math.max(lane.pending / this.#pendingMax, lane.bytes / PENDING_MAX_BYTES);
-    if (load >= (request.op === 'begin' ? 1 : 2)) {
+    if (load >= (startsTransaction(request) ? 1 : 2)) {
       const message = `The coordinator is overloaded, with ${lane.pending} requests of ${lane.bytes} bytes unanswered. Slow down, add a coordinator, or raise pendingMax.`;
       // Clients retry UNAVAILABLE, which is right only for a transaction that is already under way.
-      throw new TercetError(request.op === 'begin' ? 'LIMIT_EXCEEDED' : 'UNAVAILABLE', message);
+      throw new TercetError(startsTransaction(request) ? 'LIMIT_EXCEEDED' : 'UNAVAILABLE', message);
     }
     lane.pending++;
     lane.bytes += weightOf(request);

@@ -34,7 +34,7 @@ export class Operations {
     this.#ledger = ports.ledger;
   }
 
-  async run(request: messages.Request): Promise<Replies[keyof Replies]> {
+  async run(request: messages.TransactionRequest): Promise<Replies[keyof Replies]> {
     switch (request.op) {
       case 'begin':
         return this.#state(await this.#begin(request), request.service);

@@ -1,7 +1,7 @@
 import { type handleUnaryCall, Metadata, type Server, type ServerDuplexStream } from '@grpc/grpc-js';
 import type { Logger } from '../../core/environment.js';
 import { messageOf, TercetError } from '../../core/errors.js';
-import type { Answer, Request } from '../../core/messages.js';
+import type { Answer, TransactionRequest } from '../../core/messages.js';
 import { decodeWith } from '../../protocol/bytes.js';
 import { decodeParticipantFrame, encodeCoordinatorFrame } from '../../protocol/frames.js';
 import * as wire from '../../protocol/generated/tercet/v1/coordinator.js';
@@ -25,14 +25,14 @@ const REQUEST_DECODERS = {
   unfinished: wire.UnfinishedRequest,
   show: wire.ShowRequest,
   list: wire.ListRequest,
-} satisfies Record<Request['op'], unknown>;
+} satisfies Record<TransactionRequest['op'], unknown>;
 
 export function addCoordinatorService(server: Server, engine: ServedEngine, logger: Logger): void {
   const methods = wire.CoordinatorServiceService;
   const onStream = (call: ServerDuplexStream<Buffer, Buffer>): void => participate(call, engine, logger);
   server.register(methods.participate.path, onStream, unchanged, unchanged, 'bidi');
 
-  for (const op of Object.keys(REQUEST_DECODERS) as Request['op'][]) {
+  for (const op of Object.keys(REQUEST_DECODERS) as TransactionRequest['op'][]) {
     const onCall: handleUnaryCall<Buffer, unknown> = (call, respond) => {
       answer(engine, op, call.request).then(
         (response) => respond(null, response),
@@ -44,7 +44,7 @@ export function addCoordinatorService(server: Server, engine: ServedEngine, logg
   }
 }
 
-async function answer(engine: ServedEngine, op: Request['op'], bytes: Buffer): Promise<unknown> {
+async function answer(engine: ServedEngine, op: TransactionRequest['op'], bytes: Buffer): Promise<unknown> {
   const value = decodeWith<unknown>(REQUEST_DECODERS[op], bytes);
   const reply = await engine.handle(requestFromWire({ $case: op, value } as WireRequest));
   return replyToWire({ id: 0, op, reply } as Answer).value;

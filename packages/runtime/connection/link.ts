@@ -1,6 +1,14 @@
 import type { Environment } from '../../core/environment.js';
 import { TercetError } from '../../core/errors.js';
-import type { Answer, CoordinatorFrame, Hello, ReplyTo, Request, Work } from '../../core/messages.js';
+import {
+  type Answer,
+  type CoordinatorFrame,
+  type Hello,
+  type ReplyTo,
+  type Request,
+  startsTransaction,
+  type Work,
+} from '../../core/messages.js';
 import { type Backoff, backoffMs } from '../../core/retry.js';
 import type { Transport } from '../../core/transport.js';
 import { Stream } from './stream.js';
@@ -61,6 +69,11 @@ export class Link {
     return this.#open;
   }
 
+  /** False for a service that only uses a broker. */
+  get hasCoordinator(): boolean {
+    return this.#options.transports.length > 0;
+  }
+
   get isConnected(): boolean {
     return this.#stream?.welcomed ?? false;
   }
@@ -71,6 +84,7 @@ export class Link {
     this.#open = true;
     this.#logId = '';
     this.#failuresInARow = 0;
+    if (!this.hasCoordinator) return Promise.resolve();
     return new Promise((resolve, reject) => {
       const cancelTimeout = this.#environment.clock.after(connectTimeoutMs, () => {
         reject(this.#unavailable(connectTimeoutMs));
@@ -97,11 +111,12 @@ export class Link {
 
   /** Rejects with the coordinator's own error, or with `UNAVAILABLE`, after which the request may or may not have had its effect. */
   request<R extends Request>(request: R): Promise<ReplyTo<R>> {
+    if (!this.hasCoordinator) return Promise.reject(noCoordinator());
     if (!this.#open) return Promise.reject(stopped());
     const { clock } = this.#environment;
     const { connectTimeoutMs, requestTimeoutMs } = this.#options;
     // A transaction that has not begun has nothing to lose by giving up sooner.
-    const patienceMs = request.op === 'begin' && !this.isConnected ? connectTimeoutMs : requestTimeoutMs;
+    const patienceMs = startsTransaction(request) && !this.isConnected ? connectTimeoutMs : requestTimeoutMs;
     const limitMs =
       patienceMs + ('waitMs' in request ? request.waitMs : 0) + (request.op === 'commit' ? request.reportWaitMs : 0);
     const id = (this.#lastRequestId = (this.#lastRequestId % 0x7fffffff) + 1);
@@ -225,6 +240,11 @@ export class Link {
 
 function unavailable(message: string): TercetError {
   return new TercetError('UNAVAILABLE', message);
+}
+
+function noCoordinator(): TercetError {
+  const message = 'This needs a coordinator, and new Tercet() was given none. Set its coordinator option.';
+  return new TercetError('INVALID_ARGUMENT', message);
 }
 
 function stopped(): TercetError {

@@ -17,6 +17,7 @@ import {
   type ServiceError,
   type UntypedServiceImplementation,
 } from "@grpc/grpc-js";
+import { MessagingAnswer, MessagingQuestion } from "./messaging.js";
 
 export enum TransactionStatus {
   UNSPECIFIED = 0,
@@ -279,6 +280,7 @@ export interface Question {
     | { readonly $case: "unfinished"; readonly value: UnfinishedRequest }
     | { readonly $case: "show"; readonly value: ShowRequest }
     | { readonly $case: "list"; readonly value: ListRequest }
+    | { readonly $case: "messaging"; readonly value: MessagingQuestion }
     | undefined;
 }
 
@@ -297,6 +299,7 @@ export interface Answer {
     | { readonly $case: "show"; readonly value: ShowResponse }
     | { readonly $case: "list"; readonly value: ListResponse }
     | { readonly $case: "error"; readonly value: Error }
+    | { readonly $case: "messaging"; readonly value: MessagingAnswer }
     | undefined;
 }
 
@@ -2741,6 +2744,9 @@ export const Question: MessageFns<Question> = {
       case "list":
         ListRequest.encode(message.op.value, writer.uint32(98).fork()).join();
         break;
+      case "messaging":
+        MessagingQuestion.encode(message.op.value, writer.uint32(130).fork()).join();
+        break;
     }
     return writer;
   },
@@ -2854,6 +2860,14 @@ export const Question: MessageFns<Question> = {
             message.op = { $case: "list", value: ListRequest.decode(reader, reader.uint32()) };
             continue;
           }
+          case 16: {
+            if (tag !== 130) {
+              break;
+            }
+
+            message.op = { $case: "messaging", value: MessagingQuestion.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2912,6 +2926,9 @@ export const Answer: MessageFns<Answer> = {
         break;
       case "error":
         Error.encode(message.reply.value, writer.uint32(122).fork()).join();
+        break;
+      case "messaging":
+        MessagingAnswer.encode(message.reply.value, writer.uint32(130).fork()).join();
         break;
     }
     return writer;
@@ -3032,6 +3049,14 @@ export const Answer: MessageFns<Answer> = {
             }
 
             message.reply = { $case: "error", value: Error.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 16: {
+            if (tag !== 130) {
+              break;
+            }
+
+            message.reply = { $case: "messaging", value: MessagingAnswer.decode(reader, reader.uint32()) };
             continue;
           }
         }
