@@ -43,7 +43,7 @@ export interface AdminBackend {
   retryTransaction(action: TransactionAction, actor: string): Promise<ActionResult>;
   /** `CONFLICT` once it is decided to confirm, or a saga is past its point of no return. */
   cancelTransaction(action: TransactionAction, actor: string): Promise<ActionResult>;
-  /** `CONFLICT` while the branch has no phase. Changes nothing if it is done. */
+  /** `CONFLICT` unless the branch's phase is `confirm` or `cancel`. Changes nothing if it is done. */
   resolveBranch(action: BranchResolution, actor: string): Promise<ActionResult>;
 
   listServices(): Promise<Services>;
@@ -53,11 +53,11 @@ export interface AdminBackend {
 
   searchMessages(search: MessageSearch): Promise<MessagePage>;
   getMessage(ref: MessageRef): Promise<MessageView>;
-  /** `CONFLICT` unless it is sending or dead: a prepared message's producer may have rolled back. */
+  /** `CONFLICT` if it is prepared or discarded. Changes nothing once it is acknowledged. */
   resendMessage(action: MessageAction, actor: string): Promise<ActionResult>;
   /** `CONFLICT` unless it is sending or dead. */
   markMessageDead(action: MessageAction, actor: string): Promise<ActionResult>;
-  /** `CONFLICT` unless it is prepared, dead or discarded. */
+  /** `CONFLICT` unless it is prepared or discarded: consumers may have any other. */
   discardMessage(action: MessageAction, actor: string): Promise<ActionResult>;
   /** `CONFLICT` while it is prepared or sending. Changes nothing if there is none. */
   deleteMessage(action: MessageAction, actor: string): Promise<ActionResult>;

@@ -1,29 +1,96 @@
-import { createServer, type IncomingMessage } from 'node:http';
+import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http';
+import { createServer as createTlsServer } from 'node:https';
+import type { Socket } from 'node:net';
 import type { Logger } from '../../core/environment.js';
+import { messageOf, TercetError } from '../../core/errors.js';
+import { systemEnvironment } from '../../core/system.js';
 import type { Address } from '../../protocol/address.js';
 import { listen, type Listener } from '../listener.js';
+import { errorReply, Refusal, refusalOf, type Reply, requireMethod, send, textReply } from './replies.js';
+import { createSite, type SiteOptions } from './site.js';
 
-/** Serves the probes of an orchestrator: `/healthz` while the process lives, `/readyz` while it can take work. */
-export async function serveAdmin(address: Address, isReady: () => boolean, logger: Logger): Promise<Listener> {
-  function answer({ method, url = '' }: IncomingMessage): [status: number, text: string] {
-    const [path] = url.split('?');
-    if (path !== '/healthz' && path !== '/readyz') return [404, 'not found: try /healthz or /readyz'];
-    if (method !== 'GET' && method !== 'HEAD') return [405, 'use GET'];
-    return path === '/healthz' || isReady() ? [200, 'ok'] : [503, 'not ready'];
+/** A browser opens up to six. The rest of the process's descriptors are left to services. */
+const CONNECTIONS_MAX = 512;
+
+/** Ends a connection whose client has stopped reading. */
+const IDLE_TIMEOUT_MS = 60_000;
+
+/** For a handshake, and for a whole request, which fits a few packets. */
+const RECEIVE_TIMEOUT_MS = 10_000;
+
+export interface AdminOptions extends SiteOptions {
+  /** Serves HTTPS. Both are PEM. */
+  readonly tls?: { readonly cert: string | Buffer; readonly key: string | Buffer };
+  readonly receiveTimeoutMs?: number;
+}
+
+/**
+ * Serves the probes of an orchestrator, `/healthz` while the process lives and `/readyz` while it can take work, and
+ * whatever `options` adds.
+ */
+export async function serveAdmin(
+  address: Address,
+  isReady: () => boolean,
+  logger: Logger,
+  options: AdminOptions = {},
+): Promise<Listener> {
+  const allowedHosts = [address.host, ...(options.allowedHosts ?? [])];
+  const site = await createSite({ ...options, allowedHosts }, systemEnvironment(logger));
+
+  async function answer(request: IncomingMessage): Promise<Reply> {
+    const [, path = '', query = ''] = /^([^?]*)\??(.*)$/s.exec(request.url ?? '') ?? [];
+    try {
+      if (path !== '/healthz' && path !== '/readyz') return await site(request, path, query);
+      // These pass no guard: a load balancer has no token, and sends any Host that it likes.
+      requireMethod(request, 'GET');
+      return path === '/healthz' || isReady() ? textReply(200, 'ok') : textReply(503, 'not ready');
+    } catch (error) {
+      const refusal = refusalOf(error);
+      if (!refusal) logger.error({ path, error: messageOf(error) }, 'an admin request failed');
+      return errorReply(
+        refusal ?? new Refusal(500, 'INTERNAL', "The request failed. The coordinator's output says why."),
+      );
+    }
   }
 
-  const server = createServer((request, response) => {
-    const [status, text] = answer(request);
-    response.writeHead(status, { 'content-type': 'text/plain', 'cache-control': 'no-store', allow: 'GET, HEAD' });
-    response.end(`${text}\n`);
+  const server = newServer(options, (request, response) => {
+    answer(request)
+      .then((reply) => send(response, reply))
+      .catch((error: unknown) => {
+        logger.error({ error: messageOf(error) }, 'could not send an admin answer');
+        response.destroy();
+      });
   });
+  server.maxConnections = CONNECTIONS_MAX;
+  server.timeout = IDLE_TIMEOUT_MS;
+
+  // closeAllConnections would miss those that are still in their TLS handshake.
+  const sockets = new Set<Socket>();
+  server.on('connection', (socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
 
   return {
     address: await listen(server, address, logger),
     close: () =>
       new Promise((resolve) => {
         server.close(() => resolve());
-        server.closeAllConnections();
+        for (const socket of sockets) socket.destroy();
       }),
   };
+}
+
+function newServer({ tls, receiveTimeoutMs = RECEIVE_TIMEOUT_MS }: AdminOptions, listener: RequestListener): Server {
+  const timeouts = {
+    headersTimeout: receiveTimeoutMs,
+    requestTimeout: receiveTimeoutMs,
+    connectionsCheckingInterval: Math.ceil(receiveTimeoutMs / 2),
+  };
+  if (!tls) return createServer(timeouts, listener);
+  try {
+    // Node accepts an empty one, and then fails every handshake.
+    if (tls.cert.length === 0 || tls.key.length === 0) throw new Error('one of them is empty');
+    return createTlsServer({ ...timeouts, cert: tls.cert, key: tls.key, handshakeTimeout: receiveTimeoutMs }, listener);
+  } catch (cause) {
+    const problem = `Cannot use the admin address's TLS certificate and key (${messageOf(cause)}).`;
+    throw new TercetError('INVALID_ARGUMENT', `${problem} Give a matching pair, in PEM.`, { cause });
+  }
 }

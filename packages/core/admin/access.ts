@@ -1,9 +1,7 @@
 // Who is asking, and what they have done.
 import { z } from 'zod';
 import { keyInput, nameInput, nextCursor, nowMs, pageInput, periodInput, timeMs } from './fields.js';
-
-export const ROLES = ['read-only', 'operator'] as const;
-export type Role = (typeof ROLES)[number];
+import { AUDITED_ACTIONS, ROLES } from './names.js';
 
 export const Identity = z
   .object({
@@ -13,21 +11,6 @@ export const Identity = z
   })
   .meta({ id: 'Identity' });
 export type Identity = z.infer<typeof Identity>;
-
-/** Each is the name of its route. */
-export const AUDITED_ACTIONS = [
-  'retryTransaction',
-  'cancelTransaction',
-  'resolveBranch',
-  'pauseService',
-  'resumeService',
-  'resendMessage',
-  'markMessageDead',
-  'discardMessage',
-  'deleteMessage',
-  'resendDeadMessages',
-] as const;
-export type AuditedAction = (typeof AUDITED_ACTIONS)[number];
 
 export const AuditSearch = z.strictObject({
   actor: nameInput.optional(),

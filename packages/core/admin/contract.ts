@@ -6,9 +6,10 @@
  * `Authorization: Bearer`. Success is 200 with the output; anything else has an `ErrorBody`.
  */
 import { z } from 'zod';
-import { AuditPage, AuditSearch, Identity, type Role } from './access.js';
+import { AuditPage, AuditSearch, Identity } from './access.js';
 import { Diagnosis, Overview, ServiceAction, Services } from './cluster.js';
 import { ActionResult } from './fields.js';
+import type { Role } from './names.js';
 import {
   DeadResend,
   DeadResendResult,
@@ -30,6 +31,7 @@ import {
 export * from './access.js';
 export * from './cluster.js';
 export { ActionResult, type AdminErrorCode, CappedCount, ErrorBody, Payload } from './fields.js';
+export * from './names.js';
 export * from './stored-messages.js';
 export * from './transactions.js';
 
@@ -96,8 +98,8 @@ export const ROUTES = {
   getMessage: read('/messages/get', MessageRef, MessageView, 'One message'),
   resendMessage: action('/messages/resend', MessageAction, ActionResult, 'Send a sending or dead message again'),
   markMessageDead: action('/messages/mark-dead', MessageAction, ActionResult, 'Stop sending a message, and keep it'),
-  discardMessage: action('/messages/discard', MessageAction, ActionResult, 'Give up a prepared or dead message'),
-  deleteMessage: action('/messages/delete', MessageAction, ActionResult, 'Remove a message for good'),
+  discardMessage: action('/messages/discard', MessageAction, ActionResult, 'Give up a prepared message'),
+  deleteMessage: action('/messages/delete', MessageAction, ActionResult, 'Remove a finished or dead message'),
   resendDeadMessages: action(
     '/messages/resend-dead',
     DeadResend,

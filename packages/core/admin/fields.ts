@@ -3,8 +3,7 @@ import { z } from 'zod';
 import { ERROR_CODES } from '../errors.js';
 import { isPosition, isTransactionId } from '../ids.js';
 import { KEY_MAX_BYTES, MESSAGE_MAX_CHARS, NAME_MAX_CHARS, PAGE_MAX } from '../limits.js';
-
-export const PAGE_DEFAULT = 50;
+import { PAGE_DEFAULT } from './names.js';
 
 /** Room for a key, a service and an id, in base64. */
 const CURSOR_MAX_CHARS = 1_024;
@@ -106,10 +105,8 @@ export type ActionResult = z.infer<typeof ActionResult>;
 export const ADMIN_ERROR_CODES = [...new Set([...ERROR_CODES, 'UNAUTHENTICATED', 'PERMISSION_DENIED'] as const)];
 export type AdminErrorCode = (typeof ADMIN_ERROR_CODES)[number];
 
-export const ErrorBody = z
-  .object({ error: z.object({ code: z.enum(ADMIN_ERROR_CODES), message: z.string() }) })
-  .meta({
-    id: 'ErrorBody',
-    description: 'Branch on `code`, to which later releases may add. `message` is for people.',
-  });
+export const ErrorBody = z.object({ error: z.object({ code: z.enum(ADMIN_ERROR_CODES), message: z.string() }) }).meta({
+  id: 'ErrorBody',
+  description: 'Branch on `code`, to which later releases may add. `message` is for people.',
+});
 export type ErrorBody = z.infer<typeof ErrorBody>;

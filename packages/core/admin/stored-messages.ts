@@ -13,8 +13,7 @@ import {
   serviceInput,
   timeMs,
 } from './fields.js';
-
-export const MESSAGE_STATES = ['prepared', 'sending', 'acknowledged', 'dead', 'discarded'] as const;
+import { MESSAGE_STATES } from './names.js';
 
 export const MessageSearch = z.strictObject({
   state: z.enum(MESSAGE_STATES).optional().describe('`dead` gives the dead letters.'),

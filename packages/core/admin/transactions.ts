@@ -14,8 +14,7 @@ import {
   timeMs,
   transactionIdInput,
 } from './fields.js';
-
-export const KINDS = ['tcc', 'saga'] as const;
+import { KINDS } from './names.js';
 
 export const TransactionSearch = z.strictObject({
   transactionId: transactionIdInput.optional(),
@@ -64,7 +63,12 @@ export const BranchView = z
     action: z.string(),
     database: z.string(),
     arguments: Payload,
-    phase: z.enum(['confirm', 'cancel']).optional().describe('Absent until it is to be confirmed or cancelled.'),
+    phase: z
+      .enum(['confirm', 'cancel', 'run', 'resolve'])
+      .optional()
+      .describe(
+        'Absent until it has work. A saga `run`s a step, and `resolve`s a point of no return that is in doubt.',
+      ),
     state: z
       .enum(['registered', 'blocked', 'waiting', 'running', 'done'])
       .describe('`blocked` is behind another branch; `waiting` is for its retry time or for an instance.'),
@@ -127,7 +131,7 @@ export type SagaView = z.infer<typeof SagaView>;
 
 export const TransactionView = TransactionRow.extend({
   nowMs,
-  deadlineMs: timeMs.describe('When it is cancelled if still undecided.'),
+  deadlineMs: timeMs.optional().describe('When it is cancelled if still undecided. A saga may have none.'),
   finishedMs: timeMs.optional(),
   reason: CancelReason.optional(),
   branches: z.array(BranchView).describe('In order of registration.'),

@@ -1,0 +1,49 @@
+// An admin server in front of the in-memory backend. It needs no test runner.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { type AdminOptions, serveAdmin } from '../../packages/coordinator/admin/server.js';
+import { TokenFile } from '../../packages/coordinator/security/tokens.js';
+import { systemEnvironment } from '../../packages/core/system.js';
+import { temporaryDirectory } from '../support/cleanup.js';
+import { LOOPBACK } from '../support/ports.js';
+import { MemoryBackend } from './memory-backend.js';
+
+export { MemoryBackend };
+export * from './samples.js';
+
+export const TOKENS = {
+  service: 'the-token-of-a-service',
+  'read-only': 'the-token-of-a-viewer',
+  operator: 'the-token-of-an-operator',
+};
+
+const TOKENS_FILE = `
+- { name: bank-a, service: bank-a, token: ${TOKENS.service} }
+- { name: viewer, role: read-only, token: ${TOKENS['read-only']} }
+- { name: on-call, role: operator, token: ${TOKENS.operator} }
+`;
+
+export interface TestAdminOptions extends Omit<AdminOptions, 'backend' | 'tokens'> {
+  readonly backend?: MemoryBackend;
+  /** Requires one of `TOKENS`. */
+  readonly secured?: boolean;
+}
+
+export async function startAdmin({ backend = new MemoryBackend(), secured, ...options }: TestAdminOptions = {}) {
+  const logged: object[] = [];
+  const log = (fields: object, message: string) => void logged.push({ ...fields, message });
+  const logger = { info: log, warn: log, error: log };
+
+  const tokensPath = join(temporaryDirectory('admin'), 'tokens.yaml');
+  writeFileSync(tokensPath, TOKENS_FILE);
+  const tokens = secured ? await TokenFile.open(tokensPath, systemEnvironment(logger)) : undefined;
+  const server = await serveAdmin({ host: LOOPBACK, port: 0 }, () => true, logger, { ...options, backend, tokens });
+  return {
+    url: `${options.tls ? 'https' : 'http'}://${server.address}`,
+    address: server.address,
+    backend,
+    logged,
+    tokensPath,
+    close: async () => void (await Promise.all([server.close(), tokens?.close()])),
+  };
+}
