@@ -30,7 +30,7 @@ export default defineConfig(
   {
     languageOptions: {
       parserOptions: {
-        project: ['./tsconfig.json', './scripts/tsconfig.json'],
+        project: ['./tsconfig.json', './scripts/tsconfig.json', './packages/console/tsconfig.json'],
         tsconfigRootDir: import.meta.dirname,
       },
     },
@@ -52,6 +52,31 @@ export default defineConfig(
       '@typescript-eslint/no-unsafe-return': 'off',
       '@typescript-eslint/require-await': 'off',
       '@typescript-eslint/unbound-method': 'off',
+    },
+  },
+  {
+    files: ['packages/console/**/*.ts'],
+    rules: {
+      '@typescript-eslint/no-import-type-side-effects': 'error',
+      '@typescript-eslint/no-restricted-imports': [
+        'error',
+        {
+          patterns: [
+            {
+              regex: `${relativePathInto(PACKAGES)}|^[^.]`,
+              allowTypeImports: true,
+              message: "A browser can load only the console's own modules.",
+            },
+          ],
+        },
+      ],
+      'no-restricted-properties': [
+        'error',
+        ...['innerHTML', 'outerHTML', 'insertAdjacentHTML'].map((property) => ({
+          property,
+          message: "Users' text stays text: make elements with h().",
+        })),
+      ],
     },
   },
   restrictImports('core', [

@@ -20,4 +20,5 @@ function distMatchesBuildRecord() {
 export async function build() {
   if (!distMatchesBuildRecord()) rmSync(join(ROOT, 'dist'), { recursive: true, force: true });
   await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json'], { setUp: true });
+  await run(process.execPath, ['packages/console/build.js'], { setUp: true });
 }

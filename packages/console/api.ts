@@ -1,0 +1,81 @@
+import type { AdminErrorCode, ErrorBody, InputOf, OutputOf, RouteName, Routes } from '../core/admin/contract.js';
+import { session } from './session.js';
+
+/** Far longer than any query should take, and short enough that a stalled page says so. */
+const REQUEST_TIMEOUT_MS = 20_000;
+
+// The contract's own table would bring its schema library along. The type holds this one to it.
+const ROUTES: { [Name in Exclude<RouteName, 'diagnose'>]: [Routes[Name]['method'], Routes[Name]['path']] } = {
+  whoAmI: ['GET', '/api/v1/whoami'],
+  overview: ['GET', '/api/v1/overview'],
+  searchTransactions: ['GET', '/api/v1/transactions'],
+  getTransaction: ['GET', '/api/v1/transactions/{transactionId}'],
+  retryTransaction: ['POST', '/api/v1/transactions/{transactionId}/retry'],
+  cancelTransaction: ['POST', '/api/v1/transactions/{transactionId}/cancel'],
+  resolveBranch: ['POST', '/api/v1/transactions/{transactionId}/resolve'],
+  listServices: ['GET', '/api/v1/services'],
+  pauseService: ['POST', '/api/v1/services/pause'],
+  resumeService: ['POST', '/api/v1/services/resume'],
+  searchMessages: ['GET', '/api/v1/messages'],
+  getMessage: ['GET', '/api/v1/messages/get'],
+  resendMessage: ['POST', '/api/v1/messages/resend'],
+  markMessageDead: ['POST', '/api/v1/messages/mark-dead'],
+  discardMessage: ['POST', '/api/v1/messages/discard'],
+  deleteMessage: ['POST', '/api/v1/messages/delete'],
+  resendDeadMessages: ['POST', '/api/v1/messages/resend-dead'],
+  searchAudit: ['GET', '/api/v1/audit'],
+};
+
+export class ApiError extends Error {
+  readonly code: AdminErrorCode;
+
+  constructor(code: AdminErrorCode, message: string) {
+    super(message);
+    this.code = code;
+  }
+}
+
+export function hasCode(error: unknown, ...codes: AdminErrorCode[]): boolean {
+  return error instanceof ApiError && codes.includes(error.code);
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export async function call<Name extends keyof typeof ROUTES>(
+  name: Name,
+  input: InputOf<Name>,
+  token: string | undefined = session.token,
+): Promise<OutputOf<Name>> {
+  const [method, template] = ROUTES[name];
+  const fields = new Map(Object.entries(input as Record<string, string | number | boolean | undefined>));
+  // With no leading slash, the path is relative to the page, whatever prefix a proxy serves that under.
+  const path = template.slice(1).replace(/\{(\w+)\}/g, (_, field: string) => {
+    const value = String(fields.get(field));
+    fields.delete(field);
+    return encodeURIComponent(value);
+  });
+  const url = new URL(path, location.href);
+  const headers = new Headers(token === undefined ? {} : { authorization: `Bearer ${token}` });
+  let body: string | undefined;
+  if (method === 'POST') {
+    headers.set('content-type', 'application/json');
+    body = JSON.stringify(Object.fromEntries(fields));
+  } else {
+    for (const [field, value] of fields) if (value !== undefined) url.searchParams.set(field, String(value));
+  }
+
+  const signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS);
+  const response = await fetch(url, { method, headers, body, signal }).catch(() => undefined);
+  const answer: unknown = await response?.json().catch(() => undefined);
+  if (response?.ok && answer !== undefined) return answer as OutputOf<Name>;
+
+  const error = (answer as Partial<ErrorBody> | null | undefined)?.error;
+  if (typeof error?.message === 'string') throw new ApiError(error.code, error.message);
+  const problem = response
+    ? `The answer (HTTP ${response.status}) did not come from a coordinator. Check any proxy in between.`
+    : 'The coordinator did not answer. Check that it is running and that you can reach it.';
+  const doubt = method === 'POST' ? ' The action may still have happened: the audit log will say.' : '';
+  throw new ApiError('UNAVAILABLE', problem + doubt);
+}

@@ -1,0 +1,154 @@
+// Says in plain words where a transaction stands, and what an operator should do about it.
+import type { BranchView, SagaStepView, Services, TransactionView } from '../core/admin/contract.js';
+import { counted, relative } from './format.js';
+
+/** Names come from users, so they are set apart from the words around them. */
+export type Phrase = (string | { name: string })[];
+
+export interface Explanation {
+  tone: 'good' | 'plain' | 'busy' | 'warning' | 'bad';
+  why: Phrase;
+  error?: string;
+  advice?: Phrase;
+  /** The service to resume. */
+  paused?: string;
+}
+
+const name = (text: string): Phrase => [{ name: text }];
+
+function say(literals: TemplateStringsArray, ...values: (string | Phrase)[]): Phrase {
+  return literals.flatMap((literal, index) => [literal, values[index] ?? []].flat());
+}
+
+/** `services` is absent when it could not be read, which only makes the advice less exact. */
+export function explain(transaction: TransactionView, services?: Services): Explanation {
+  const { status, reason, nowMs, deadlineMs } = transaction;
+  if (status === 'confirmed') return { tone: 'good', why: [`Confirmed${byHand(transaction)}. Nothing is left to do.`] };
+  if (status === 'cancelled') {
+    const why = say`Cancelled${cause(transaction)}${byHand(transaction)}. Nothing is left to do.`;
+    return { tone: 'plain', why, error: reason?.message };
+  }
+
+  const obstacle = findObstacle(transaction, services);
+  if (obstacle) {
+    const others = transaction.branches.filter((branch) => branch.stuck).length - 1;
+    const more = others > 0 ? ` ${others} more ${others === 1 ? 'branch is' : 'branches are'} stuck too.` : '';
+    const why = say`${transaction.stuck ? 'Stuck' : 'Delayed'}: ${obstacle.why}${more}`;
+    return { ...obstacle, tone: transaction.stuck ? 'bad' : 'warning', why };
+  }
+
+  const awaiting = transaction.saga?.steps.find((step) => step.state === 'awaitingSignal');
+  if (awaiting) {
+    const end = awaiting.dueMs === undefined ? '' : ` The wait ends ${relative(awaiting.dueMs, nowMs)}.`;
+    return { tone: 'busy', why: say`Step ${name(awaiting.name)} is waiting for a signal.${end}` };
+  }
+  if (status === 'confirming' || status === 'cancelling') {
+    const done = transaction.branches.filter((branch) => branch.state === 'done').length;
+    const decision = status === 'confirming' ? ['Being confirmed'] : say`Being cancelled${cause(transaction)}`;
+    return {
+      tone: transaction.stuck ? 'warning' : 'busy',
+      why: say`${decision}. Branches done: ${`${done} of ${transaction.branches.length}`}.`,
+      advice: transaction.stuck ? ['It was flagged as stuck, and is being tried again.'] : undefined,
+    };
+  }
+  if (transaction.saga) return { tone: 'busy', why: ['The saga is running, and no step is failing.'] };
+
+  const owner = name(transaction.service);
+  const end = deadlineMs !== undefined && nowMs < deadlineMs ? relative(deadlineMs, nowMs) : 'at any moment';
+  return {
+    tone: 'busy',
+    why:
+      status === 'prepared'
+        ? say`On hold: its reservations are kept until ${owner} confirms or cancels it.`
+        : say`Undecided: ${owner} has not finished its tries.`,
+    advice: [`Left undecided, it is cancelled ${end}. To release its reservations sooner, cancel it.`],
+  };
+}
+
+type Obstacle = Omit<Explanation, 'tone'>;
+
+function findObstacle(transaction: TransactionView, services: Services | undefined): Obstacle | undefined {
+  // A blocked branch is only a symptom of the one ahead of it.
+  const branches = transaction.branches
+    .filter(({ state }) => state === 'waiting' || state === 'running')
+    .sort((a, b) => Number(b.stuck) - Number(a.stuck));
+  const steps = transaction.saga?.steps ?? [];
+  for (const branch of branches) {
+    const step = steps.find(({ position }) => position === branch.position);
+    const work = step ? stepWork(step) : say`the ${branch.phase ?? 'work'} of ${name(branch.action)}`;
+    const obstacle = obstacleOf(branch, work, transaction.nowMs, services);
+    if (obstacle) return obstacle;
+  }
+  const step =
+    steps.find(({ stuck }) => stuck) ??
+    steps.find(({ state, failures }) => failures > 0 && (state === 'running' || state === 'compensating'));
+  return step && failing(step, stepWork(step), transaction.nowMs);
+}
+
+function stepWork(step: SagaStepView): Phrase {
+  return say`${step.state === 'compensating' ? 'the compensation of ' : ''}step ${name(step.name)}`;
+}
+
+function obstacleOf(branch: BranchView, work: Phrase, nowMs: number, services?: Services): Obstacle | undefined {
+  const service = name(branch.service);
+  const view = services?.services.find((other) => other.service === branch.service);
+  if (branch.paused) {
+    const who = view?.paused ? name(view.paused.actor) : 'an operator';
+    const reason = view?.paused?.reason === undefined ? '' : say` It was paused for: ${name(view.paused.reason)}.`;
+    return {
+      why: say`${work} is held back, because ${who} paused ${service}.`,
+      advice: say`Resume ${service} once that is safe.${reason}`,
+      paused: branch.service,
+    };
+  }
+  const unclaimed = services?.waiting.some(
+    (other) => other.service === branch.service && other.action === branch.action && other.database === branch.database,
+  );
+  if (unclaimed && branch.state === 'waiting') {
+    if (!view?.instances.length) {
+      return {
+        why: say`${work} cannot run, because no instance of ${service} is connected.`,
+        advice: say`Start ${service}, or restore its connection. The work then goes on by itself.`,
+      };
+    }
+    if (!view.instances.some(({ database }) => database === branch.database)) {
+      return {
+        why: say`${work} cannot run, because ${service} is connected with another database than the one it used.`,
+        advice: say`Start an instance of ${service} on the database whose identity is ${name(branch.database)}.`,
+      };
+    }
+    return {
+      why: say`${work} cannot run, because no instance of ${service} on its database offers that action.`,
+      advice: say`Deploy a release that has the action, or that lists it in ${name('formerNames')}.`,
+    };
+  }
+  if (branch.failures > 0) return failing(branch, work, nowMs);
+  if (!branch.stuck || branch.state === 'running') return undefined;
+  return {
+    why: say`no instance of ${service} has taken ${work}.`,
+    advice: say`Check under Services that ${service} is connected, on the same database, and offers that action.`,
+  };
+}
+
+function failing(source: BranchView | SagaStepView, work: Phrase, nowMs: number): Obstacle {
+  const { failures, dueMs, lastError } = source;
+  const next = dueMs !== undefined && dueMs > nowMs ? ` It is retried by itself ${relative(dueMs, nowMs)}.` : '';
+  return {
+    why: say`${work} in ${name(source.service)} has failed ${failures === 1 ? 'once' : counted(failures, 'time')}.`,
+    error: lastError,
+    advice: say`Fix the cause in ${name(source.service)}, then retry.${next}`,
+  };
+}
+
+function cause({ reason }: TransactionView): Phrase {
+  if (!reason) return [];
+  if (reason.kind === 'timeout') return [', because it was not decided in time'];
+  if (reason.kind === 'operator') return [' by an operator'];
+  const action = reason.action === undefined ? '' : say`${name(reason.action)} in `;
+  return say`, because ${action}${name(reason.service)} failed`;
+}
+
+function byHand({ branches }: TransactionView): string {
+  const count = branches.filter(({ resolved }) => resolved).length;
+  return count === 0 ? '' : `, with ${count} ${count === 1 ? 'branch' : 'branches'} resolved by hand`;
+}

@@ -1,0 +1,65 @@
+import type { AuditedAction, AuditSearch } from '../../core/admin/contract.js';
+import { call } from '../api.js';
+import { timestamp, words } from '../format.js';
+import { linkTo, messageLink, type Query, transactionLink } from '../links.js';
+import { h } from '../ui/dom.js';
+import { ago, code, link, muted, table } from '../ui/parts.js';
+import { type Filter, filterForm, noResults, pager, PERIOD, periodAndPage } from '../ui/search.js';
+import type { Page } from '../ui/view.js';
+
+const TARGET_LINKS: Record<AuditedAction, (target: string) => string> = {
+  retryTransaction: transactionLink,
+  cancelTransaction: transactionLink,
+  resolveBranch: transactionLink,
+  pauseService: () => linkTo('services'),
+  resumeService: () => linkTo('services'),
+  resendMessage: messageLink,
+  markMessageDead: messageLink,
+  discardMessage: messageLink,
+  deleteMessage: messageLink,
+  resendDeadMessages: (queue) => linkTo('messages', { queue }),
+};
+
+const FILTERS: Filter[] = [
+  { name: 'actor', label: 'Operator' },
+  { name: 'action', label: 'Action', choices: Object.keys(TARGET_LINKS) },
+  { name: 'target', label: 'Target' },
+  ...PERIOD,
+];
+
+export function auditPage(query: Query): Page {
+  return {
+    title: 'Audit log',
+    controls: filterForm('audit', query, FILTERS),
+    async load() {
+      const { actor, action, target } = query as Partial<AuditSearch>;
+      const { entries, nextCursor, nowMs } = await call('searchAudit', {
+        actor,
+        action,
+        target,
+        ...periodAndPage(query),
+      });
+      const rows = table(entries, (row) => row.auditId, {
+        When: (row) => [h('time', {}, timestamp(row.atMs)), h('small', {}, muted(ago(row.atMs, nowMs)))],
+        Operator: (row) => row.actor,
+        // A newer coordinator on the same log may have recorded an action that this one does not know.
+        Action: (row) => [
+          words(row.action),
+          h(
+            'small',
+            {},
+            row.action in TARGET_LINKS ? link(TARGET_LINKS[row.action](row.target), code(row.target)) : row.target,
+          ),
+        ],
+        Reason: (row) => row.reason ?? muted('–'),
+        Outcome: (row) => row.outcome,
+      });
+      return [
+        entries.length > 0
+          ? h('div', { class: 'card' }, rows)
+          : noResults('entries', query, nextCursor, 'Whatever an operator does is recorded here.'),
+        pager('audit', query, nextCursor),
+      ];
+    },
+  };
+}

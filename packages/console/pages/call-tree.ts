@@ -1,0 +1,74 @@
+import type { BranchView, ScopeView, TransactionView } from '../../core/admin/contract.js';
+import { call } from '../api.js';
+import { number } from '../format.js';
+import { actionButton } from '../ui/action.js';
+import { type Child, h } from '../ui/dom.js';
+import { ago, badges, code, empty, errorText, facts, moment, muted, payload } from '../ui/parts.js';
+
+export function callTree(transaction: TransactionView): Child {
+  const nodes = [
+    ...transaction.scopes.map((scope) => ({ position: scope.position, body: scopeNode(scope) })),
+    ...transaction.branches.map((branch) => ({ position: branch.position, body: branchNode(branch, transaction) })),
+  ].sort((a, b) => a.position.localeCompare(b.position, 'en', { numeric: true }));
+  if (nodes.length === 0) return empty('No branches', 'No action has been tried in this transaction.');
+
+  const root = h('ol', { class: 'tree' });
+  // A node hangs from its nearest ancestor that the log knows: a call is logged only once it has something to report.
+  const ancestors: { position: string; item: HTMLElement; list?: HTMLElement }[] = [];
+  for (const { position, body } of nodes) {
+    while (ancestors.length > 0 && !position.startsWith(`${ancestors.at(-1)?.position}.`)) ancestors.pop();
+    const parent = ancestors.at(-1);
+    const item = h('li', { 'data-key': position }, body);
+    (parent ? (parent.list ??= parent.item.appendChild(h('ol'))) : root).append(item);
+    ancestors.push({ position, item });
+  }
+  return root;
+}
+
+function scopeNode({ position, type, state, error }: ScopeView): Child {
+  const title = h('h3', {}, muted(position), type === 'call' ? ' Call to another service' : ' Attempt');
+  return h('div', { class: 'node scope' }, h('header', {}, title, badges(state)), errorText(error?.message));
+}
+
+function branchNode(branch: BranchView, transaction: TransactionView): Child {
+  const { position, service, action, phase, state, stuck, paused, failures, dueMs, resolved } = branch;
+  const { nowMs } = transaction;
+  return h(
+    'div',
+    { class: stuck ? 'node bad' : 'node' },
+    h(
+      'header',
+      {},
+      h('h3', {}, muted(position), ' ', code(action), muted(' in '), code(service)),
+      h('span', {}, phase && muted(`${phase} `), badges(state, stuck && 'stuck', paused && 'paused')),
+    ),
+    facts([
+      ['Arguments', payload(branch.arguments)],
+      ['Failures', failures > 0 && number(failures)],
+      ['Last error', errorText(branch.lastError)],
+      ['Due', state === 'waiting' && dueMs !== undefined && moment(dueMs, nowMs)],
+      ['Waits for', state === 'blocked' && 'The branch ahead of it to finish'],
+      ['Resolved', resolved && ['By ', code(resolved.actor), ', ', ago(resolved.atMs, nowMs), ': ', resolved.reason]],
+      ['Database', muted(code(branch.database))],
+    ]),
+    (phase === 'confirm' || phase === 'cancel') &&
+      state !== 'done' &&
+      h('div', { class: 'actions' }, resolveButton(branch, phase, transaction)),
+  );
+}
+
+function resolveButton(branch: BranchView, phase: string, { transactionId }: TransactionView): Child {
+  const { position, action, service } = branch;
+  return actionButton({
+    label: 'Mark as resolved',
+    subject: `branch ${position}, ${action} in ${service}`,
+    style: 'danger',
+    needsReason: true,
+    consequence: [
+      `Tercet will count this ${phase} as done, and will not run it. Do this only if you have made its change in `,
+      code(service),
+      ' by hand: otherwise what it reserved stays reserved. This is final.',
+    ],
+    run: (reason = '') => call('resolveBranch', { transactionId, position, reason }),
+  });
+}

@@ -1,0 +1,115 @@
+import type { MessageView } from '../../core/admin/contract.js';
+import { call } from '../api.js';
+import type { Explanation } from '../explain.js';
+import { counted, number } from '../format.js';
+import { linkTo, type Query } from '../links.js';
+import { type Action, actionButton } from '../ui/action.js';
+import { type Child, h } from '../ui/dom.js';
+import { badges, card, code, facts, link, moment, payload, verdict } from '../ui/parts.js';
+import type { Page } from '../ui/view.js';
+
+interface Operation extends Pick<Action, 'label' | 'consequence' | 'style'> {
+  route: 'resendMessage' | 'markMessageDead' | 'discardMessage' | 'deleteMessage';
+  /** The states that allow it. */
+  from: MessageView['state'][];
+}
+
+const OPERATIONS: Operation[] = [
+  {
+    route: 'resendMessage',
+    from: ['sending', 'dead'],
+    label: 'Resend',
+    style: 'primary',
+    consequence: 'The message is sent to its queue again now.',
+  },
+  {
+    route: 'markMessageDead',
+    from: ['sending'],
+    label: 'Mark as dead',
+    consequence: 'Sending stops. The message is kept among the dead letters, and can be resent from there.',
+  },
+  {
+    route: 'discardMessage',
+    from: ['prepared'],
+    label: 'Discard',
+    style: 'danger',
+    consequence: 'The message will not be sent. Its record is kept until it is purged. This is final.',
+  },
+  {
+    route: 'deleteMessage',
+    from: ['acknowledged', 'dead', 'discarded'],
+    label: 'Delete',
+    style: 'danger',
+    consequence: 'The message and its body are removed for good. If it has not been delivered, it never will be.',
+  },
+];
+
+export function messagePage({ id: messageId = '' }: Query): Page {
+  return {
+    title: 'Message',
+    live: true,
+    async load() {
+      const message = await call('getMessage', { messageId });
+      const buttons = OPERATIONS.filter(({ from }) => from.includes(message.state)).map((operation) =>
+        actionButton({
+          ...operation,
+          subject: messageId,
+          run: (reason) => call(operation.route, { messageId, reason }),
+        }),
+      );
+      const fields = facts(message.fields.map(({ name, value }) => [name, code(value)]));
+      return [
+        h('p', { class: 'subject' }, h('strong', {}, message.businessKey ?? messageId), badges(message.state)),
+        verdict(explainMessage(message), buttons),
+        h(
+          'div',
+          { class: 'columns' },
+          h(
+            'div',
+            { class: 'stack' },
+            card('Body', payload(message.body)),
+            message.fields.length > 0 && card('Custom fields', fields),
+          ),
+          card('Details', details(message), link(linkTo('audit', { target: messageId }), 'Audit log')),
+        ),
+      ];
+    },
+  };
+}
+
+function explainMessage({ state, service, queue, sendCount, lastError: error }: MessageView): Explanation {
+  const sends = counted(sendCount, 'send');
+  switch (state) {
+    case 'prepared':
+      return { tone: 'busy', error, why: ['Not sent yet: ', { name: service }, ' has still to confirm it.'] };
+    case 'sending':
+      return { tone: error ? 'warning' : 'busy', error, why: [`Being sent: not acknowledged yet, after ${sends}.`] };
+    case 'acknowledged':
+      return { tone: 'good', why: ['Delivered and acknowledged. Nothing is left to do.'] };
+    case 'discarded':
+      return { tone: 'plain', why: ['Discarded: it will not be sent.'] };
+    case 'dead':
+      return {
+        tone: 'bad',
+        error,
+        why: [`Dead: it was given up on after ${sends}.`],
+        advice: ['Fix the cause in the consumer of ', { name: queue }, ' or in the broker, then resend it.'],
+      };
+  }
+}
+
+function details(message: MessageView): Child {
+  const { queue, businessKey, dueMs, nowMs } = message;
+  return facts([
+    ['Id', code(message.messageId)],
+    ['Queue', link(linkTo('messages', { queue }), queue)],
+    ['Producer', message.service],
+    ['Business type', message.businessType],
+    ['Business key', businessKey !== undefined && link(linkTo('find', { q: businessKey }), businessKey)],
+    ['Data type', message.dataType],
+    ['Sends', number(message.sendCount)],
+    ['Created', moment(message.createdMs, nowMs)],
+    ['Changed', moment(message.updatedMs, nowMs)],
+    ['Due', dueMs !== undefined && moment(dueMs, nowMs)],
+  ]);
+}

@@ -1,0 +1,136 @@
+import type { CappedCount, Overview, Quantiles } from '../../core/admin/contract.js';
+import { call } from '../api.js';
+import { capped, duration, number } from '../format.js';
+import { linkTo, transactionLink } from '../links.js';
+import { type Sample, withSample } from '../samples.js';
+import { type Chart, chart, type Series } from '../ui/chart.js';
+import { type Child, h } from '../ui/dom.js';
+import { card, link } from '../ui/parts.js';
+import type { Page } from '../ui/view.js';
+import { transactionTable } from './transactions.js';
+
+/** Enough to see a pattern. The rest are a link away. */
+const STUCK_SHOWN = 5;
+const AGE_TOPS_MS = [10, 30, 60, 300, 900, 1_800, 3_600, 10_800, 21_600, 43_200, 86_400].map((s) => s * 1_000);
+const STUCK_LINK = linkTo('transactions', { stuck: 'true' });
+const DEAD_LINK = linkTo('messages', { state: 'dead' });
+
+let history: Sample[] = [];
+
+export function overviewPage(): Page {
+  return {
+    title: 'Overview',
+    live: true,
+    async load() {
+      const overview = await call('overview', {});
+      history = withSample(history, overview);
+      const stuck =
+        overview.cluster.stuck.count > 0 && (await call('searchTransactions', { stuck: true, limit: STUCK_SHOWN }));
+      const figures = charts(overview, history.at(-1)?.rates).map((spec) => chart(spec, history));
+      return [
+        health(overview),
+        stuck &&
+          stuck.transactions.length > 0 &&
+          card('Stuck transactions', transactionTable(stuck), link(STUCK_LINK, 'See all')),
+        h('div', { class: 'charts', 'data-key': 'charts' }, figures),
+      ];
+    },
+  };
+}
+
+function health({ cluster: { stuck, messages } }: Overview): Child {
+  const tally = (count: CappedCount, noun: string): string => `${capped(count)} ${noun}${count.count === 1 ? '' : 's'}`;
+  const stuckLink = stuck.count > 0 && link(STUCK_LINK, tally(stuck, 'stuck transaction'));
+  const deadLink = messages.dead.count > 0 && link(DEAD_LINK, tally(messages.dead, 'dead letter'));
+  if (!stuckLink && !deadLink) {
+    return h('p', { class: 'banner good' }, 'Nothing is stuck, and there are no dead letters.');
+  }
+  const lead = h('strong', {}, 'Needs attention: ');
+  return h(
+    'p',
+    { class: 'banner bad' },
+    h('span', {}, lead, stuckLink, stuckLink && deadLink && ' and ', deadLink, '.'),
+  );
+}
+
+function total(counts: CappedCount[]): CappedCount {
+  return { count: counts.reduce((sum, { count }) => sum + count, 0), capped: counts.some((each) => each.capped) };
+}
+
+function oldestAgeMs({ nowMs, cluster }: Overview): number {
+  return Math.max(0, nowMs - (cluster.oldestUnfinished?.createdMs ?? nowMs));
+}
+
+function charts(overview: Overview, rates: Sample['rates']): Chart[] {
+  const { cluster, coordinator } = overview;
+  const { settled } = coordinator.latency;
+  const of = (label: string, tone: Series['tone'], read: (overview: Overview) => number | undefined): Series => ({
+    label,
+    tone,
+    value: (sample) => read(sample.overview),
+  });
+  const latency = (label: string, tone: Series['tone'], name: keyof Quantiles): Series =>
+    of(label, tone, ({ coordinator: { latency } }) => (latency.settled.samples ? latency.settled[name] : undefined));
+  const unit = (text: string): Child => h('small', {}, ` ${text}`);
+
+  return [
+    {
+      title: 'Stuck',
+      note: 'whole cluster',
+      headline: [link(STUCK_LINK, capped(cluster.stuck)), unit('flagged')],
+      format: number,
+      series: [of('stuck', cluster.stuck.count > 0 ? 'bad' : 'plain', (each) => each.cluster.stuck.count)],
+    },
+    {
+      title: 'Oldest unfinished',
+      note: 'whole cluster',
+      headline: cluster.oldestUnfinished
+        ? [link(transactionLink(cluster.oldestUnfinished.transactionId), duration(oldestAgeMs(overview))), unit('old')]
+        : 'None',
+      format: duration,
+      tops: AGE_TOPS_MS,
+      series: [of('age', 'busy', oldestAgeMs)],
+    },
+    {
+      title: 'Messages',
+      note: 'whole cluster',
+      headline: [link(DEAD_LINK, capped(cluster.messages.dead)), unit('dead')],
+      format: number,
+      series: [
+        of('dead', 'bad', (each) => each.cluster.messages.dead.count),
+        of('sending', 'busy', (each) => each.cluster.messages.sending.count),
+        of('prepared', 'plain', (each) => each.cluster.messages.prepared.count),
+      ],
+    },
+    {
+      title: 'Backlog',
+      note: 'whole cluster',
+      headline: [capped(total(Object.values(cluster.backlog))), unit('unfinished')],
+      format: number,
+      series: [
+        of('trying', 'busy', (each) => each.cluster.backlog.trying.count),
+        of('prepared', 'plain', (each) => each.cluster.backlog.prepared.count),
+        of('confirming', 'good', (each) => each.cluster.backlog.confirming.count),
+        of('cancelling', 'warning', (each) => each.cluster.backlog.cancelling.count),
+      ],
+    },
+    {
+      title: 'Rate',
+      note: 'this coordinator',
+      headline: [rates ? number(rates.started) : '–', unit('started a second')],
+      format: number,
+      series: [
+        { label: 'started', tone: 'busy', value: (sample) => sample.rates?.started },
+        { label: 'confirmed', tone: 'good', value: (sample) => sample.rates?.confirmed },
+        { label: 'cancelled', tone: 'warning', value: (sample) => sample.rates?.cancelled },
+      ],
+    },
+    {
+      title: 'Latency',
+      note: 'this coordinator',
+      headline: [settled.samples ? duration(settled.p50Ms) : '–', unit('median, start to finish')],
+      format: duration,
+      series: [latency('p50', 'busy', 'p50Ms'), latency('p95', 'plain', 'p95Ms'), latency('p99', 'warning', 'p99Ms')],
+    },
+  ];
+}

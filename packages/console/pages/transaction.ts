@@ -1,0 +1,113 @@
+import type { TransactionView } from '../../core/admin/contract.js';
+import { call } from '../api.js';
+import { explain } from '../explain.js';
+import { timestamp } from '../format.js';
+import { linkTo } from '../links.js';
+import { actionButton } from '../ui/action.js';
+import { type Child, h } from '../ui/dom.js';
+import { badges, card, code, errorText, facts, link, moment, muted, verdict } from '../ui/parts.js';
+import type { Page } from '../ui/view.js';
+import { callTree } from './call-tree.js';
+import { sagaSteps } from './saga.js';
+import { resumeButton } from './services.js';
+
+export function transactionPage(transactionId: string): Page {
+  return {
+    title: 'Transaction',
+    live: true,
+    async load() {
+      const transaction = await call('getTransaction', { transactionId });
+      const waiting = transaction.branches.some(({ state }) => state === 'waiting');
+      const services = waiting ? await call('listServices', {}).catch(() => undefined) : undefined;
+      const explanation = explain(transaction, services);
+      const { paused } = explanation;
+      return [
+        h(
+          'p',
+          { class: 'subject' },
+          h('strong', {}, transaction.key ?? transactionId),
+          badges(transaction.status, transaction.stuck && 'stuck'),
+        ),
+        verdict(explanation, [
+          paused === undefined ? retryButton(transaction) : resumeButton(paused),
+          cancelButton(transaction),
+        ]),
+        h(
+          'div',
+          { class: 'columns' },
+          h(
+            'div',
+            { class: 'stack' },
+            transaction.saga && card('Saga', sagaSteps(transaction.saga, transaction.nowMs)),
+            (!transaction.saga || transaction.branches.length > 0) && card('Call tree', callTree(transaction)),
+          ),
+          h(
+            'div',
+            { class: 'stack' },
+            card('Details', details(transaction)),
+            card('Timeline', timeline(transaction), link(linkTo('audit', { target: transactionId }), 'Audit log')),
+          ),
+        ),
+      ];
+    },
+  };
+}
+
+const isUndecided = ({ status }: TransactionView): boolean => status === 'trying' || status === 'prepared';
+
+function retryButton({ transactionId, key, stuck, branches, saga }: TransactionView): Child {
+  const waits =
+    branches.some(({ state, failures }) => state === 'waiting' || (state === 'running' && failures > 0)) ||
+    saga?.steps.some(({ state, failures }) => failures > 0 && (state === 'running' || state === 'compensating'));
+  return (
+    (stuck || waits) &&
+    actionButton({
+      label: 'Retry now',
+      subject: key ?? transactionId,
+      style: 'primary',
+      consequence:
+        'Its waiting work runs now, without waiting for its next retry. Work that is done does not run again.',
+      run: (reason) => call('retryTransaction', { transactionId, reason }),
+    })
+  );
+}
+
+function cancelButton(transaction: TransactionView): Child {
+  const { transactionId, key, saga } = transaction;
+  return (
+    isUndecided(transaction) &&
+    !saga?.steps.some((step) => step.pointOfNoReturn && step.state === 'done') &&
+    actionButton({
+      label: 'Cancel transaction',
+      subject: key ?? transactionId,
+      style: 'danger',
+      consequence: 'All that it has done or reserved is undone, and it can never be confirmed. This is final.',
+      run: (reason) => call('cancelTransaction', { transactionId, reason }),
+    })
+  );
+}
+
+function details(transaction: TransactionView): Child {
+  const { transactionId, key, service, kind, createdMs, deadlineMs, finishedMs, reason, nowMs } = transaction;
+  return facts([
+    ['Id', code(transactionId)],
+    ['Key', key !== undefined && code(key)],
+    ['Kind', kind],
+    ['Started by', link(linkTo('transactions', { service }), service)],
+    ['Started', moment(createdMs, nowMs)],
+    ['Deadline', isUndecided(transaction) && deadlineMs !== undefined && moment(deadlineMs, nowMs)],
+    ['Finished', finishedMs !== undefined && moment(finishedMs, nowMs)],
+    ['Cancelled for', errorText(reason?.message)],
+  ]);
+}
+
+const EVENT_TONES: Record<string, string> = { failed: 'bad', stuck: 'bad', done: 'good', operator: 'busy' };
+
+function timeline({ timeline }: TransactionView): Child {
+  const events = timeline.map(({ type, atMs, position, text }) => {
+    const notes = [atMs !== undefined && timestamp(atMs), position !== undefined && `branch ${position}`];
+    const note = h('small', {}, muted(notes.filter(Boolean).join(' · ')));
+    return h('li', { class: EVENT_TONES[type] ?? 'plain' }, h('p', {}, text), note);
+  });
+  return h('ol', { class: 'timeline' }, events);
+}

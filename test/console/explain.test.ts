@@ -1,0 +1,79 @@
+import { expect, test } from 'vitest';
+import { explain, type Phrase } from '../../packages/console/explain.js';
+import { withSample } from '../../packages/console/samples.js';
+
+const NOW_MS = 1_000_000;
+const branch = (change: object) => ({
+  position: '1',
+  service: 'bank-b',
+  action: 'credit',
+  database: 'db-1',
+  phase: 'confirm',
+  state: 'waiting',
+  stuck: true,
+  failures: 0,
+  ...change,
+});
+const transaction = (change: object): any => ({
+  service: 'shop',
+  status: 'confirming',
+  stuck: true,
+  nowMs: NOW_MS,
+  deadlineMs: NOW_MS + 30_000,
+  branches: [branch({})],
+  ...change,
+});
+const unclaimed = (...instances: object[]): any => ({
+  services: [{ service: 'bank-b', instances }],
+  waiting: [{ service: 'bank-b', action: 'credit', database: 'db-1' }],
+});
+const textOf = (phrase: Phrase = []) => phrase.map((part) => (typeof part === 'string' ? part : part.name)).join('');
+
+test.each([
+  {
+    change: { branches: [branch({ action: 'behind', state: 'blocked' }), branch({ failures: 12 })] },
+    why: 'Stuck: the confirm of credit in bank-b has failed 12 times.',
+    advice: 'Fix the cause in bank-b, then retry.',
+  },
+  {
+    change: { stuck: false, branches: [branch({ stuck: false, failures: 1, dueMs: NOW_MS + 4_000 })] },
+    why: 'Delayed: the confirm of credit in bank-b has failed once.',
+    advice: 'retried by itself in 4 s',
+  },
+  { change: { branches: [branch({ paused: true, failures: 3 })] }, why: 'paused bank-b', advice: 'Resume bank-b' },
+  {
+    change: { branches: [branch({ failures: 3 })] },
+    services: unclaimed(),
+    why: 'no instance of bank-b is connected',
+    advice: 'Start bank-b',
+  },
+  { services: unclaimed({ database: 'db-2' }), why: 'with another database', advice: 'whose identity is db-1' },
+  { services: unclaimed({ database: 'db-1' }), why: 'offers that action', advice: 'formerNames' },
+  { why: 'no instance of bank-b has taken the confirm of credit', advice: 'Check under Services' },
+  {
+    change: { status: 'prepared', stuck: false, branches: [] },
+    why: 'until shop confirms or cancels it',
+    advice: 'it is cancelled in 30 s',
+  },
+  {
+    change: {
+      branches: [],
+      saga: { steps: [{ name: 'hotel', service: 'inn', state: 'compensating', stuck: true, failures: 10 }] },
+    },
+    why: 'the compensation of step hotel in inn has failed 10 times',
+    advice: 'Fix the cause in inn',
+  },
+])('explains: $why', ({ change = {}, services, why, advice }) => {
+  const explanation = explain(transaction(change), services);
+  expect(textOf(explanation.why)).toContain(why);
+  expect(textOf(explanation.advice)).toContain(advice);
+});
+
+test('a rate compares answers of one coordinator only', () => {
+  const answer = (instanceId: string, uptimeMs: number, started: number): any => ({
+    nowMs: NOW_MS,
+    coordinator: { instanceId, uptimeMs, counters: { started, confirmed: 0, cancelled: 0 } },
+  });
+  const history = [answer('a', 1_000, 10), answer('b', 2_000, 9_000), answer('a', 5_000, 50)].reduce(withSample, []);
+  expect(history.map((sample: any) => sample.rates?.started)).toEqual([undefined, undefined, 10]);
+});
