@@ -1,27 +1,35 @@
 import type { Clock } from '../../core/environment.js';
 
-/** A `rootTry` is expected to hold its connection while it calls other services. */
-export type Lane = 'phaseTwo' | 'try' | 'rootTry';
+/** A `rootTry` is expected to hold its connection while it calls other services, and a `subscriber` may. */
+export type Lane = 'phaseTwo' | 'try' | 'rootTry' | 'subscriber';
 
-const LANES: readonly Lane[] = ['phaseTwo', 'try', 'rootTry'];
+const LANES: readonly Lane[] = ['phaseTwo', 'try', 'rootTry', 'subscriber'];
 
 /**
  * Shares a pool out between lanes, which take turns. Given two connections or more, tries cannot hold them all, nor
  * can phase two, and root tries leave some for the tries that other services' root tries are waiting on.
+ * Subscribers use the tries' share, and with root tries still leave some of it.
  */
 export class Admission {
   readonly #clock: Clock;
   readonly #size: number;
   /** How many connections tries may hold at once. */
   readonly triesMax: number;
-  readonly #held: Record<Lane, number> = { phaseTwo: 0, try: 0, rootTry: 0 };
-  readonly #waiting: Record<Lane, Set<() => void>> = { phaseTwo: new Set(), try: new Set(), rootTry: new Set() };
+  readonly subscribersMax: number;
+  readonly #held: Record<Lane, number> = { phaseTwo: 0, try: 0, rootTry: 0, subscriber: 0 };
+  readonly #waiting: Record<Lane, Set<() => void>> = {
+    phaseTwo: new Set(),
+    try: new Set(),
+    rootTry: new Set(),
+    subscriber: new Set(),
+  };
   #turn = 0;
 
   constructor(clock: Clock, size: number) {
     this.#clock = clock;
     this.#size = size;
     this.triesMax = Math.max(size - Math.ceil(size / 5), 1);
+    this.subscribersMax = Math.max(Math.floor(this.triesMax / 2) - 1, 1);
   }
 
   /** Whether a place was had in time. If so, the caller must `leave`. */
@@ -60,14 +68,17 @@ export class Admission {
   }
 
   describe(): string {
-    const { phaseTwo, try: tries, rootTry } = this.#held;
-    return `the pool has ${this.#size}, held by ${tries} tries, ${rootTry} root tries and ${phaseTwo} confirms or cancels`;
+    const { phaseTwo, try: tries, rootTry, subscriber } = this.#held;
+    const subscribers = subscriber > 0 ? `${subscriber} subscribers, ` : '';
+    return `the pool has ${this.#size}, held by ${subscribers}${tries} tries, ${rootTry} root tries and ${phaseTwo} confirms or cancels`;
   }
 
   #hasRoom(lane: Lane): boolean {
-    const { phaseTwo, try: tries, rootTry } = this.#held;
-    if (phaseTwo + tries + rootTry >= this.#size) return false;
+    const { phaseTwo, try: tries, rootTry, subscriber } = this.#held;
+    if (phaseTwo + tries + rootTry + subscriber >= this.#size) return false;
     if (lane === 'phaseTwo') return phaseTwo < Math.ceil(this.#size / 2);
-    return tries + rootTry < this.triesMax && (lane === 'try' || rootTry < Math.ceil(this.triesMax / 2));
+    if (tries + rootTry + subscriber >= this.triesMax) return false;
+    if (lane === 'subscriber') return subscriber < this.subscribersMax;
+    return lane === 'try' || rootTry < Math.ceil(this.triesMax / 2);
   }
 }

@@ -45,6 +45,10 @@ export class LocalRunner<Tx> {
     return this.#admission.triesMax;
   }
 
+  get subscribersMax(): number {
+    return this.#admission.subscribersMax;
+  }
+
   /** Resolves only if the work was committed. */
   async run<T>(run: LocalRun, work: Work<Tx, T>): Promise<T> {
     const { clock } = this.#environment;

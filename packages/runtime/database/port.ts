@@ -25,6 +25,12 @@ export interface LocalTransaction<Tx> extends SqlRunner {
   abort(): void;
 }
 
+/** A transaction that the user, or a handler's caller, began and will end. */
+export interface AdoptedTransaction extends SqlRunner {
+  /** Calls back after the outermost commit. It is a hint: it may also come after a rollback, or never. */
+  afterCommit(callback: () => void): void;
+}
+
 export interface LocalWaits {
   /** Past this, the transaction rejects with a `TercetError` (`UNAVAILABLE`) and its work is never started. */
   readonly connectionWaitMs: number;
@@ -43,4 +49,12 @@ export interface Database<Tx> {
    * rejects with the error that ended it, even if `work` caught that error or threw another because of it.
    */
   transaction<T>(work: (local: LocalTransaction<Tx>) => Promise<T>, waits: LocalWaits): Promise<T>;
+  /**
+   * Lets Tercet write in the caller's own transaction, in a savepoint, or in one that `transaction` gave to a handler.
+   * Once that has ended, `query` rejects: it never runs outside it. Without this, messages cannot be published.
+   *
+   * @throws `NO_TRANSACTION` if `tx` is not a transaction, `TRANSACTION_CLOSED` if it has ended, and
+   * `INVALID_ARGUMENT` if it is known to be on another database.
+   */
+  adopt?(tx: Tx): AdoptedTransaction;
 }

@@ -1,6 +1,7 @@
 import type { Knex } from 'knex';
 import { TercetError } from '../../../core/errors.js';
 import type { Database, Dialect } from '../port.js';
+import { adopt } from './adopt.js';
 import type { OpenSession } from './driver.js';
 import { MysqlSession } from './mysql.js';
 import { Pool } from './pool.js';
@@ -39,6 +40,7 @@ export function knexDatabase(db: Knex): Database<Knex.Transaction> {
     dialect: adapter.dialect,
     connectionsMax: adapter.pool.size,
     transaction: (work, waits) => new Transaction(adapter, work, waits).outcome,
+    adopt: (tx) => adopt(db, adapter.dialect, tx),
   };
 }
 

@@ -93,6 +93,11 @@ class KnexConnection {
   }
 }
 
+/** Whether a transaction's connection is one that has a gate. */
+export function isGuarded(connection: object): boolean {
+  return connection instanceof KnexConnection;
+}
+
 function makeClientPrototype(root: Client): object {
   const dialect = (root.constructor as { prototype: Client }).prototype;
   const { config, driver, valueForUndefined, logger } = root;
