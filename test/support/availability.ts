@@ -1,3 +1,5 @@
+import { findJars } from './brokers/java.js';
+import { ALL_BROKERS, type Broker } from './brokers/types.js';
 import { ALL_ENGINES, type Engine, missingPrograms, PROGRAMS_OF } from './servers/index.js';
 
 /** Why a suite that needs these programs cannot run, or undefined if it can. */
@@ -8,14 +10,21 @@ export function whyProgramsUnavailable(programs: readonly string[]): string | un
 
 /** Why this run has no shared server for the engine, or undefined if it has one. */
 export function whyEngineUnavailable(engine: Engine): string | undefined {
-  return selectedEngines().includes(engine)
+  return selected('TERCET_TEST_ENGINES', ALL_ENGINES).includes(engine)
     ? whyProgramsUnavailable(PROGRAMS_OF[engine])
     : 'left out by TERCET_TEST_ENGINES';
 }
 
-function selectedEngines(): readonly string[] {
-  const names = process.env.TERCET_TEST_ENGINES?.match(/[^,\s]+/g) ?? ALL_ENGINES;
-  const unknown = names.find((name) => !ALL_ENGINES.some((engine) => engine === name));
-  if (unknown) throw new Error(`TERCET_TEST_ENGINES names "${unknown}". Choose from ${ALL_ENGINES.join(', ')}.`);
+/** Why this run cannot start the broker, or undefined if it can. */
+export function whyBrokerUnavailable(broker: Broker): string | undefined {
+  if (!selected('TERCET_TEST_BROKERS', ALL_BROKERS).includes(broker)) return 'left out by TERCET_TEST_BROKERS';
+  if (broker === 'rabbitmq') return whyProgramsUnavailable(['rabbitmq-server', 'epmd']);
+  return whyProgramsUnavailable(['java']) ?? (findJars(broker) ? undefined : `not installed: the jars of ${broker}`);
+}
+
+function selected(variable: string, all: readonly string[]): readonly string[] {
+  const names = process.env[variable]?.match(/[^,\s]+/g) ?? all;
+  const unknown = names.find((name) => !all.includes(name));
+  if (unknown) throw new Error(`${variable} names "${unknown}". Choose from ${all.join(', ')}.`);
   return names;
 }

@@ -6,6 +6,8 @@ import { ALL_ENGINES, type Engine } from './types.js';
 interface Search {
   /** Names a directory to look in first, or the file itself. */
   variable?: string;
+  /** Looked in before PATH. */
+  preferred?: string[];
   /** Looked in after PATH. */
   places?: string[];
   /** What `--version` must print, where two products share a name. */
@@ -36,6 +38,12 @@ const SEARCHES: Record<string, Search> = {
   postgres: POSTGRES,
   initdb: POSTGRES,
   pg_basebackup: POSTGRES,
+  'rabbitmq-server': {
+    variable: 'TERCET_TEST_RABBITMQ_BIN',
+    // What Debian has on PATH is a wrapper, which switches to the system's account and folders.
+    preferred: ['/usr/lib/rabbitmq/bin'],
+    places: ['/opt/homebrew/opt/rabbitmq/sbin'],
+  },
 };
 
 export const PROGRAMS_OF: Record<Engine, readonly string[]> = {
@@ -68,11 +76,11 @@ export function installedEngines(): Engine[] {
   return ALL_ENGINES.filter((engine) => missingPrograms(PROGRAMS_OF[engine]).length === 0);
 }
 
-function search(name: string, { variable, places = [], version }: Search): string | undefined {
+function search(name: string, { variable, preferred = [], places = [], version }: Search): string | undefined {
   const chosen = variable && process.env[variable];
   if (chosen && !existsSync(chosen)) throw new Error(`${variable} is set to ${chosen}, which does not exist.`);
   const onPath = process.env.PATH?.split(delimiter) ?? [];
-  return [...(chosen ? [chosen, dirname(chosen)] : []), ...onPath, ...places, ...SYSTEM_PLACES]
+  return [...(chosen ? [chosen, dirname(chosen)] : []), ...preferred, ...onPath, ...places, ...SYSTEM_PLACES]
     .map((directory) => join(directory, name))
     .filter((path) => existsSync(path))
     .find((path) => !version || version.test(spawnSync(path, ['--version'], { encoding: 'utf8' }).stdout));

@@ -1,0 +1,66 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { loadClient } from './client.js';
+import { transportAt } from './index.js';
+import { configOf } from './kafka/config.js';
+import { kafka } from './kafka/index.js';
+import { brokerName } from './names.js';
+import { rabbitmq } from './rabbitmq/index.js';
+
+test.each([
+  ['amqp://user:hunter2@rabbit.test:5672/shop?queueType=classic&heartbeat=5', 'RabbitMQ at rabbit.test:5672'],
+  ['amqps://user:hunter2@rabbit.test', 'RabbitMQ at rabbit.test'],
+  ['kafka://user:hunter2@a.test:9092,[::1]:9093?partitions=3', 'Kafka at a.test:9092, [::1]:9093'],
+  ['kafkas://a.test', 'Kafka at a.test'],
+])('%s is labelled without its password', (url, label) => {
+  expect(transportAt(url).label).toBe(label);
+});
+
+test.each<[string, () => unknown, RegExp]>([
+  ['an unknown scheme', () => transportAt('nats://user:hunter2@host'), /must start with/],
+  ['a URL in place of options', () => rabbitmq('amqp://user:hunter2@host' as never), /takes an object/],
+  ['a slash in a password', () => transportAt('amqp://user:1/hunter2@host'), /percent-encoded/],
+  ['an @ in a password', () => transportAt('kafka://user:x@hunter2@host'), /percent-encoded/],
+  ['a % in a password', () => transportAt('kafka://user:hunter2%@host'), /percent-encoded/],
+  ['a mistyped option', () => kafka({ brokers: ['host'], ssl: true } as never), /no option "ssl"/],
+  ['a mistyped parameter', () => transportAt('amqp://host?timeout=5'), /no option "timeout"/],
+  ['tls that would not be used', () => rabbitmq({ url: 'amqp://user:hunter2@host', tls: {} }), /amqps/],
+  ['a reserved exchange', () => rabbitmq({ url: 'amqp://host', exchange: 'amq' }), /exchange/],
+  ['an unknown queue type', () => transportAt('amqp://host?queueType=stream'), /queueType/],
+  ['a timeout that is no number', () => transportAt('kafka://host?timeoutMs=soon'), /timeoutMs/],
+  ['no brokers', () => kafka({ brokers: [] }), /at least one/],
+  ['both brokers and a URL', () => kafka({ brokers: ['host'], url: 'kafka://host' }), /either/],
+  ['a URL as a broker', () => kafka({ brokers: ['kafka://user:hunter2@host'] }), /host:port/],
+  ['half the credentials', () => kafka({ brokers: ['host'], sasl: { password: 'hunter2' } as never }), /username/],
+])('%s is refused without showing the password', (_, create, message) => {
+  expect(create).toThrow(
+    expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.stringMatching(message) }),
+  );
+  expect(create).not.toThrow(/hunter2/);
+});
+
+test('a client library that is not installed is named', async () => {
+  const name = 'no-such-client';
+  const load = () => Promise.reject(Object.assign(new Error(name), { code: 'ERR_MODULE_NOT_FOUND' }));
+  await expect(loadClient(name, load)).rejects.toThrow('is not installed. Run "npm install no-such-client"');
+});
+
+test("Kafka's names for topics never change", () => {
+  const { topicName } = configOf({ brokers: ['host'] });
+  expect(['Order.new-1', 'order:new', 'order_new'].map(topicName)).toEqual([
+    'Order.new-1',
+    'order-new--c0a78f9a22346112',
+    'order-new--00fadb97f55962de',
+  ]);
+});
+
+test('distinct names stay distinct and legal, even a name that looks mapped', () => {
+  const map = (name: string) => brokerName(name, { unsafe: /[^a-z\d-]/g, maxChars: 24 });
+  const name = fc.string({ unit: fc.constantFrom(...'ab-_:'), minLength: 1, maxLength: 30, size: 'max' });
+  const property = fc.property(fc.array(name), (plain) => {
+    const names = [...new Set([...plain, ...plain.map(map)])];
+    expect(new Set(names.map(map)).size).toBe(names.length);
+    for (const each of names) expect(map(each)).toMatch(/^[a-z\d-]{1,24}$/);
+  });
+  fc.assert(property, { seed: 1 });
+});

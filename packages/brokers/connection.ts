@@ -1,0 +1,53 @@
+import type { Environment } from '../core/environment.js';
+import { TercetError } from '../core/errors.js';
+import type { OutgoingMessage, SendResult, TransportConnection } from '../core/messaging/transport.js';
+import { Delivery, type Source } from './delivery.js';
+import { Link } from './link.js';
+
+export interface Sender {
+  /** Rejects with `UNAVAILABLE`. */
+  connect(): Promise<unknown>;
+  send(messages: readonly OutgoingMessage[]): Promise<SendResult[]>;
+  /** Fails what is under way, and all that comes later. */
+  close(): void | Promise<void>;
+}
+
+export interface Adapter {
+  readonly label: string;
+  readonly environment: Environment;
+  readonly timeoutMs: number;
+  readonly sender: Sender;
+  /** Resolves once the subscriptions are durable. */
+  readonly openSource: (topics: readonly string[], life: AbortController) => Promise<Source>;
+}
+
+/** Joins an adapter's two halves. They share no socket, so that a broker which holds back senders can be drained. */
+export async function connectAdapter(adapter: Adapter): Promise<TransportConnection> {
+  const { label, environment, timeoutMs, sender, openSource } = adapter;
+  let delivery: Delivery | undefined;
+  let closing: Promise<void> | undefined;
+
+  async function close(): Promise<void> {
+    await delivery?.stop();
+    await sender.close();
+  }
+
+  await sender.connect();
+  return {
+    send: (messages) => (messages.length === 0 ? Promise.resolve([]) : sender.send(messages)),
+    async subscribe(topics, take) {
+      if (closing) throw new TercetError('UNAVAILABLE', `The connection to ${label} has been closed.`);
+      if (delivery) throw new TercetError('CONFLICT', `The connection to ${label} has already subscribed.`);
+      if (topics.length === 0) return;
+      const open = (life: AbortController): Promise<Source> => openSource([...new Set(topics)], life);
+      delivery = new Delivery(label, environment, new Link({ label, clock: environment.clock, timeoutMs, open }), take);
+      try {
+        await delivery.start();
+      } catch (error) {
+        delivery = undefined;
+        throw error;
+      }
+    },
+    close: () => (closing ??= close()),
+  };
+}

@@ -1,0 +1,92 @@
+import { BackgroundJob } from '../core/background-job.js';
+import type { Environment } from '../core/environment.js';
+import type { IncomingMessage, TakeMessages } from '../core/messaging/transport.js';
+import { unavailable } from './client.js';
+import { type Link, untilAborted } from './link.js';
+
+/** A batch is stored in one local transaction, which should stay short. */
+export const BATCH_MAX_MESSAGES = 250;
+
+/** Keeps a batch under MySQL's smallest common packet limit. A larger message travels alone. */
+export const BATCH_MAX_BYTES = 2 * 1024 * 1024;
+
+/** How long a source waits for messages before it looks whether anything else has changed. */
+export const POLL_MS = 500;
+
+/** How long a polite goodbye may take before the sockets are destroyed. */
+export const GOODBYE_MS = 2_000;
+
+/** A session that reads a service's messages. When it ends, the broker gets back what was not acknowledged. */
+export interface Source {
+  /** The oldest messages that are not acknowledged, or none after about `POLL_MS`. */
+  peek(): Promise<readonly IncomingMessage[]>;
+  /** Acknowledges the oldest `count`. */
+  acknowledge(count: number): Promise<void>;
+  /** Ends within `GOODBYE_MS`, and never rejects. */
+  close(): Promise<void>;
+}
+
+/** How many of the first `items` fit the limits, and at least one if there is any. */
+export function countThatFits<T>(
+  items: readonly T[],
+  bytesOf: (item: T) => number,
+  maxCount: number,
+  maxBytes: number,
+): number {
+  let [count, bytes] = [0, 0];
+  for (const item of items) {
+    bytes += bytesOf(item);
+    if (count === maxCount || (count > 0 && bytes > maxBytes)) break;
+    count++;
+  }
+  return count;
+}
+
+/** Hands over one batch at a time, and acknowledges it once taken. After any failure it pauses and goes on. */
+export class Delivery {
+  readonly #label: string;
+  readonly #link: Link<Source>;
+  readonly #take: TakeMessages;
+  readonly #job: BackgroundJob;
+  readonly #stopping = new AbortController();
+  #source: Source | undefined;
+
+  constructor(label: string, environment: Environment, link: Link<Source>, take: TakeMessages) {
+    this.#label = label;
+    this.#link = link;
+    this.#take = take;
+    this.#job = new BackgroundJob(`delivery from ${label}`, environment, () => this.#deliverBatch());
+  }
+
+  /** Resolves once the first session is open. */
+  async start(): Promise<void> {
+    this.#source = await this.#link.session();
+    if (!this.#stopping.signal.aborted) this.#job.start(0);
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    await this.#job.stop();
+    await this.#source?.close();
+    this.#link.close();
+  }
+
+  async #deliverBatch(): Promise<number> {
+    const { signal } = this.#stopping;
+    const fail = (error: unknown): never => {
+      throw unavailable(this.#label, error);
+    };
+    let source: Source;
+    let batch: readonly IncomingMessage[];
+    try {
+      this.#source = source = await untilAborted(signal, this.#link.session());
+      batch = await untilAborted(signal, source.peek());
+    } catch (error) {
+      return signal.aborted ? 0 : fail(error);
+    }
+    if (batch.length === 0 || signal.aborted) return 0;
+    await this.#take(batch);
+    await source.acknowledge(batch.length).catch(fail);
+    return 0;
+  }
+}

@@ -1,0 +1,179 @@
+import type { ChannelModel, ConfirmChannel, Message } from 'amqplib';
+import { settlesWithin } from '../../core/environment.js';
+import { EVENT_CONTENT_TYPE } from '../../core/messaging/event.js';
+import type { OutgoingMessage, SendResult } from '../../core/messaging/transport.js';
+import { failed, SENT, within } from '../client.js';
+import type { Sender } from '../connection.js';
+import { GOODBYE_MS } from '../delivery.js';
+import { Link, untilAborted } from '../link.js';
+import { type Broker, declareExchange, declareQueue, endWith, KEY_HEADER, openConnection } from './broker.js';
+
+const NO_SUBSCRIBER: SendResult = { kind: 'noSubscriber' };
+
+/** A required subscriber's queue is declared again this often, in case someone has deleted it. */
+const DECLARATION_LIFE_MS = 60_000;
+
+export class Publisher implements Sender {
+  readonly #broker: Broker;
+  readonly #link: Link<Session>;
+  #session: Session | undefined;
+
+  constructor(broker: Broker) {
+    this.#broker = broker;
+    this.#link = new Link({ ...broker, open: async (life) => (this.#session = await Session.open(broker, life)) });
+  }
+
+  connect(): Promise<unknown> {
+    return this.#link.session();
+  }
+
+  async send(messages: readonly OutgoingMessage[]): Promise<SendResult[]> {
+    try {
+      return await (await this.#link.session()).send(messages);
+    } catch (error) {
+      return new Array<SendResult>(messages.length).fill(failed(this.#broker.label, error));
+    }
+  }
+
+  async close(): Promise<void> {
+    if (this.#session) await settlesWithin(this.#broker.clock, GOODBYE_MS, this.#session.connection.close());
+    this.#link.close();
+  }
+}
+
+class Session {
+  readonly connection: ChannelModel;
+  readonly #broker: Broker;
+  readonly #channel: ConfirmChannel;
+  readonly #life: AbortController;
+  /** Ends each send that awaits confirms. */
+  readonly #interrupts = new Set<(reason: unknown) => void>();
+  /** Counts returns by topic and id. The broker returns a message first, and then confirms it all the same. */
+  readonly #returned = new Map<string, number>();
+  /** By topic and service. Each gives the error, if it failed. */
+  readonly #declarations = new Map<string, Promise<Error | undefined>>();
+  #declarationsExpireAtMs = 0;
+  #blocked: Error | undefined;
+
+  static async open(broker: Broker, life: AbortController): Promise<Session> {
+    const connection = await openConnection(broker, 'publisher', life);
+    const channel = await connection.createConfirmChannel();
+    endWith(channel, life);
+    await declareExchange(channel, broker);
+    return new Session(broker, connection, channel, life);
+  }
+
+  private constructor(broker: Broker, connection: ChannelModel, channel: ConfirmChannel, life: AbortController) {
+    this.connection = connection;
+    this.#broker = broker;
+    this.#channel = channel;
+    this.#life = life;
+    channel.on('return', ({ fields, properties }: Message) => {
+      const name = `${fields.routingKey} ${properties.messageId}`;
+      this.#returned.set(name, (this.#returned.get(name) ?? 0) + 1);
+    });
+    // The connection is kept: each new one would leave another copy of the messages with a broker that has no room.
+    connection.on('blocked', (reason: string) => {
+      this.#blocked = new Error(`it accepts no messages for now (${reason})`);
+      this.#interrupt(this.#blocked);
+    });
+    connection.on('unblocked', () => (this.#blocked = undefined));
+    life.signal.addEventListener('abort', () => this.#interrupt(life.signal.reason));
+  }
+
+  async send(messages: readonly OutgoingMessage[]): Promise<SendResult[]> {
+    const { clock, timeoutMs, label } = this.#broker;
+    if (this.#blocked) throw this.#blocked;
+    const results = new Array<SendResult | undefined>(messages.length);
+    try {
+      if (messages.some(({ requiredSubscribers }) => requiredSubscribers.length > 0)) {
+        await within(clock, timeoutMs, label, untilAborted(this.#life.signal, this.#declareQueues(messages, results)));
+      }
+      await within(clock, timeoutMs, label, this.#publish(messages, results));
+      return results as SendResult[];
+    } catch (error) {
+      if (!this.#blocked) this.#life.abort(error);
+      const failure = failed(label, error);
+      return Array.from(results, (result) => result ?? failure);
+    }
+  }
+
+  /** Fills in the results that are still open. */
+  #publish(messages: readonly OutgoingMessage[], results: (SendResult | undefined)[]): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.#interrupts.add(reject);
+      let open = 1;
+      const countDown = (): void => {
+        if (--open > 0) return;
+        this.#interrupts.delete(reject);
+        resolve();
+      };
+      messages.forEach((message, index) => {
+        if (results[index]) return;
+        open++;
+        this.#publishOne(message, (result) => {
+          results[index] = result;
+          countDown();
+        });
+      });
+      countDown();
+    });
+  }
+
+  #publishOne({ id, topic, key, bytes }: OutgoingMessage, done: (result: SendResult) => void): void {
+    const { exchange, label } = this.#broker;
+    const headers = key === undefined ? undefined : { [KEY_HEADER]: key };
+    const options = { persistent: true, mandatory: true, messageId: id, contentType: EVENT_CONTENT_TYPE, headers };
+    const content = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+    try {
+      this.#channel.publish(exchange, topic, content, options, (error: unknown) => {
+        const returned = this.#returned.size > 0 && this.#takeReturn(`${topic} ${id}`);
+        done(error ? failed(label, this.#life.signal.reason ?? error) : returned ? NO_SUBSCRIBER : SENT);
+      });
+    } catch (error) {
+      done(failed(label, error));
+    }
+  }
+
+  #takeReturn(name: string): boolean {
+    const count = this.#returned.get(name);
+    if (count === undefined) return false;
+    if (count > 1) this.#returned.set(name, count - 1);
+    else this.#returned.delete(name);
+    return true;
+  }
+
+  /** Fails only the messages that need a queue which the broker refuses. */
+  async #declareQueues(messages: readonly OutgoingMessage[], results: (SendResult | undefined)[]): Promise<void> {
+    const nowMs = this.#broker.clock.monotonicMs();
+    if (nowMs >= this.#declarationsExpireAtMs) {
+      this.#declarations.clear();
+      this.#declarationsExpireAtMs = nowMs + DECLARATION_LIFE_MS;
+    }
+    const refused = new Set<string>();
+    for (const [index, { topic, requiredSubscribers }] of messages.entries()) {
+      for (const service of requiredSubscribers) {
+        const name = `${topic} ${service}`;
+        const error = await (this.#declarations.get(name) ?? this.#declare(name, service, topic));
+        if (!error) continue;
+        results[index] = failed(this.#broker.label, error);
+        refused.add(name);
+      }
+    }
+    for (const name of refused) this.#declarations.delete(name);
+  }
+
+  #declare(name: string, service: string, topic: string): Promise<Error | undefined> {
+    const declaration = declareQueue(this.connection, this.#broker, service, [topic]).then(
+      () => undefined,
+      (error: Error) => error,
+    );
+    this.#declarations.set(name, declaration);
+    return declaration;
+  }
+
+  #interrupt(reason: unknown): void {
+    for (const interrupt of this.#interrupts) interrupt(reason);
+    this.#interrupts.clear();
+  }
+}

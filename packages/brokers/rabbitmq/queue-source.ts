@@ -1,0 +1,88 @@
+import type { Channel, ChannelModel, Message } from 'amqplib';
+import { type Clock, settlesWithin } from '../../core/environment.js';
+import type { IncomingMessage } from '../../core/messaging/transport.js';
+import { attributesIn, headerText } from '../attributes.js';
+import { BATCH_MAX_BYTES, BATCH_MAX_MESSAGES, countThatFits, GOODBYE_MS, POLL_MS, type Source } from '../delivery.js';
+import { type Broker, declareExchange, declareQueue, endWith, KEY_HEADER, openConnection } from './broker.js';
+
+/** The next batch arrives while one is being taken. */
+const PREFETCH_MESSAGES = 2 * BATCH_MAX_MESSAGES;
+
+/** The AMQP binding's two forms, and those of HTTP and Kafka, which bridges keep. */
+const ATTRIBUTE_PREFIX = /^(cloudEvents[_:]|ce[-_])/i;
+
+/**
+ * Reads a service's queue. It never cancels its consumer or rejects a message: either would let the broker hand later
+ * messages out ahead of those that are held here. Closing the channel gives them back in order.
+ */
+export class QueueSource implements Source {
+  readonly #clock: Clock;
+  readonly #connection: ChannelModel;
+  readonly #channel: Channel;
+  readonly #life: AbortController;
+  readonly #held: Message[] = [];
+  #wake: (() => void) | undefined;
+
+  static async open(broker: Broker, topics: readonly string[], life: AbortController): Promise<QueueSource> {
+    const connection = await openConnection(broker, 'subscriber', life);
+    const channel = await connection.createChannel();
+    endWith(channel, life);
+    await declareExchange(channel, broker);
+    const queue = await declareQueue(connection, broker, broker.service, topics);
+    const source = new QueueSource(broker.clock, connection, channel, life);
+    await channel.prefetch(PREFETCH_MESSAGES);
+    await channel.consume(queue, (message) => source.#receive(message));
+    return source;
+  }
+
+  private constructor(clock: Clock, connection: ChannelModel, channel: Channel, life: AbortController) {
+    this.#clock = clock;
+    this.#connection = connection;
+    this.#channel = channel;
+    this.#life = life;
+    life.signal.addEventListener('abort', () => this.#wake?.());
+  }
+
+  async peek(): Promise<IncomingMessage[]> {
+    if (this.#held.length === 0) {
+      await settlesWithin(this.#clock, POLL_MS, new Promise<void>((resolve) => (this.#wake = resolve)));
+    }
+    this.#life.signal.throwIfAborted();
+    const count = countThatFits(this.#held, ({ content }) => content.length, BATCH_MAX_MESSAGES, BATCH_MAX_BYTES);
+    return this.#held.slice(0, count).map(incoming);
+  }
+
+  acknowledge(count: number): Promise<void> {
+    const last = this.#held.splice(0, count).at(-1);
+    if (this.#life.signal.aborted) return Promise.reject(this.#life.signal.reason as Error);
+    if (last) this.#channel.ack(last, true);
+    return Promise.resolve();
+  }
+
+  async close(): Promise<void> {
+    // The channel first, since the connection's goodbye could overtake the last acknowledgement.
+    const goodbye = async (): Promise<void> => {
+      this.#channel.removeAllListeners('close');
+      await this.#channel.close();
+      await this.#connection.close();
+    };
+    await settlesWithin(this.#clock, GOODBYE_MS, goodbye());
+  }
+
+  #receive(message: Message | null): void {
+    if (message) this.#held.push(message);
+    else this.#life.abort(new Error('it ended the subscription, as it does when the queue is deleted'));
+    this.#wake?.();
+  }
+}
+
+function incoming({ fields, properties, content }: Message): IncomingMessage {
+  const headers: Record<string, unknown> = properties.headers ?? {};
+  return {
+    topic: fields.routingKey,
+    bytes: content,
+    contentType: headerText(properties.contentType),
+    key: headerText(headers[KEY_HEADER]),
+    attributes: attributesIn(Object.entries(headers), ATTRIBUTE_PREFIX),
+  };
+}
