@@ -1,6 +1,9 @@
+import { transportAt } from '../brokers/index.js';
+import { invalid } from '../core/checks.js';
 import type { Environment, Logger } from '../core/environment.js';
 import { TercetError } from '../core/errors.js';
 import type { CoordinatorFrame, ParticipantFrame } from '../core/messages.js';
+import type { MessageTransport } from '../core/messaging/transport.js';
 import { systemEnvironment } from '../core/system.js';
 import type { Channel, Receiver, Transport } from '../core/transport.js';
 import type { Address } from '../protocol/address.js';
@@ -15,6 +18,8 @@ export const DEFAULT_STORE = 'sqlite:tercet.db';
 export interface CoordinatorOptions extends Partial<Settings> {
   /** Where the log is: `sqlite:PATH`, `mysql://…` or `postgres://…`. By default `sqlite:tercet.db`. */
   store?: string;
+  /** Where the message service sends: a broker's URL, or a transport. By default, the coordinator's own queues. */
+  broker?: string | MessageTransport;
   /** Serves gRPC on this `host:port`, for services in other processes. Without it no port is opened. */
   listen?: string;
   /** Allows `listen` beyond loopback, although there is no authentication. */
@@ -42,17 +47,18 @@ export class Coordinator implements Transport {
   #running = false;
   #lastChange: Promise<unknown> = Promise.resolve();
 
-  constructor({ store = DEFAULT_STORE, listen, insecure, logger, ...given }: CoordinatorOptions = {}) {
+  constructor({ store = DEFAULT_STORE, broker, listen, insecure, logger, ...given }: CoordinatorOptions = {}) {
     const settings = resolveSettings(given);
     // A misspelt `store` would otherwise put the log in the default place.
     const unknown = Object.keys(given).find((name) => !Object.hasOwn(settings, name));
     if (unknown !== undefined) {
-      const known = ['store', 'listen', 'insecure', 'logger', ...Object.keys(settings)].join(', ');
+      const known = ['store', 'broker', 'listen', 'insecure', 'logger', ...Object.keys(settings)].join(', ');
       throw new TercetError('INVALID_ARGUMENT', `Coordinator has no option "${unknown}". It takes ${known}.`);
     }
     this.#listen = listen === undefined ? undefined : listenAddress(listen, insecure);
     this.#environment = systemEnvironment(logger);
-    this.#newEngine = () => new Engine(logAt(store), settings, this.#environment);
+    const transport = brokerFrom(broker);
+    this.#newEngine = () => new Engine(logAt(store), settings, this.#environment, transport);
     this.#engine = this.#newEngine();
     this.label = `embedded (${describeStore(store)})`;
   }
@@ -114,4 +120,10 @@ export class Coordinator implements Transport {
     this.#lastChange = done.catch(() => {});
     return done;
   }
+}
+
+function brokerFrom(broker: CoordinatorOptions['broker']): MessageTransport | undefined {
+  if (typeof broker === 'string') return transportAt(broker);
+  if (broker === undefined || typeof broker?.connect === 'function') return broker;
+  throw invalid('The broker option', broker, 'a URL or a transport');
 }

@@ -1,7 +1,7 @@
 import { Activity } from '../core/activity.js';
 import { BackgroundJob } from '../core/background-job.js';
 import { type Environment, settlesWithin } from '../core/environment.js';
-import { hasCode, messageOf, TercetError } from '../core/errors.js';
+import { messageOf, TercetError } from '../core/errors.js';
 import {
   type CoordinatorFrame,
   type ParticipantFrame,
@@ -9,34 +9,24 @@ import {
   type Request,
   startsTransaction,
 } from '../core/messages.js';
+import type { MessageTransport } from '../core/messaging/transport.js';
 import type { Channel, Receiver } from '../core/transport.js';
 import { Claimer } from './engine/claimer.js';
 import { Dispatcher } from './engine/dispatcher.js';
 import { connectInProcess, type Stream } from './engine/in-process.js';
 import { Ledger } from './engine/ledger.js';
-import { LoadLimit } from './engine/load-limit.js';
+import { isLongPoll, LoadLimit } from './engine/load-limit.js';
 import { LogClock } from './engine/log-clock.js';
 import { Operations } from './engine/operations.js';
-import { KINDS } from './engine/records.js';
-import { type Peer, Session } from './engine/session.js';
+import { startPurge } from './engine/purge.js';
+import { Recovery } from './engine/recovery.js';
+import type { Peer } from './engine/session.js';
+import { Sessions } from './engine/sessions.js';
 import { checkRequest } from './engine/validation.js';
 import { Watchers } from './engine/watchers.js';
-import type { Log, ScanOrder } from './log/port.js';
+import type { Log } from './log/port.js';
+import { Messaging } from './messaging/messaging.js';
 import { resolveSettings, type Settings } from './settings.js';
-
-/** Small, with a pause between, so that live writes never wait long behind a purge. */
-const PURGE_BATCH = 500;
-const PURGE_PAUSE_MS = 20;
-const PURGE_INTERVAL_MAX_MS = 60_000;
-
-/** A participant sends its hello with the request that opens the stream. */
-const HELLO_WAIT_MS = 10_000;
-
-/** Each scan finds an unusable record again, so those already reported are remembered, up to this many. */
-const REPORTED_MAX = 10_000;
-
-/** One failure may be a connection that had gone stale. */
-const FAILED_SCANS_UNTIL_DOWN = 2;
 
 /** The coordinator, with no socket or driver: everything that it touches is handed to it. */
 export class Engine {
@@ -52,19 +42,16 @@ export class Engine {
   readonly #loadLimit: LoadLimit;
   readonly #jobs: BackgroundJob[] = [];
   readonly #activity = new Activity();
-  readonly #sessions = new Set<Session>();
-  /** The streams that have not said hello, oldest first, each with what cancels its timer. */
-  readonly #strangers = new Map<Session, () => void>();
-  readonly #reported = new Set<string>();
+  readonly #sessions: Sessions;
+  readonly #recovery: Recovery;
+  readonly #messaging: Messaging | undefined;
   readonly #readyListeners = new Set<() => void>();
   #phase: 'new' | 'running' | 'draining' | 'stopped' = 'new';
   #stopping: Promise<void> | undefined;
   #logId = '';
   #logOutage: TercetError | undefined;
-  #failedScans = 0;
-  #scanOrder: ScanOrder = 'oldest';
 
-  constructor(log: Log, given: Partial<Settings>, environment: Environment) {
+  constructor(log: Log, given: Partial<Settings>, environment: Environment, broker?: MessageTransport) {
     const settings = (this.#settings = resolveSettings(given));
     const { clock } = (this.#environment = environment);
     const nowMs = (): number => this.#logClock.nowMs();
@@ -93,9 +80,26 @@ export class Engine {
       log,
       takers: () => this.#dispatcher.takers,
       nowMs,
-      refreshAll: (ids) => this.#refreshAll(ids),
+      refreshAll: (ids) => this.#recovery.refreshAll(ids),
     });
     this.#operations = new Operations({ log, ledger, watchers, nowMs, joinedElsewhere: () => this.#claimer.hint() });
+    this.#recovery = new Recovery(settings, environment, {
+      log,
+      logClock: this.#logClock,
+      refresh: (id) => ledger.refresh(id),
+      logReached: () => this.#change(() => (this.#logOutage = undefined)),
+      logLost: (error) => this.#loseLog(error),
+    });
+    this.#sessions = new Sessions(settings.streamsMax, environment, {
+      dispatcher: this.#dispatcher,
+      offered: () => this.#claimer.hint(),
+      handle: (request, gone) => this.handle(request, gone),
+      welcome: () => {
+        if (!this.ready) throw this.#whyNotReady();
+        return this.#logId;
+      },
+    });
+    this.#messaging = log.messages && new Messaging(log.messages, { settings, environment, nowMs }, broker);
   }
 
   /** False before the start, while draining, and while the log cannot be reached. */
@@ -120,16 +124,20 @@ export class Engine {
       throw error;
     }
     if (this.#phase !== 'new') return this.#log.close();
-    const { leaseMs, retentionMs } = this.#settings;
-    const purgeIntervalMs = Math.min(retentionMs, PURGE_INTERVAL_MAX_MS);
-    this.#startJob('recover overdue transactions', 0, () => this.#recoverOverdue());
-    this.#startJob('renew leases', leaseMs / 4, () => this.#dispatcher.tendLeases().then(() => leaseMs / 4));
-    this.#startJob('purge finished transactions', purgeIntervalMs, async () => {
-      const purged = await this.#log.purge(this.#logClock.nowMs() - retentionMs, PURGE_BATCH);
-      return purged < PURGE_BATCH ? purgeIntervalMs : PURGE_PAUSE_MS;
-    });
-    this.#jobs.push(this.#claimer.job);
+    const [settings, environment] = [this.#settings, this.#environment];
+    const renewalMs = settings.leaseMs / 4;
+    const renewal = new BackgroundJob('renew leases', environment, () =>
+      this.#dispatcher.tendLeases().then(() => renewalMs),
+    );
+    this.#recovery.job.start(0);
+    renewal.start(renewalMs);
+    const context = { settings, environment, nowMs: () => this.#logClock.nowMs() };
+    const purge = startPurge('purge finished transactions', context, (beforeMs, limit) =>
+      this.#log.purge(beforeMs, limit),
+    );
     this.#claimer.job.start(0);
+    this.#jobs.push(this.#recovery.job, renewal, purge, this.#claimer.job);
+    this.#messaging?.start();
     this.#change(() => (this.#phase = 'running'));
   }
 
@@ -138,8 +146,8 @@ export class Engine {
     return (this.#stopping ??= this.#drain());
   }
 
-  /** Rejects only with a `TercetError`. */
-  async handle<R extends Request>(request: R): Promise<ReplyTo<R>> {
+  /** Rejects only with a `TercetError`. `gone` aborts when the caller is no longer there. */
+  async handle<R extends Request>(request: R, gone?: AbortSignal): Promise<ReplyTo<R>> {
     if (this.#phase !== 'running' && (this.#phase !== 'draining' || startsTransaction(request)))
       throw this.#whyNotReady();
     let admitted = false;
@@ -147,9 +155,12 @@ export class Engine {
       checkRequest(request);
       this.#loadLimit.admit(request);
       admitted = true;
-      this.#activity.enter();
-      if (request.op === 'messaging') throw new Error('unwritten');
-      return (await this.#operations.run(request)) as ReplyTo<R>;
+      // A drain does not wait for a poll, which would always be there.
+      if (!isLongPoll(request)) this.#activity.enter();
+      if (request.op !== 'messaging') return (await this.#operations.run(request)) as ReplyTo<R>;
+      if (!this.#messaging)
+        throw new TercetError('INVALID_ARGUMENT', 'This log cannot hold messages. Use an SQL store.');
+      return (await this.#messaging.run(request.call, { waitMs: request.waitMs, gone })) as ReplyTo<R>;
     } catch (error) {
       if (error instanceof TercetError) throw error;
       this.#environment.logger.error({ op: request.op, error: messageOf(error) }, 'a request failed unexpectedly');
@@ -157,53 +168,17 @@ export class Engine {
     } finally {
       if (admitted) {
         this.#loadLimit.release(request);
-        this.#activity.leave();
+        if (!isLongPoll(request)) this.#activity.leave();
       }
     }
   }
 
   accept(peer: Peer): Stream {
-    const accepted = new Session(peer, this.#environment, {
-      dispatcher: this.#dispatcher,
-      admit: (session) => this.#admit(session),
-      offered: () => this.#claimer.hint(),
-      handle: (request) => this.handle(request),
-      ended: (session) => {
-        this.#forgetStranger(session);
-        this.#sessions.delete(session);
-      },
-    });
-    const dismiss = (session: Session): void =>
-      session.end(new TercetError('UNAVAILABLE', 'The stream sent no hello. Send one as soon as it is open.'));
-    // The oldest goes, so that silent streams cannot keep a participant out.
-    const [oldest] = this.#strangers.keys();
-    if (oldest && this.#strangers.size >= this.#settings.streamsMax) dismiss(oldest);
-    this.#strangers.set(
-      accepted,
-      this.#environment.clock.after(HELLO_WAIT_MS, () => dismiss(accepted)),
-    );
-    return accepted;
+    return this.#sessions.accept(peer);
   }
 
   connect(receiver: Receiver<CoordinatorFrame>): Channel<ParticipantFrame> {
     return connectInProcess((peer) => this.accept(peer), receiver);
-  }
-
-  #admit(session: Session): string {
-    if (!this.ready) throw this.#whyNotReady();
-    const { streamsMax } = this.#settings;
-    if (this.#sessions.size >= streamsMax) {
-      const message = `The coordinator has its limit of ${streamsMax} streams. Add a coordinator, or raise streamsMax.`;
-      throw new TercetError('LIMIT_EXCEEDED', message);
-    }
-    this.#forgetStranger(session);
-    this.#sessions.add(session);
-    return this.#logId;
-  }
-
-  #forgetStranger(session: Session): void {
-    this.#strangers.get(session)?.();
-    this.#strangers.delete(session);
   }
 
   #whyNotReady(): TercetError {
@@ -211,57 +186,11 @@ export class Engine {
     return this.#logOutage ?? new TercetError('UNAVAILABLE', 'The coordinator is shutting down.');
   }
 
-  /** Also the coordinator's pulse: it sets the clock, and finds out whether the log can be reached. */
-  async #recoverOverdue(): Promise<number> {
-    const { recoveryBatch, recoveryIntervalMs } = this.#settings;
-    const order = (this.#scanOrder = this.#scanOrder === 'oldest' ? 'newest' : 'oldest');
-    const { ids } = await this.#logClock
-      .set(() => this.#log.findDue(KINDS, recoveryBatch, order))
-      .catch((error: unknown) => {
-        if (++this.#failedScans >= FAILED_SCANS_UNTIL_DOWN) this.#loseLog(error);
-        throw error;
-      });
-    this.#failedScans = 0;
-    if (this.#logOutage) this.#change(() => (this.#logOutage = undefined));
-    const loaded = await this.#refreshAll(ids);
-    return ids.length < recoveryBatch || loaded === 0 ? recoveryIntervalMs : 0;
-  }
-
   /** Sends participants away: another coordinator may still reach the log, and have phase two for them. */
   #loseLog(error: unknown): void {
     const outage = new TercetError('UNAVAILABLE', `The coordinator cannot use its log: ${messageOf(error)}`);
     this.#change(() => (this.#logOutage = outage));
-    for (const session of this.#sessions) session.end(outage);
-  }
-
-  /** Says how many were loaded. Only an outage fails the pass: one bad record must not slow the job down for all. */
-  async #refreshAll(ids: readonly string[]): Promise<number> {
-    let loaded = 0;
-    const refresh = async (transactionId: string): Promise<void> => {
-      try {
-        await this.#ledger.refresh(transactionId);
-        loaded++;
-      } catch (error) {
-        if (hasCode(error, 'UNAVAILABLE')) throw error;
-        if (hasCode(error, 'NOT_FOUND') || this.#reported.has(transactionId)) return;
-        if (this.#reported.size >= REPORTED_MAX) this.#reported.clear();
-        this.#reported.add(transactionId);
-        this.#environment.logger.error(
-          { transactionId, error: messageOf(error) },
-          'a transaction is being passed over',
-        );
-      }
-    };
-    for (const result of await Promise.allSettled(ids.map(refresh))) {
-      if (result.status === 'rejected') throw result.reason;
-    }
-    return loaded;
-  }
-
-  #startJob(name: string, delayMs: number, pass: () => Promise<number>): void {
-    const job = new BackgroundJob(name, this.#environment, pass);
-    this.#jobs.push(job);
-    job.start(delayMs);
+    this.#sessions.endAdmitted(outage);
   }
 
   #change(apply: () => void): void {
@@ -281,14 +210,15 @@ export class Engine {
     this.#phase = 'stopped';
     // The last answers are a few microtasks from their streams.
     await new Promise<void>((resolve) => clock.defer(resolve));
-    for (const session of [...this.#sessions, ...this.#strangers.keys()]) session.end(this.#whyNotReady());
+    this.#sessions.endAll(this.#whyNotReady());
     this.#watchers.close();
-    const jobsStopped = Promise.all(this.#jobs.map((job) => job.stop()));
+    const jobsStopped = Promise.all([...this.#jobs.map((job) => job.stop()), this.#messaging?.stop()]);
     await settlesWithin(
       clock,
       drainMs,
       jobsStopped.then(() => this.#ledger.idle()),
     );
     await this.#log.close();
+    if (this.#messaging) await settlesWithin(clock, drainMs, this.#messaging.close());
   }
 }

@@ -18,7 +18,7 @@ export interface Settings {
   recoveryIntervalMs: number;
   /** The most transactions that one such look takes on. */
   recoveryBatch: number;
-  /** How long a finished transaction, and so its key, stays in the log. */
+  /** How long a finished transaction, and so its key, stays in the log. Also an acknowledged or discarded message. */
   retentionMs: number;
   /** With this many requests unanswered, new transactions are refused; with twice as many, all requests. */
   pendingMax: number;
@@ -26,6 +26,14 @@ export interface Settings {
   streamsMax: number;
   /** How long a stop waits for requests and work in progress. */
   drainMs: number;
+  /** How long a message stays prepared before its producer is asked. The wait then doubles, up to `checkCapMs`. */
+  checkAfterMs: number;
+  checkCapMs: number;
+  /** The wait for an acknowledgement after a message's first send. It doubles with each one, up to `resendCapMs`. */
+  resendAfterMs: number;
+  resendCapMs: number;
+  /** A message that is still not acknowledged after this many sends is dead. */
+  sendsMax: number;
 }
 
 export const DEFAULT_SETTINGS: Readonly<Settings> = {
@@ -42,6 +50,11 @@ export const DEFAULT_SETTINGS: Readonly<Settings> = {
   pendingMax: 5_000,
   streamsMax: 2_000,
   drainMs: 5_000,
+  checkAfterMs: 10_000,
+  checkCapMs: 5 * 60_000,
+  resendAfterMs: 30_000,
+  resendCapMs: 60 * 60_000,
+  sendsMax: 10,
 };
 
 /** Far above any use, and low enough that sums with the time stay exact. */

@@ -1,5 +1,6 @@
 // One schema for flags, variables and the file. Every value starts as text, whatever its source.
 import { z } from 'zod';
+import { transportAt } from '../../brokers/index.js';
 import { messageOf } from '../../core/errors.js';
 import { parseAddress } from '../../protocol/address.js';
 import { logAt } from '../log/index.js';
@@ -58,6 +59,7 @@ const schemas: Record<string, Field['schema']> = {
   listen: checked(z.string(), (text) => parseAddress(text, 'listen')),
   admin: checked(z.string(), (text) => text === 'off' || parseAddress(text, 'listen')),
   store: checked(z.string(), logAt),
+  broker: checked(z.string(), transportAt),
   insecure: z.stringbool({ error: 'Give true or false.' }),
   ...Object.fromEntries(Object.keys(DEFAULT_SETTINGS).map((name) => [name, setting(name)])),
 };

@@ -20,6 +20,7 @@ export interface Config extends Partial<Settings> {
   readonly listen: string;
   readonly admin: string;
   readonly store: string;
+  readonly broker?: string;
   readonly insecure: boolean;
 }
 

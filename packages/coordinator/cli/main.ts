@@ -40,6 +40,10 @@ program
   .option('--listen <address>', `host:port for gRPC (default: ${DEFAULT_LISTEN})`)
   .option('--admin <address>', `host:port for /healthz and /readyz, or "off" (default: ${DEFAULT_ADMIN})`)
   .option('--store <url>', 'the log: sqlite:PATH, mysql://... or postgres://... (default: sqlite:tercet.db)')
+  .option(
+    '--broker <url>',
+    'where the message service sends: amqp://..., kafka://... or rocketmq://... (default: its own queues)',
+  )
   .option('--config <file>', 'a YAML file of settings')
   .option('--insecure', 'allow addresses beyond loopback, although there is no authentication')
   .addHelpText('after', '\nFlags override TERCET_* variables, such as TERCET_STORE, and those override the file.')

@@ -1,5 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
 import { destination, pino } from 'pino';
+import { transportAt } from '../../brokers/index.js';
 import type { Logger } from '../../core/environment.js';
 import { serveAdmin } from '../admin/server.js';
 import { Coordinator } from '../coordinator.js';
@@ -12,6 +13,7 @@ export interface ServeFlags {
   readonly listen?: string;
   readonly admin?: string;
   readonly store?: string;
+  readonly broker?: string;
   readonly config?: string;
   readonly insecure?: boolean;
 }
@@ -23,7 +25,8 @@ export async function serve({ config: file, ...flags }: ServeFlags): Promise<voi
   const logger = jsonLogger();
   for (const misspelt of misspeltVariables(process.env)) logger.warn(misspelt, 'ignoring an unknown variable');
 
-  const coordinator = new Coordinator({ ...options, logger });
+  const broker = options.broker === undefined ? undefined : transportAt(options.broker);
+  const coordinator = new Coordinator({ ...options, broker, logger });
   const adminAddress = adminText === 'off' ? undefined : listenAddress(adminText, options.insecure);
   // Repeats are ignored: the drain is bounded, and under npm one Ctrl-C arrives twice.
   const signalled = new Promise<string>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
@@ -32,7 +35,7 @@ export async function serve({ config: file, ...flags }: ServeFlags): Promise<voi
   try {
     await coordinator.start();
     const addresses = { address: coordinator.address, admin: admin?.address ?? 'off' };
-    logger.info({ ...addresses, store: describeStore(options.store) }, 'listening');
+    logger.info({ ...addresses, store: describeStore(options.store), broker: broker?.label }, 'listening');
     logger.info({ signal: await signalled }, 'draining');
     await coordinator.stop();
   } finally {

@@ -1,6 +1,7 @@
 import { TercetError } from '../../core/errors.js';
 import { bulkOf } from '../../core/frames.js';
 import { type Request, startsTransaction } from '../../core/messages.js';
+import type { MessageCall } from '../../core/messaging/calls.js';
 
 /** The payloads of unanswered requests. Each is held a few times over on its way to the log. */
 const PENDING_MAX_BYTES = 8 * 1024 * 1024;
@@ -9,8 +10,8 @@ const PENDING_MAX_BYTES = 8 * 1024 * 1024;
 const SUMMARY_BYTES = 500;
 const DETAIL_BYTES = 64 * 1024;
 
-/** Each has the limits to itself, so that neither waits for a stalled participant nor listings keep transactions out. */
-type Lane = 'changes' | 'waits' | 'listings';
+/** Each has the limits to itself, so that no waits, listings or messages keep transactions out. */
+type Lane = 'changes' | 'waits' | 'listings' | 'messages' | 'polls';
 
 /** Bounds what unanswered requests hold. New transactions are turned away first, so that those in flight can end. */
 export class LoadLimit {
@@ -19,6 +20,8 @@ export class LoadLimit {
     changes: { pending: 0, bytes: 0 },
     waits: { pending: 0, bytes: 0 },
     listings: { pending: 0, bytes: 0 },
+    messages: { pending: 0, bytes: 0 },
+    polls: { pending: 0, bytes: 0 },
   };
 
   constructor(pendingMax: number) {
@@ -45,12 +48,24 @@ export class LoadLimit {
   }
 }
 
+/** One that a connected service always has open. */
+export function isLongPoll(request: Request): boolean {
+  return request.op === 'messaging' && (request.call.op === 'receive' || request.call.op === 'takeChecks');
+}
+
 function laneOf(request: Request): Lane {
+  if (isLongPoll(request)) return 'polls';
+  if (request.op === 'messaging') return isMessageListing(request.call) ? 'listings' : 'messages';
   if (request.op === 'list' || request.op === 'show') return 'listings';
   return request.op === 'status' && request.waitMs > 0 ? 'waits' : 'changes';
 }
 
+function isMessageListing({ op }: MessageCall): boolean {
+  return op === 'listMessages' || op === 'getMessage';
+}
+
 function weightOf(request: Request): number {
+  if (request.op === 'messaging' && isMessageListing(request.call)) return DETAIL_BYTES;
   if (request.op === 'list') return request.limit * SUMMARY_BYTES;
   return request.op === 'show' ? DETAIL_BYTES : bulkOf(request);
 }

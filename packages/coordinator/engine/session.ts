@@ -1,9 +1,11 @@
+import { setMaxListeners } from 'node:events';
 import { invalid } from '../../core/checks.js';
 import type { Environment } from '../../core/environment.js';
 import { TercetError } from '../../core/errors.js';
 import { FrameBatcher } from '../../core/frames.js';
 import { newIdentity } from '../../core/ids.js';
 import type { Answer, CoordinatorFrame, Hello, ParticipantFrame, Replies, Request, Work } from '../../core/messages.js';
+import { bulkOfReply } from '../../core/messaging/calls.js';
 import type { Dispatcher } from './dispatcher.js';
 import { Taker } from './taker.js';
 import { checkHello } from './validation.js';
@@ -22,7 +24,7 @@ export interface SessionPorts {
   /** Returns the log's identity, or throws if the coordinator can take no stream now. */
   admit(session: Session): string;
   offered(): void;
-  handle(request: Request): Promise<Replies[keyof Replies]>;
+  handle(request: Request, gone: AbortSignal): Promise<Replies[keyof Replies]>;
   ended(session: Session): void;
 }
 
@@ -38,11 +40,14 @@ export class Session {
   readonly #ports: SessionPorts;
   readonly #frames: FrameBatcher<OpenFrame>;
   readonly #taker: Taker;
+  readonly #gone = new AbortController();
   #state: 'new' | 'open' | 'ended' = 'new';
 
   constructor(peer: Peer, { clock, random }: Environment, ports: SessionPorts) {
     this.#peer = peer;
     this.#ports = ports;
+    // Each request that is being held listens.
+    setMaxListeners(0, this.#gone.signal);
     this.#frames = new FrameBatcher<OpenFrame>(
       clock,
       () => ({ answers: [], work: [] }),
@@ -68,7 +73,7 @@ export class Session {
       if (request instanceof TercetError) {
         this.#answer({ id, error: request });
       } else {
-        this.#ports.handle(request).then(
+        this.#ports.handle(request, this.#gone.signal).then(
           (reply) => this.#answer({ id, op: request.op, reply } as Answer),
           (error: TercetError) => this.#answer({ id, error }),
         );
@@ -88,6 +93,7 @@ export class Session {
     if (this.#state === 'ended') return;
     this.#state = 'ended';
     this.#ports.dispatcher.dismiss(this.#taker);
+    this.#gone.abort();
     this.#ports.ended(this);
   }
 
@@ -109,6 +115,7 @@ export class Session {
 
 function bulkOfAnswer(answer: Answer): number {
   if ('error' in answer) return LISTED_BYTES;
+  if (answer.op === 'messaging') return bulkOfReply(answer.reply);
   const { reply } = answer;
   if ('branches' in reply) return reply.branches.length * LISTED_BYTES;
   if ('transactions' in reply) return reply.transactions.length * LISTED_BYTES;

@@ -6,7 +6,7 @@ import {
 } from '../../protocol/generated/grpc/health/v1/health.js';
 import type { ServedEngine } from './coordinator-service.js';
 
-const SERVICE_NAMES = ['', 'tercet.v1.CoordinatorService'];
+const SERVICE_NAMES = ['', 'tercet.v1.CoordinatorService', 'tercet.v1.MessageService'];
 
 /** Returns the function that ends every Watch, which no client would. */
 export function addHealthService(server: Server, engine: ServedEngine): () => void {

@@ -6,6 +6,7 @@ import { CONNECTION_OPTIONS } from '../../protocol/grpc-options.js';
 import { listen, type Listener } from '../listener.js';
 import { addCoordinatorService, type ServedEngine } from './coordinator-service.js';
 import { addHealthService } from './health-service.js';
+import { addMessageService } from './message-service.js';
 
 /** Calls in flight on one connection. Clients queue the rest. */
 const CONNECTION_CALLS_MAX = 256;
@@ -16,6 +17,7 @@ const CLOSE_GRACE_MS = 1_000;
 export async function serveGrpc(engine: ServedEngine, address: Address, environment: Environment): Promise<Listener> {
   const server = new Server({ ...CONNECTION_OPTIONS, 'grpc.max_concurrent_streams': CONNECTION_CALLS_MAX });
   addCoordinatorService(server, engine, environment.logger);
+  addMessageService(server, engine);
   const endWatches = addHealthService(server, engine);
 
   // The sockets are ours, so that a failure to bind keeps its cause and a frozen client cannot hold up the stop.

@@ -2,6 +2,7 @@ import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TercetError } from '../../core/errors.js';
 import type { Dialect, Driver, Session } from './driver.js';
+import { MESSAGE_TABLES } from './message-tables.js';
 
 /**
  * A released migration is never edited. Each only adds, so that the release before it can still run, and each of its
@@ -62,6 +63,7 @@ const MIGRATIONS: readonly Migration[] = [
       'CREATE INDEX IF NOT EXISTS tercet_by_queue ON tercet_work (queue, due_ms)',
     ],
   },
+  { oldestProgram: 1, ...MESSAGE_TABLES },
 ];
 
 const PROGRAM_VERSION = MIGRATIONS.length;

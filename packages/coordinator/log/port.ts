@@ -1,4 +1,5 @@
 import type { Status, TransactionSummary } from '../../core/messages.js';
+import type { MessageStores } from './message-port.js';
 
 /** A transaction as stored. `state` is the truth; the other fields are copies of its parts, for finding it. */
 export interface LogRecord {
@@ -59,6 +60,9 @@ export interface ListFilter {
  * `UNAVAILABLE`; any other error is taken to be caused by the input. After an error, a write may or may not be made.
  */
 export interface Log {
+  /** Opened and closed with the log. Without it, the coordinator refuses calls about messages. */
+  readonly messages?: MessageStores;
+
   /** Connects and migrates. `warnings` name settings under which an acknowledged commit can be lost. */
   open(): Promise<{ logId: string; warnings: string[] }>;
   /** Operations that have not ended fail as `UNAVAILABLE`: wait for them first to drain. */

@@ -120,11 +120,11 @@ export class Queries {
 }
 
 /** The same condition, in a form for which no planner will choose an index over the primary key. */
-function unindexed(condition: string): string {
+export function unindexed(condition: string): string {
   return `CASE WHEN ${condition} THEN 1 ELSE 0 END = 1`;
 }
 
-function unionOf(selects: readonly string[]): string {
+export function unionOf(selects: readonly string[]): string {
   return selects.map((select, index) => `SELECT * FROM (${select}) AS part${index}`).join(' UNION ALL ');
 }
 

@@ -3,19 +3,24 @@ import { isTransactionId } from '../../core/ids.js';
 import { NAME_MAX_CHARS } from '../../core/limits.js';
 import type { Status, TransactionSummary } from '../../core/messages.js';
 import type { Driver, Session } from './driver.js';
+import type { MessageStores } from './message-port.js';
+import type { WithStatements } from './message-sql.js';
 import { identityIfCurrent, migrate } from './migrations.js';
 import { Pool } from './pool.js';
 import type { ListFilter, Log, LogRecord, LogWrite, QueuedWork, ScanOrder } from './port.js';
 import { Queries } from './queries.js';
 import { checkWrites, heldKey, isPrintable, isStorableKey, QUEUE_MAX_CHARS } from './records.js';
+import { SqlMessageRecords } from './sql-message-records.js';
+import { SqlQueues } from './sql-queues.js';
 
 /** Far above a healthy commit, and short enough that a failover is noticed soon. */
 const OPERATION_TIMEOUT_MS = 5_000;
 const MIGRATION_TIMEOUT_MS = 120_000;
 
-/** Writes have sessions of their own, so that slow listings cannot hold them up. */
-const WRITE_SESSIONS = 2;
-const OTHER_SESSIONS = 4;
+/** Each use has sessions of its own, opened as needed, so that no listing or flood of messages holds up a write. */
+const SESSIONS = { writers: 2, others: 4, messages: 4, searches: 1 };
+
+type PoolName = keyof typeof SESSIONS;
 
 /** Past 1,000 values, MariaDB plans an IN list as a join. */
 const VALUES_PER_STATEMENT = 500;
@@ -26,8 +31,7 @@ const QUEUES_PER_STATEMENT = 50;
 interface Connected {
   readonly driver: Driver;
   readonly queries: Queries;
-  readonly writers: Pool;
-  readonly others: Pool;
+  readonly pools: Record<PoolName, Pool>;
 }
 
 interface RecordRow {
@@ -48,6 +52,7 @@ interface SummaryRow {
 
 /** The log on any SQL database. */
 export class SqlLog implements Log {
+  readonly messages: MessageStores;
   readonly #label: string;
   readonly #loadDriver: () => Promise<Driver>;
   #connected: Connected | undefined;
@@ -56,13 +61,23 @@ export class SqlLog implements Log {
   constructor(label: string, loadDriver: () => Promise<Driver>) {
     this.#label = label;
     this.#loadDriver = loadDriver;
+    const withStatements: WithStatements = (pool, work) =>
+      this.#run(pool, (session, { driver }) =>
+        work({
+          dialect: driver.dialect,
+          query: (sql) => session.query(sql),
+          execute: (sql) => session.execute(sql),
+          attempt: async (sql) => (await unlessConflict(driver, session, session.execute(sql))) ?? 0,
+        }),
+      );
+    this.messages = { queues: new SqlQueues(withStatements), records: new SqlMessageRecords(withStatements) };
   }
 
   async open(): Promise<{ logId: string; warnings: string[] }> {
     const closings = this.#closings;
     const driver = await this.#loadDriver();
     if (closings !== this.#closings) throw this.#notOpen();
-    const { others } = (this.#connected ??= connectedTo(driver));
+    const { others } = (this.#connected ??= connectedTo(driver)).pools;
     try {
       const logId =
         (await others.run(OPERATION_TIMEOUT_MS, (session) => identityIfCurrent(driver, session))) ??
@@ -76,8 +91,7 @@ export class SqlLog implements Log {
 
   close(): Promise<void> {
     this.#closings++;
-    this.#connected?.writers.close();
-    this.#connected?.others.close();
+    for (const pool of Object.values(this.#connected?.pools ?? {})) pool.close();
     this.#connected = undefined;
     return Promise.resolve();
   }
@@ -201,11 +215,11 @@ export class SqlLog implements Log {
     });
   }
 
-  async #run<T>(pool: 'writers' | 'others', operation: (session: Session, log: Connected) => Promise<T>): Promise<T> {
+  async #run<T>(pool: PoolName, operation: (session: Session, log: Connected) => Promise<T>): Promise<T> {
     const connected = this.#connected;
     if (!connected) throw this.#notOpen();
     try {
-      return await connected[pool].run(OPERATION_TIMEOUT_MS, (session) => operation(session, connected));
+      return await connected.pools[pool].run(OPERATION_TIMEOUT_MS, (session) => operation(session, connected));
     } catch (error) {
       throw this.#explain(connected.driver, error, 'running');
     }
@@ -242,9 +256,9 @@ export class SqlLog implements Log {
 
 function connectedTo(driver: Driver): Connected {
   const newSession = (): Session => driver.newSession();
-  const others = new Pool(newSession, driver.singleSession ? 1 : OTHER_SESSIONS);
-  const writers = driver.singleSession ? others : new Pool(newSession, WRITE_SESSIONS);
-  return { driver, queries: new Queries(driver.dialect), writers, others };
+  const only = driver.singleSession ? new Pool(newSession, 1) : undefined;
+  const pools = Object.entries(SESSIONS).map(([name, size]) => [name, only ?? new Pool(newSession, size)]);
+  return { driver, queries: new Queries(driver.dialect), pools: Object.fromEntries(pools) as Connected['pools'] };
 }
 
 function takesKey({ version, origin }: LogWrite): boolean {

@@ -1,0 +1,20 @@
+/** Messages in one call, one reply or one statement. Past 1,000 values, MariaDB plans an IN list as a join. */
+export const PORTION_ITEMS_MAX = 500;
+
+/** Keeps one of those within a frame of the stream and, written as hex, well within a database's packet. */
+export const PORTION_MAX_BYTES = 2 * 1024 * 1024;
+
+/** How many of the first items make a portion. That is at least one, however large. */
+export function portionLength<T>(items: readonly T[], bytesOf: (item: T) => number, start = 0): number {
+  let bytes = 0;
+  let length = 0;
+  for (const item of items.slice(start, start + PORTION_ITEMS_MAX)) {
+    if ((bytes += bytesOf(item)) > PORTION_MAX_BYTES && length > 0) break;
+    length++;
+  }
+  return length;
+}
+
+export function* portions<T>(items: readonly T[], bytesOf: (item: T) => number = () => 0): Generator<T[]> {
+  for (let start = 0; start < items.length;) yield items.slice(start, (start += portionLength(items, bytesOf, start)));
+}

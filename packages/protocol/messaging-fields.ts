@@ -1,0 +1,53 @@
+import { invalid } from '../core/checks.js';
+import type { MessageFilter } from '../core/messaging/calls.js';
+import {
+  MESSAGE_STATES,
+  type MessageContent,
+  type MessageDetail,
+  type MessageState,
+  type MessageSummary,
+} from '../core/messaging/record.js';
+import { required } from './fields.js';
+import * as wire from './generated/tercet/v1/messaging.js';
+
+const STATE_CODES: Record<MessageState, wire.MessageState> = {
+  prepared: wire.MessageState.PREPARED,
+  sending: wire.MessageState.SENDING,
+  acknowledged: wire.MessageState.ACKNOWLEDGED,
+  dead: wire.MessageState.DEAD,
+  discarded: wire.MessageState.DISCARDED,
+};
+
+export function contentToWire(content: MessageContent): wire.MessageContent {
+  return { head: content, body: content.body };
+}
+
+export function contentFromWire({ head, body }: wire.MessageContent): MessageContent {
+  return { ...required(head, 'message.head'), body };
+}
+
+export function storedToWire(message: MessageSummary | MessageDetail): wire.StoredMessage {
+  return { ...message, head: message, state: STATE_CODES[message.state] };
+}
+
+export function summaryFromWire({ head, body, state, ...progress }: wire.StoredMessage): MessageSummary {
+  return { ...required(head, 'message.head'), ...progress, state: stateFromWire(state) };
+}
+
+export function detailFromWire(message: wire.StoredMessage): MessageDetail {
+  return { ...summaryFromWire(message), body: required(message.body, 'message.body') };
+}
+
+export function filterToWire(filter: MessageFilter): wire.MessageFilter {
+  return { ...filter, state: filter.state ? STATE_CODES[filter.state] : 0, fields: filter.fields ?? {} };
+}
+
+export function filterFromWire(filter: wire.MessageFilter): MessageFilter {
+  return { ...filter, state: filter.state ? stateFromWire(filter.state) : undefined };
+}
+
+function stateFromWire(code: wire.MessageState): MessageState {
+  const state = MESSAGE_STATES.find((name) => STATE_CODES[name] === code);
+  if (!state) throw invalid("A message's state", code, 'one of the values of MessageState');
+  return state;
+}
