@@ -1,0 +1,221 @@
+import type { Knex } from 'knex';
+import { invalid, quote } from '../core/checks.js';
+import { messageOf, TercetError } from '../core/errors.js';
+import { isTransactionId } from '../core/ids.js';
+import type { MessageTransport } from '../core/messaging/transport.js';
+import { classifyFailure } from '../runtime/database/failures.js';
+import { internalsOf } from '../runtime/internals.js';
+import { checkFlag, checkFunction, checkOptionNames } from '../runtime/options.js';
+import type { Tercet } from '../runtime/tercet.js';
+import { coordinatorTransport } from './coordinator-transport.js';
+import { type DeadMessage, listDead, resolveDead } from './inbox/dead.js';
+import type { Subscriber } from './message.js';
+import { type CompletedMessage, type HistoryOptions, listHistory } from './outbox/history.js';
+import {
+  checkPublishOptions,
+  checkUserTopic,
+  encodePublication,
+  insertPublication,
+  type PublishOptions,
+} from './outbox/publish.js';
+import { checkPageOptions, type Page, type PageOptions } from './paging.js';
+import { QueueTable } from './queue/table.js';
+import { missingTables, setUpBus } from './schema.js';
+import { type BusParts, Session } from './session.js';
+import { type BusSettings, resolveSettings, SETTING_NAMES } from './settings.js';
+import { Store } from './store.js';
+
+export interface BusOptions extends Partial<BusSettings> {
+  /** A broker. By default messages travel through the coordinator. */
+  transport?: MessageTransport;
+  /** Listens for receipts, and asks for them with every message that does not say otherwise. Default false. */
+  receipts?: boolean;
+}
+
+/**
+ * Reliable messages for one service: if the publisher's transaction commits, each subscribing service acts on the
+ * message exactly once in its own database.
+ *
+ * @example
+ * const bus = new Bus(tercet);
+ * bus.subscribe('order.paid', async (tx, message) => { await tx('shipment').insert(message.body); });
+ * await bus.start();
+ * await db.transaction((tx) => bus.publish(tx, 'order.paid', { order }, { key: order }));
+ */
+export class Bus<Tx = Knex.Transaction> {
+  readonly #subscribers = new Map<string, Subscriber<Tx>>();
+  readonly #parts: BusParts<Tx>;
+  readonly #store: Store;
+  readonly #transport: MessageTransport | undefined;
+  readonly #createTables: boolean;
+  #session: Session<Tx> | undefined;
+  /** From the call of `start`, which fixes the topics, until it fails or the bus has stopped. */
+  #topicsFixed = false;
+  #lastChange: Promise<void> = Promise.resolve();
+
+  /** @throws `INVALID_ARGUMENT` for a bad option, or if `tercet` has no `db`. */
+  constructor(tercet: Tercet<Tx>, options: BusOptions = {}) {
+    const { service, storage, createTables } = internalsOf(tercet);
+    checkOptionNames('new Bus()', options, ['transport', 'receipts', ...SETTING_NAMES]);
+    const { transport, receipts = false } = options;
+    checkFlag('receipts', receipts);
+    if (transport !== undefined && typeof transport?.connect !== 'function') {
+      // Not quoted: a broker's URL holds a password.
+      throw invalid('transport', typeof transport, "a broker's transport, as from 'tercet/rabbitmq'");
+    }
+    if (!storage) {
+      const message = `${service.name} has no database, and a bus needs one for its outbox and inbox. Give new Tercet() a db.`;
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    const { runner } = storage;
+    this.#store = new Store(service.name, runner, service.environment);
+    this.#transport = transport;
+    this.#createTables = createTables;
+    this.#parts = {
+      ...{ service, runner, receipts },
+      settings: resolveSettings(options),
+      outbox: new QueueTable('tercet_outbox', this.#store),
+      inbox: new QueueTable('tercet_inbox', this.#store),
+      subscribers: this.#subscribers,
+      causes: new WeakMap(),
+    };
+  }
+
+  /**
+   * Has this service handle a topic. Whichever instance takes a message, the subscriber's writes to `tx` commit once.
+   *
+   * @throws `INVALID_ARGUMENT` for a bad topic, one that already has a subscriber, or a bus that is started.
+   */
+  subscribe<Body = unknown>(topic: string, subscriber: Subscriber<Tx, Body>): void {
+    checkUserTopic(topic);
+    checkFunction('The second argument of bus.subscribe()', subscriber);
+    if (this.#topicsFixed) {
+      throw new TercetError('INVALID_ARGUMENT', `Subscribe to ${quote(topic)} before bus.start(), not after it.`);
+    }
+    if (this.#subscribers.has(topic)) {
+      const message = `${quote(topic)} already has a subscriber, and a service gets each message once. Do all the work in one.`;
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    this.#subscribers.set(topic, subscriber as Subscriber<Tx>);
+  }
+
+  /**
+   * Writes a message to the outbox in `tx`, and resolves to its id. It is sent if and only if `tx` commits. This bus
+   * need not be started, as long as the tables exist and another instance's is.
+   *
+   * @throws before any effect: `NO_TRANSACTION` or `TRANSACTION_CLOSED` unless `tx` is a live transaction,
+   * `INVALID_ARGUMENT` for one on another database or a bad topic, body or option, `LIMIT_EXCEEDED` for a large body.
+   */
+  async publish(tx: Tx, topic: string, body: unknown, options: PublishOptions = {}): Promise<string> {
+    const { service, runner } = this.#parts;
+    const adopted = runner.database.adopt?.(tx);
+    if (!adopted) throw new TercetError('INVALID_ARGUMENT', 'This database adapter cannot publish: it has no adopt().');
+    checkUserTopic(topic);
+    checkPublishOptions(options);
+    const publication = encodePublication(this.#store, service.codec, topic, body, this.#withDefaults(options));
+    try {
+      await insertPublication(this.#store, adopted, publication);
+    } catch (error) {
+      throw classifyFailure(error) === 'missingTable' ? missingTables(this.#store.dialect, error) : error;
+    }
+    adopted.afterCommit(() => service.context.run(undefined, () => this.#session?.relay.queue.wake('new')));
+    return publication.id;
+  }
+
+  /**
+   * Sets up the tables, connects, and resolves once the subscriptions are durable. Call it after `tercet.start()`.
+   *
+   * @throws `UNAVAILABLE` if Tercet is not running, or the database or the broker is not there.
+   */
+  start(): Promise<void> {
+    this.#topicsFixed = true;
+    return this.#inTurn(() => this.#start());
+  }
+
+  /** Waits up to Tercet's `drainMs` for sends and subscribers in progress, and disconnects. It can be started again. */
+  stop(): Promise<void> {
+    return this.#inTurn(async () => {
+      await this.#session?.stop().finally(() => (this.#session = undefined));
+    });
+  }
+
+  /** The messages that this service has given up on. Each holds up the later ones of its key. */
+  async dead(options: PageOptions = {}): Promise<Page<DeadMessage>> {
+    checkPageOptions('bus.dead()', options);
+    return await listDead(this.#parts.inbox, options);
+  }
+
+  /** Runs a dead message again, in its place in its key's order. `NOT_FOUND` unless it is dead. */
+  async resend(ref: string): Promise<void> {
+    await this.#resolveDead(ref, 'resend');
+  }
+
+  /** Drops a dead message for good, and lets its key go on. No receipt is sent. `NOT_FOUND` unless it is dead. */
+  async discard(ref: string): Promise<void> {
+    await this.#resolveDead(ref, 'discard');
+  }
+
+  /** The messages that this service published with receipts and that have all of them, for `retentionMs`. */
+  async history(options: HistoryOptions = {}): Promise<Page<CompletedMessage>> {
+    checkPageOptions('bus.history()', options, ['id']);
+    if (options.id !== undefined && !isTransactionId(options.id)) throw invalid('id', options.id, "a message's id");
+    return await listHistory(this.#store, this.#parts.service.codec, options);
+  }
+
+  #withDefaults(options: PublishOptions): PublishOptions {
+    const { service, causes, receipts } = this.#parts;
+    if (options.receipts && !receipts) {
+      const message = 'This bus does not listen for receipts. Make it with new Bus(tercet, { receipts: true }).';
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    const { frame } = service.context;
+    const cause = causes.get(frame);
+    const transactionId = frame.scope?.membership.transactionId ?? frame.handler?.setting.branch.transactionId;
+    return {
+      ...options,
+      receipts: options.receipts ?? receipts,
+      correlationId: options.correlationId ?? cause?.correlationId ?? cause?.id ?? transactionId,
+      causationId: options.causationId ?? cause?.id,
+    };
+  }
+
+  async #resolveDead(ref: string, action: 'resend' | 'discard'): Promise<void> {
+    const { inbox, service } = this.#parts;
+    await resolveDead(inbox, ref, action);
+    service.context.run(undefined, () => this.#session?.dispatcher.queue.wake(action === 'resend' ? 'retry' : 'new'));
+  }
+
+  #inTurn(change: () => Promise<void>): Promise<void> {
+    // Outside any transaction, or the timers and sockets made here would carry it for ever.
+    const outside = (): Promise<void> =>
+      this.#parts.service.context.run(undefined, change).finally(() => {
+        if (this.#lastChange === changed) this.#topicsFixed = this.#session !== undefined;
+      });
+    const changed = this.#lastChange.then(outside, outside);
+    return (this.#lastChange = changed);
+  }
+
+  async #start(): Promise<void> {
+    if (this.#session) return;
+    const { name, link, environment } = this.#parts.service;
+    this.#parts.service.refuseUnlessRunning();
+    if (!this.#transport && !link.hasCoordinator) {
+      const message = `Messages from ${name} have no way to travel. Give new Tercet() a coordinator, or new Bus() a transport.`;
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    await setUpBus(this.#store, this.#createTables).catch((error: unknown) => {
+      if (error instanceof TercetError) throw error;
+      const message = `The bus could not set up its tables in ${name}'s database: ${messageOf(error)}. If this account may not create tables, run busDdl() in a migration and set createTables: false.`;
+      throw new TercetError('UNAVAILABLE', message, { cause: error });
+    });
+    const connection = await (this.#transport ?? coordinatorTransport(link)).connect({ service: name, environment });
+    const session = new Session(this.#parts, connection);
+    try {
+      await session.start();
+    } catch (error) {
+      await connection.close();
+      throw error;
+    }
+    this.#session = session;
+  }
+}

@@ -1,0 +1,59 @@
+import type { SqlRunner } from '../../runtime/database/port.js';
+import { LIST_MAX, type Locked, type QueueTable, seqsOf } from '../queue/table.js';
+import type { Receipt } from '../receipt-format.js';
+import { groupBy, marks, packJson, unpackJson } from '../sql.js';
+import type { OutboxDetails } from './publish.js';
+
+/** Notes who has completed what. A receipt for a message that is no longer pending is ignored. */
+export async function recordReceipts(table: QueueTable, receipts: readonly Receipt[]): Promise<void> {
+  for (let start = 0; start < receipts.length; start += LIST_MAX) {
+    await table.store.run((sql) => record(table, sql, receipts.slice(start, start + LIST_MAX)));
+  }
+}
+
+async function record(table: QueueTable, sql: SqlRunner, receipts: readonly Receipt[]): Promise<void> {
+  const byId = groupBy(receipts, ({ id }) => id);
+  const ids = [...byId.keys()];
+  const found = await sql.query(
+    `SELECT seq, service FROM tercet_outbox${table.useIndex('id')} WHERE id IN ${marks(ids)}`,
+    ids,
+  );
+  const seqs = found.rows.filter(({ service }) => service === table.store.service).map(({ seq }) => Number(seq));
+  const locked = await table.lock(sql, seqs, { columns: 'id, details, receipts' });
+  const reportersOf = ({ row }: Locked): string => {
+    const { requiredSubscribers: required = [] } = unpackJson<OutboxDetails>(row.details);
+    const fresh = (byId.get(String(row.id)) ?? []).map(({ service }) => service);
+    // Only those that count are kept, which bounds the list.
+    const counted = fresh.filter((service) => required.length === 0 || required.includes(service));
+    return JSON.stringify([...new Set([...reportersIn(row.receipts), ...counted])]);
+  };
+  for (const [reporters, rows] of groupBy(locked, reportersOf)) {
+    await table.update(sql, seqsOf(rows), 'receipts = ?', [packJson(JSON.parse(reporters))]);
+  }
+  await archiveCompleted(table, sql, seqsOf(locked));
+}
+
+/** Moves to the history those of these rows that have been sent, and so are in no lane, and have all their receipts. */
+export async function archiveCompleted(table: QueueTable, sql: SqlRunner, seqs: readonly number[]): Promise<void> {
+  const where = 'sends > 0 AND receipts IS NOT NULL';
+  const locked = await table.lock(sql, seqs, { columns: 'details, receipts', where });
+  const complete = seqsOf(locked.filter(isComplete));
+  if (complete.length === 0) return;
+  const { nowMs } = table.store.sql;
+  const copied = 'service, topic, id, created_ms, sends, receipts, event';
+  await sql.query(
+    `INSERT INTO tercet_outbox_history (${copied}, completed_ms) SELECT ${copied}, ${nowMs} FROM tercet_outbox${table.store.sql.useIndex('PRIMARY')} WHERE seq IN ${marks(complete)} ORDER BY seq`,
+    complete,
+  );
+  await table.delete(sql, complete);
+}
+
+export function reportersIn(column: unknown): string[] {
+  return column === null ? [] : unpackJson(column);
+}
+
+function isComplete({ row }: Locked): boolean {
+  const { requiredSubscribers = [] } = unpackJson<OutboxDetails>(row.details);
+  const reporters = reportersIn(row.receipts);
+  return reporters.length > 0 && requiredSubscribers.every((service) => reporters.includes(service));
+}

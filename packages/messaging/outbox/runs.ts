@@ -1,0 +1,86 @@
+// Whoever holds a lane's head also sends the rows behind it, which spares a busy key two transactions a message.
+import { stampEvent } from '../../core/messaging/event.js';
+import type { OutgoingMessage, SendResult } from '../../core/messaging/transport.js';
+import type { SqlRunner } from '../../runtime/database/port.js';
+import { type Batch, BATCH_MAX_BYTES, PAGE_ROWS, withinBytes } from '../queue/pump.js';
+import { type Locked, type QueueTable, seqsOf, toLocked } from '../queue/table.js';
+import { groupBy, marks, unpackJson } from '../sql.js';
+import type { OutboxDetails } from './publish.js';
+
+/** Each message of a run costs a round trip to the broker, for which the rest of its batch waits. */
+const RUN_ROWS_MAX = 32;
+
+/** With more busy keys than this, their heads alone make a good batch. */
+const RUNS_MAX = 128;
+
+export interface Outgoing {
+  readonly seq: number;
+  readonly message: OutgoingMessage;
+  readonly receipts: boolean;
+  readonly sends: number;
+  readonly failures: number;
+  readonly waitedMs: number;
+  /** Whether it could leave its key's lane for that of its key and topic. */
+  readonly mayStepAside: boolean;
+  /** Whether it must, because an earlier message of its key and topic has. */
+  readonly mustStepAside: boolean;
+}
+
+/** Messages to send one after another. Only the first is claimed. */
+export interface Run {
+  readonly rows: readonly Outgoing[];
+  /** How many of them have been sent. */
+  sent: number;
+  /** Why the next was not. */
+  refusal?: Exclude<SendResult, { kind: 'sent' }>;
+}
+
+export function outgoingColumns(table: QueueTable): string {
+  const asideHead = table.laneQuery('n.seq', 't.topic_lane');
+  return `id, topic, topic_lane, details, event, sends, failures, created_ms, ready_ms, ${table.store.sql.nowMs} - ready_ms AS waited_ms, CASE WHEN lane <> topic_lane THEN (${asideHead}) END AS aside_head`;
+}
+
+export async function readRuns(table: QueueTable, sql: SqlRunner, { heads }: Batch): Promise<Run[]> {
+  const followed = heads.filter(({ lane, followed }) => lane !== null && followed);
+  const followers = followed.length > 0 && followed.length <= RUNS_MAX ? await readFollowers(table, sql, followed) : [];
+  const behind = groupBy(followers, ({ lane }) => lane);
+  return heads.map((head) => ({ rows: [head, ...(behind.get(head.lane) ?? [])].map(toOutgoing), sent: 0 }));
+}
+
+async function readFollowers(table: QueueTable, sql: SqlRunner, heads: readonly Locked[]): Promise<Locked[]> {
+  const limit = Math.min(Math.floor(PAGE_ROWS / heads.length), RUN_ROWS_MAX);
+  const ofOneLane = table.laneQuery('n.seq, n.size', '?', { after: '?', limit });
+  const sizes = await sql.query(
+    heads.map((_, index) => `SELECT seq, size FROM (${ofOneLane}) run${index}`).join(' UNION ALL '),
+    heads.flatMap(({ lane, seq }) => [lane, seq]),
+  );
+  // In the order of `seq`, so that what fits leaves no gap in any lane.
+  const all = sizes.rows.map(({ seq, size }) => ({ seq: Number(seq), size: Number(size) }));
+  const seqs = seqsOf(withinBytes(all.sort(bySeq), BATCH_MAX_BYTES));
+  if (seqs.length === 0) return [];
+  const { rows } = await sql.query(
+    `SELECT seq, lane, followed, ${outgoingColumns(table)} FROM tercet_outbox t WHERE seq IN ${marks(seqs)}`,
+    seqs,
+  );
+  return rows.map(toLocked).sort(bySeq);
+}
+
+function bySeq(a: { seq: number }, b: { seq: number }): number {
+  return a.seq - b.seq;
+}
+
+function toOutgoing({ seq, lane, row }: Locked): Outgoing {
+  const { key, requiredSubscribers = [], receipts = false } = unpackJson<OutboxDetails>(row.details);
+  const [timeMs, readyMs] = [Number(row.created_ms), Number(row.ready_ms)];
+  const bytes = stampEvent(row.event as Uint8Array, { timeMs, dueMs: readyMs > timeMs ? readyMs : undefined });
+  return {
+    seq,
+    message: { id: String(row.id), topic: String(row.topic), key, requiredSubscribers, bytes },
+    receipts,
+    sends: Number(row.sends),
+    failures: Number(row.failures),
+    waitedMs: Number(row.waited_ms),
+    mayStepAside: lane !== null && lane !== row.topic_lane,
+    mustStepAside: row.aside_head !== null,
+  };
+}

@@ -1,0 +1,166 @@
+/*
+ * The outbox and the inbox are the same kind of queue. The rows of one key share a `lane`, and only its head, the row
+ * with the lowest `seq`, may be claimed. A claim is a token and a later `due_ms`, so it lapses by itself.
+ *
+ * A scan that meets a row behind a head parks it, so that no backlog is scanned twice. It also writes to the head's
+ * `followed`, which makes whoever removes that head see the parked row, on Galera too, and promote it.
+ *
+ * Rows are found by plain reads and then locked by primary key: MySQL's range locks would hold up publishers.
+ */
+import type { SqlRunner, SqlValue } from '../../runtime/database/port.js';
+import { groupBy, marks } from '../sql.js';
+import type { Store } from '../store.js';
+
+export type Row = Record<string, unknown>;
+
+/** Rows that had to be put off are scanned apart, so that no number of them starves the new ones. */
+export type PendingState = 'new' | 'retry';
+
+/** The `due_ms` of a parked row. */
+const PARKED_MS = Number.MAX_SAFE_INTEGER;
+
+/** From 1,000 values on, MariaDB turns a list into a subquery and locks what that scans. */
+export const LIST_MAX = 999;
+
+export interface Candidate {
+  readonly seq: number;
+  readonly lane: string | null;
+  /** The head of its lane, or itself. */
+  readonly head: number;
+  readonly size: number;
+  readonly dueInMs: number;
+}
+
+export interface Locked {
+  readonly seq: number;
+  readonly lane: string | null;
+  readonly followed: boolean;
+  readonly row: Row;
+}
+
+export interface Scan {
+  readonly state: PendingState;
+  readonly topics?: readonly string[];
+  readonly withinMs: number;
+  readonly limit: number;
+  readonly offset: number;
+}
+
+export class QueueTable {
+  readonly #byPrimaryKey: string;
+
+  constructor(
+    readonly name: 'tercet_outbox' | 'tercet_inbox',
+    readonly store: Store,
+  ) {
+    this.#byPrimaryKey = store.sql.useIndex('PRIMARY');
+  }
+
+  /** The rows that are due or soon will be, oldest first. */
+  async scan(sql: SqlRunner, { state, topics, withinMs, limit, offset }: Scan): Promise<Candidate[]> {
+    const { nowMs } = this.store.sql;
+    const { rows } = await sql.query(
+      `SELECT seq, lane, size, due_ms - ${nowMs} AS due_in_ms, CASE WHEN lane IS NULL THEN seq ELSE (${this.laneQuery('n.seq', 't.lane')}) END AS head FROM ${this.name} t${this.useIndex('due')} WHERE service = ? AND state = ? AND due_ms <= ${nowMs} + ?${topics ? ` AND topic IN ${marks(topics)}` : ''} ORDER BY due_ms, seq LIMIT ? OFFSET ?`,
+      [this.store.service, state, withinMs, ...(topics ?? []), limit, offset],
+    );
+    return rows.map((row) => ({
+      seq: Number(row.seq),
+      lane: row.lane as string | null,
+      head: Number(row.head),
+      size: Number(row.size),
+      dueInMs: Number(row.due_in_ms),
+    }));
+  }
+
+  /** Parks the followers whose heads it can lock. Says how many it parked, and which it locked but had to leave. */
+  async park(sql: SqlRunner, followers: readonly Candidate[]): Promise<{ parked: number; left: number[] }> {
+    const locked = await this.lock(sql, [...new Set(followers.flatMap(({ seq, head }) => [seq, head]))], {
+      skipLocked: true,
+    });
+    const lanes = new Map(locked.map(({ seq, lane }) => [seq, lane]));
+    const ours = followers.filter(({ seq, lane }) => lanes.get(seq) === lane);
+    const parkable = ours.filter(({ head, lane }) => lanes.get(head) === lane);
+    await this.update(sql, [...new Set(parkable.map(({ head }) => head))], 'followed = followed + 1');
+    await this.update(sql, seqsOf(parkable), `due_ms = ${PARKED_MS}`);
+    return { parked: parkable.length, left: seqsOf(ours.filter(({ head, lane }) => lanes.get(head) !== lane)) };
+  }
+
+  /** Locks the rows that still exist, and reads them as they are now. `columns` and `where` may speak of `t`. */
+  async lock(
+    sql: SqlRunner,
+    seqs: readonly number[],
+    { columns, where, skipLocked }: { columns?: string; where?: string; skipLocked?: boolean } = {},
+  ): Promise<Locked[]> {
+    if (seqs.length === 0) return [];
+    const { forUpdate, unlessLocked } = this.store.sql;
+    const { rows } = await sql.query(
+      `SELECT seq, lane, followed${columns ? `, ${columns}` : ''} FROM ${this.name} t${this.#byPrimaryKey} WHERE seq IN ${marks(seqs)}${where ? ` AND ${where}` : ''}${skipLocked ? unlessLocked : forUpdate}`,
+      seqs,
+    );
+    return rows.map(toLocked).sort((a, b) => a.seq - b.seq);
+  }
+
+  /**
+   * Promotes what comes after locked rows that are about to leave their lanes. It must be the transaction's first
+   * plain read, or MySQL's snapshot could be older than the locks.
+   */
+  async promoteAfter(sql: SqlRunner, leaving: readonly Locked[]): Promise<void> {
+    const lasts = [...groupBy(leaving, ({ lane }) => lane)]
+      .filter(([lane, rows]) => lane !== null && rows.some(({ followed }) => followed))
+      .map(([, rows]) => Math.max(...seqsOf(rows)));
+    if (lasts.length === 0) return;
+    const next = this.laneQuery('n.seq', 't.lane', { after: 't.seq' });
+    const { rows } = await sql.query(
+      `SELECT (${next}) AS seq FROM ${this.name} t${this.#byPrimaryKey} WHERE seq IN ${marks(lasts)}`,
+      lasts,
+    );
+    await this.#promote(sql, rows);
+  }
+
+  /** Promotes a lane's head, in a transaction whose snapshot may be old. */
+  async promoteHead(sql: SqlRunner, lane: string): Promise<void> {
+    const { rows } = await sql.query(this.laneQuery('n.seq', '?') + this.store.sql.forUpdate, [lane]);
+    await this.#promote(sql, rows);
+  }
+
+  /** Resolves to the number of rows that matched. The values are those of `assignments`, then of `where`. */
+  async update(
+    sql: SqlRunner,
+    seqs: readonly number[],
+    assignments: string,
+    values: readonly SqlValue[] = [],
+    where?: string,
+  ): Promise<number> {
+    if (seqs.length === 0) return 0;
+    const statement = `UPDATE ${this.name}${this.#byPrimaryKey} SET ${assignments} WHERE ${where ? `${where} AND ` : ''}seq IN ${marks(seqs)}`;
+    return (await sql.query(statement, [...values, ...seqs])).affected;
+  }
+
+  async delete(sql: SqlRunner, seqs: readonly number[]): Promise<void> {
+    if (seqs.length > 0) await sql.query(`${this.store.sql.deleteByKey(this.name)} WHERE seq IN ${marks(seqs)}`, seqs);
+  }
+
+  /** The first rows of a lane, as `n`. */
+  laneQuery(columns: string, lane: string, { after, limit = 1 }: { after?: string; limit?: number } = {}): string {
+    return `SELECT ${columns} FROM ${this.name} n${this.useIndex('lane')} WHERE ${this.store.sql.inLane(lane)}${after ? ` AND n.seq > ${after}` : ''} ORDER BY n.lane, n.seq LIMIT ${limit}`;
+  }
+
+  useIndex(suffix: string): string {
+    return this.store.sql.useIndex(`${this.name}_${suffix}`);
+  }
+
+  /** A promoted row gets back its place in the scan, and may have parked rows behind it. */
+  async #promote(sql: SqlRunner, rows: readonly Row[]): Promise<void> {
+    const seqs = rows.filter(({ seq }) => seq !== null).map(({ seq }) => Number(seq));
+    const unpark = `due_ms = CASE WHEN due_ms = ${PARKED_MS} THEN ready_ms ELSE due_ms END`;
+    await this.update(sql, seqs, `followed = followed + 1, ${unpark}`);
+  }
+}
+
+export function toLocked(row: Row): Locked {
+  return { seq: Number(row.seq), lane: row.lane as string | null, followed: Number(row.followed) > 0, row };
+}
+
+export function seqsOf(rows: readonly { readonly seq: number }[]): number[] {
+  return rows.map(({ seq }) => seq);
+}

@@ -1,0 +1,45 @@
+// A receipt is an ordinary event, on a topic that only the publishing service subscribes to.
+import { hash } from 'node:crypto';
+import { checkService } from '../core/checks.js';
+import type { Environment } from '../core/environment.js';
+import { isTransactionId, newTransactionId } from '../core/ids.js';
+import { JSON_CONTENT_TYPE, parseJson, undecodable } from '../core/messaging/body.js';
+import { decodeEvent, encodeEvent, sourceOf } from '../core/messaging/event.js';
+import type { IncomingMessage, OutgoingMessage } from '../core/messaging/transport.js';
+import { packJson } from './sql.js';
+
+export const RECEIPT_TOPIC_PREFIX = 'tercet.receipts.';
+
+const RECEIPT_TOPIC = /^tercet\.receipts\.[0-9a-f]{24}$/;
+
+export interface Receipt {
+  /** The message that was handled. */
+  readonly id: string;
+  /** Who handled it. */
+  readonly service: string;
+}
+
+/** Hashed, because a service's name may hold characters that a topic may not. */
+export function receiptTopicOf(service: string): string {
+  return RECEIPT_TOPIC_PREFIX + hash('sha256', service).slice(0, 24);
+}
+
+export function isReceiptTopic(topic: string): boolean {
+  return RECEIPT_TOPIC.test(topic);
+}
+
+export function encodeReceipt(topic: string, receipt: Receipt, environment: Environment): OutgoingMessage {
+  const id = newTransactionId(environment);
+  const body = { contentType: JSON_CONTENT_TYPE, bytes: packJson(receipt) };
+  const bytes = encodeEvent({ id, source: sourceOf(receipt.service), type: topic, body });
+  return { id, topic, requiredSubscribers: [], bytes };
+}
+
+export function decodeReceipt(incoming: IncomingMessage): Receipt {
+  const { body } = decodeEvent(incoming);
+  const data = body && ('json' in body ? body.json : parseJson(body.bytes, 'body'));
+  const { id, service } = (data ?? {}) as Partial<Receipt>;
+  if (!isTransactionId(id)) throw undecodable('it is a receipt that names no message');
+  checkService(service);
+  return { id, service };
+}
