@@ -96,6 +96,29 @@ describe('unary calls', () => {
     });
   });
 
+  test('carry a saga from its start to its results', async () => {
+    const { address } = await startCoordinator();
+    const participant = openStream(address);
+    participant.channel.send({ hello: { ...HELLO, steps: ['ship'] }, requests: [], outcomes: [] });
+    const [transactionId, input, paid, shipped] = [newId(), Buffer.from('in'), Buffer.from('paid'), Buffer.from('ok')];
+    const steps = [
+      { name: 'paid', service, handler: '', signal: true },
+      { name: 'ship', service, handler: 'ship' },
+    ];
+    const start = { op: 'startSaga', transactionId, service, name: 'order', steps, input, waitMs: 0 } as const;
+    expect(await call(address, start)).toMatchObject({ transactionId, status: 'trying', saga: 'order' });
+    await call(address, { op: 'signal', ref: transactionId, service: 'payments', step: 'paid', value: paid });
+
+    const { workId, phase, payload } = await until(() => participant.work()[0], 'the step');
+    expect([phase, wire.SagaValues.decode(payload)]).toEqual([
+      'run',
+      { input, results: [{ step: 'paid', value: paid }] },
+    ]);
+    participant.channel.send({ requests: [], outcomes: [{ workId, kind: 'done', result: shipped }] });
+    const { result } = await call(address, { ...start, waitMs: 20_000 });
+    expect(wire.SagaValues.decode(result!).results.map(({ value }) => value)).toEqual([paid, shipped]);
+  });
+
   test('fail with a gRPC status, and with the code and reason in the trailers', async () => {
     const { address } = await startCoordinator();
     const transactionId = await beginWithBranch(address);
@@ -172,7 +195,7 @@ describe('bad input', () => {
   }
 
   /** Mostly valid values, so that a bad one is reached behind the checks of the others. */
-  function questions(): fc.Arbitrary<NonNullable<wire.Question['op']>> {
+  function questions(): fc.Arbitrary<Exclude<NonNullable<wire.Question['op']>, { $case: 'messaging' }>> {
     const mostly = <T>(good: T[], bad: fc.Arbitrary<T>) =>
       fc.oneof({ weight: 5, arbitrary: fc.constantFrom(...good) }, { weight: 1, arbitrary: bad });
     const junk = fc.oneof(
@@ -187,7 +210,24 @@ describe('bad input', () => {
     const transactionId = text(...['a', 'b', 'c', 'd', 'e', 'f'].map((digit) => digit.repeat(36)));
     const position = text('1', '2', '1.1');
     const positions = fc.array(position, { maxLength: 2 });
+    const rarely = mostly([false], fc.boolean());
+    const step = fc.record({
+      name: text('a', 'b', 'c'),
+      service: text(service),
+      handler: text('other'),
+      database: maybe(text(DATABASE)),
+      withPrevious: rarely,
+      signal: fc.boolean(),
+      timeoutMs: mostly([undefined], number(1_000)),
+      retry: maybe(fc.record({ attempts: number(2), baseMs: maybe(number(5)), capMs: maybe(number(5)) })),
+      pointOfNoReturn: rarely,
+    });
     const fields = fc.record({
+      name: text('saga'),
+      steps: fc.array(step, { maxLength: 2 }),
+      input: fc.uint8Array(),
+      step: text('a', 'b'),
+      value: fc.uint8Array(),
       transactionId,
       position,
       service: text(service),
@@ -247,7 +287,11 @@ describe('bad input', () => {
       const requests = fc
         .sample(fc.option(questions(), { nil: undefined }), { seed: 2, numRuns: 300 })
         .map((op, id) => ({ id, op }));
-      stream.write({ hello: { ...HELLO, capacity: 0 }, requests, outcomes: [{ workId: 404, kind: undefined }] });
+      stream.write({
+        hello: { ...HELLO, steps: [], capacity: 0 },
+        requests,
+        outcomes: [{ workId: 404, kind: undefined }],
+      });
       await until(() => answers.length >= requests.length, 'every answer');
       await once(stream.end(), 'end');
       expect(answers.map(({ id }) => id).sort((a, b) => a - b)).toEqual(requests.map(({ id }) => id));

@@ -23,9 +23,9 @@ export function checkService(name: unknown): asserts name is string {
   if (!SERVICE_NAME.test(name)) throw invalid('The service name', name, 'printable ASCII, such as "bank-a"');
 }
 
-export function checkName(what: string, name: unknown): asserts name is string {
+export function checkName(what: string, name: unknown, maxChars = NAME_MAX_CHARS): asserts name is string {
   if (typeof name !== 'string' || name === '') throw invalid(what, name, 'a string that is not empty');
-  if (name.length > NAME_MAX_CHARS) throw overLimit(what, name.length, NAME_MAX_CHARS, 'characters');
+  if (name.length > maxChars) throw overLimit(what, name.length, maxChars, 'characters');
   if (CONTROL_OR_LONE_SURROGATE.test(name)) throw invalid(what, name, 'text with no control characters');
 }
 

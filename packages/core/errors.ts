@@ -20,7 +20,7 @@ export interface Reason {
   /** `operator` is a cancel that someone asked for, as with `tercet.cancel`. */
   readonly kind: 'error' | 'timeout' | 'operator';
   readonly service: string;
-  /** The action whose try failed, if one did. */
+  /** The action whose try failed, if one did. In a saga, the step that failed or was late. */
   readonly action?: string;
   readonly message: string;
 }

@@ -6,6 +6,8 @@ import { stepCount } from './transaction/tree.js';
 
 /** Generous for a position with its framing. */
 const STEP_BYTES = 170;
+/** Generous for a saga's step, with its names. */
+const PLANNED_STEP_BYTES = 1_100;
 
 /** Gathers what is sent in one turn of the event loop into as few frames as the limits allow. */
 export class FrameBatcher<Frame> {
@@ -51,6 +53,10 @@ export function bulkOf(request: Request): number {
       return stepCount(request.used) * STEP_BYTES;
     case 'commit':
       return stepCount(request.used) * STEP_BYTES + (request.result?.length ?? 0);
+    case 'startSaga':
+      return request.input.length + request.steps.length * PLANNED_STEP_BYTES;
+    case 'signal':
+      return request.value.length;
     case 'unfinished':
       return request.transactionIds.length * STEP_BYTES;
     case 'messaging':

@@ -16,6 +16,21 @@ export const BRANCHES_MAX = 1_000;
 /** The tries, calls and attempts of one transaction, and so of one scope. */
 export const STEPS_MAX = 4_000;
 
+/** Each step rewrites the saga's row, which holds them all. */
+export const SAGA_STEPS_MAX = 100;
+
+/** A saga's input and its steps' results. With its signals, they come to `TRANSACTION_PAYLOADS_MAX_BYTES`. */
+export const SAGA_VALUES_MAX_BYTES = 2 * 1024 * 1024;
+
+/** Apart from the results, so that a signal cannot take room that a running step was promised. */
+export const SAGA_SIGNALS_MAX_BYTES = 1024 * 1024;
+
+/** A saga's name, a slash and a step's name. */
+export const HANDLER_NAME_MAX_CHARS = 2 * NAME_MAX_CHARS + 1;
+
+/** The deadline of a saga that has no timeout: the last moment that a `Date` can hold. */
+export const NO_DEADLINE_MS = 8_640_000_000_000_000;
+
 /** Levels in the call tree. Stops two services that call each other for ever. */
 export const DEPTH_MAX = 32;
 

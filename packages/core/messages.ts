@@ -1,11 +1,18 @@
 // What participants and coordinators say to each other, on any transport. Every request can safely be sent again.
 import type { Reason, TercetError } from './errors.js';
 import type { MessageCall, MessageReply } from './messaging/calls.js';
+import type { PlannedStep } from './transaction/plan.js';
 
 export const STATUSES = ['trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
 export type Status = (typeof STATUSES)[number];
 
 export type Phase = 'confirm' | 'cancel';
+
+/**
+ * A saga's step is `run`, and compensated by `cancel`. `resolve` asks for the result of a point of no return if it has
+ * succeeded, and otherwise makes sure that it never does.
+ */
+export type WorkPhase = Phase | 'run' | 'resolve';
 
 /** A transaction's id, or the key that `service` gave it. */
 export type Ref = string | { readonly key: string };
@@ -30,6 +37,26 @@ export interface BeginRequest {
   readonly fingerprint?: string;
   /** Takes the key from a holder whose status is `cancelled`. */
   readonly retryCancelled?: boolean;
+}
+
+/** Logs a saga's plan and input, from which the coordinators drive it. Keys work as for `begin`. */
+export interface StartSagaRequest extends Omit<BeginRequest, 'op' | 'timeoutMs'> {
+  readonly op: 'startSaga';
+  readonly name: string;
+  readonly steps: readonly PlannedStep[];
+  readonly input: Uint8Array;
+  readonly timeoutMs?: number;
+  /** How long to wait for the decision before replying. */
+  readonly waitMs: number;
+}
+
+/** Gives a saga's step the signal that it waits for, now or later. The first value stands. */
+export interface SignalRequest {
+  readonly op: 'signal';
+  readonly ref: Ref;
+  readonly service: string;
+  readonly step: string;
+  readonly value: Uint8Array;
 }
 
 /** Logs a branch. Its try may run only if the reply's status is `trying`; with any other it has already run. */
@@ -145,11 +172,13 @@ export type Request = TransactionRequest | MessagingRequest;
 
 /** New work is the first to be turned away, so that what is in flight can end. */
 export function startsTransaction({ op }: Request): boolean {
-  return op === 'begin';
+  return op === 'begin' || op === 'startSaga';
 }
 
 export type TransactionRequest =
   | BeginRequest
+  | StartSagaRequest
+  | SignalRequest
   | RegisterRequest
   | ReportRequest
   | ExplainRequest
@@ -168,8 +197,13 @@ export interface TransactionState {
   readonly reason?: Reason;
   /** Until the deadline for tries, by the log's clock. Negative once it has passed. */
   readonly remainingMs: number;
-  /** What the commit stored. Only `begin` and `status` give it, and only to the transaction's own service. */
+  /**
+   * What the commit stored, or a confirmed saga's packed results. Only `begin`, `startSaga` and `status` give it, and
+   * only to the transaction's own service.
+   */
   readonly result?: Uint8Array;
+  /** The name of the saga, if it is one. */
+  readonly saga?: string;
 }
 
 export interface TransactionSummary {
@@ -182,19 +216,30 @@ export interface TransactionSummary {
   readonly createdMs: number;
 }
 
+export interface StepDetail {
+  readonly name: string;
+  readonly withPrevious: boolean;
+  readonly signal: boolean;
+  readonly pointOfNoReturn: boolean;
+  /** Whether the log holds its result or its signal. */
+  readonly succeeded: boolean;
+}
+
 export interface BranchDetail {
   readonly position: string;
   readonly service: string;
   readonly action: string;
   readonly database: string;
-  /** Absent until the branch is to be confirmed or cancelled. */
-  readonly phase?: Phase;
+  /** Absent until the branch has work. */
+  readonly phase?: WorkPhase;
   /** `blocked` is behind another branch; `waiting` is for its retry time, or for an instance that offers the action. */
   readonly state: 'registered' | 'blocked' | 'waiting' | 'running' | 'done';
   readonly failures: number;
   readonly lastError?: string;
   /** While `waiting`, since or until when. */
   readonly dueMs?: number;
+  /** Given in a saga, whose `database` is empty until the step is first sent. */
+  readonly step?: StepDetail;
 }
 
 export interface TransactionDetail extends TransactionSummary {
@@ -202,10 +247,13 @@ export interface TransactionDetail extends TransactionSummary {
   /** The end of the hold, once prepared. */
   readonly deadlineMs: number;
   readonly branches: readonly BranchDetail[];
+  readonly saga?: string;
 }
 
 export interface Replies {
   begin: TransactionState;
+  startSaga: TransactionState;
+  signal: TransactionState;
   register: TransactionState;
   report: TransactionState;
   explain: TransactionState;
@@ -227,6 +275,8 @@ export interface Hello {
   /** Absent for a service that only starts transactions. */
   readonly database?: string;
   readonly actions: readonly string[];
+  /** The handlers of sagas' steps. Their names are apart from those of actions. */
+  readonly steps?: readonly string[];
   /** How much work it will hold at once. 0 asks for no more. */
   readonly capacity: number;
 }
@@ -237,18 +287,24 @@ export interface Work {
   readonly transactionId: string;
   readonly position: string;
   readonly action: string;
-  readonly phase: Phase;
+  readonly phase: WorkPhase;
+  /** For a saga's step, the packed input and results. */
   readonly payload: Uint8Array;
-  /** Until the transaction's deadline for tries. Negative once it has passed. */
+  /** Until the transaction's deadline for tries, or that of the step's latest run. Negative once it has passed. */
   readonly remainingMs: number;
   /** With no outcome by then, it counts as failed. */
   readonly timeoutMs: number;
+  /** Given for a saga's step, whose handler `action` then names. */
+  readonly step?: { readonly name: string; readonly resultMaxBytes: number };
 }
 
-/** `deferred` asks for the work again later, and uses up no attempt. */
+/**
+ * `deferred` asks for the work again later, and uses up no attempt. `rejected` says that a step itself threw, where
+ * `failed` is always retried.
+ */
 export type Outcome =
-  | { readonly workId: number; readonly kind: 'done' }
-  | { readonly workId: number; readonly kind: 'failed'; readonly message: string }
+  | { readonly workId: number; readonly kind: 'done'; readonly result?: Uint8Array }
+  | { readonly workId: number; readonly kind: 'failed' | 'rejected'; readonly message: string }
   | { readonly workId: number; readonly kind: 'deferred'; readonly delayMs: number };
 
 export type Answer =

@@ -1,6 +1,6 @@
 // Conversion of the values that requests, replies and frames share.
 import { ERROR_CODES, type Reason, TercetError } from '../core/errors.js';
-import type { BranchDetail, Milestone, Phase, Status } from '../core/messages.js';
+import type { BranchDetail, Milestone, Phase, Status, WorkPhase } from '../core/messages.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 
 /** Rounds to an integer that the other side can decode. NaN becomes -1, which no field of a request accepts. */
@@ -8,6 +8,10 @@ export function whole(value: number): number {
   if (Number.isSafeInteger(value)) return value;
   if (Number.isNaN(value)) return -1;
   return Math.min(Math.max(Math.round(value), Number.MIN_SAFE_INTEGER), Number.MAX_SAFE_INTEGER);
+}
+
+export function optionalWhole(value: number | undefined): number | undefined {
+  return value === undefined ? undefined : whole(value);
 }
 
 export function required<T>(value: T | undefined, field: string): T {
@@ -52,6 +56,13 @@ export const statuses = new Enumeration<Status, wire.TransactionStatus>({
 });
 
 export const phases = new Enumeration<Phase, wire.Phase>({ confirm: wire.Phase.CONFIRM, cancel: wire.Phase.CANCEL });
+
+export const workPhases = new Enumeration<WorkPhase, wire.Phase>({
+  confirm: wire.Phase.CONFIRM,
+  cancel: wire.Phase.CANCEL,
+  run: wire.Phase.RUN,
+  resolve: wire.Phase.RESOLVE,
+});
 
 export const milestones = new Enumeration<Milestone, wire.Milestone>({
   sealed: wire.Milestone.SEALED,

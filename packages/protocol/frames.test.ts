@@ -24,6 +24,8 @@ const id = fc.maxSafeNat();
 const flag = fc.boolean();
 const status = anyOf(...STATUSES);
 const phase = anyOf('confirm', 'cancel');
+const workPhase = anyOf('confirm', 'cancel', 'run', 'resolve');
+const stepMarks = { name: text, withPrevious: flag, signal: flag, pointOfNoReturn: flag };
 const ref = fc.oneof(text, record({ key: text }));
 const used = record({ tries: few(text), calls: few(text), attempts: few(text) });
 const reason = record({
@@ -45,6 +47,29 @@ const request: fc.Arbitrary<Request> = fc.oneof(
     fingerprint: maybe(text),
     retryCancelled: flag,
   }),
+  record({
+    op: anyOf('startSaga'),
+    transactionId: text,
+    service: text,
+    name: text,
+    steps: few(
+      record({
+        ...stepMarks,
+        service: text,
+        handler: text,
+        database: maybe(text),
+        timeoutMs: maybe(ms),
+        retry: maybe(record({ attempts: id, baseMs: maybe(ms), capMs: maybe(ms) })),
+      }),
+    ),
+    input: bytes,
+    timeoutMs: maybe(ms),
+    key: maybe(text),
+    fingerprint: maybe(text),
+    retryCancelled: flag,
+    waitMs: ms,
+  }),
+  record({ op: anyOf('signal'), ref, service: text, step: text, value: bytes }),
   record({ op: anyOf('register'), transactionId: text, ...branch, payload: bytes, digest: text }),
   record({ op: anyOf('report'), ...at, used }),
   record({ op: anyOf('explain'), ...at, reason }),
@@ -75,8 +100,8 @@ const request: fc.Arbitrary<Request> = fc.oneof(
 );
 
 const outcome: fc.Arbitrary<Outcome> = fc.oneof(
-  record({ workId: id, kind: anyOf('done') }),
-  record({ workId: id, kind: anyOf('failed'), message: text }),
+  record({ workId: id, kind: anyOf('done'), result: maybe(bytes) }),
+  record({ workId: id, kind: anyOf('failed', 'rejected'), message: text }),
   record({ workId: id, kind: anyOf('deferred'), delayMs: ms }),
 );
 
@@ -91,7 +116,8 @@ const summary = {
 };
 const branchDetail = record({
   ...branch,
-  phase: maybe(phase),
+  phase: maybe(workPhase),
+  step: maybe(record({ ...stepMarks, succeeded: flag })),
   state: anyOf('registered', 'blocked', 'waiting', 'running', 'done'),
   failures: id,
   lastError: maybe(text),
@@ -101,13 +127,14 @@ const branchDetail = record({
 const answer: fc.Arbitrary<Answer> = fc.oneof(
   record({
     id,
-    op: anyOf('begin', 'register', 'report', 'explain', 'commit', 'decide', 'status'),
+    op: anyOf('begin', 'startSaga', 'signal', 'register', 'report', 'explain', 'commit', 'decide', 'status'),
     reply: record({
       transactionId: text,
       status,
       stuck: flag,
       reason: maybe(reason),
       remainingMs: ms,
+      saga: maybe(text),
       result: maybe(bytes),
     }),
   }),
@@ -116,7 +143,13 @@ const answer: fc.Arbitrary<Answer> = fc.oneof(
   record({
     id,
     op: anyOf('show'),
-    reply: record({ ...summary, reason: maybe(reason), deadlineMs: ms, branches: few(branchDetail) }),
+    reply: record({
+      ...summary,
+      reason: maybe(reason),
+      deadlineMs: ms,
+      branches: few(branchDetail),
+      saga: maybe(text),
+    }),
   }),
   record({ id, op: anyOf('list'), reply: record({ transactions: few(record(summary)) }) }),
   record({
@@ -127,7 +160,16 @@ const answer: fc.Arbitrary<Answer> = fc.oneof(
   }),
 );
 
-const work = record({ workId: id, ...at, action: text, phase, payload: bytes, remainingMs: ms, timeoutMs: ms });
+const work = record({
+  workId: id,
+  ...at,
+  action: text,
+  phase: workPhase,
+  payload: bytes,
+  remainingMs: ms,
+  timeoutMs: ms,
+  step: maybe(record({ name: text, resultMaxBytes: id })),
+});
 
 /** An empty payload decodes to a plain Uint8Array, and any other to a Buffer. */
 expect.addEqualityTesters([
@@ -141,7 +183,7 @@ const answersOf = (...answers: wire.Answer[]) =>
   decodeCoordinatorFrame(wire.ParticipateResponse.encode({ welcome: undefined, answers, work: [] }).finish()).answers;
 
 test("a participant's frame arrives as it left", () => {
-  const hello = record({ service: text, database: maybe(text), actions: few(text), capacity: id });
+  const hello = record({ service: text, database: maybe(text), actions: few(text), steps: few(text), capacity: id });
   const frames = record({ hello: maybe(hello), requests: few(record({ id, request })), outcomes: few(outcome) });
   fc.assert(
     fc.property(frames, (frame) => void expect(decodeParticipantFrame(encodeParticipantFrame(frame))).toEqual(frame)),

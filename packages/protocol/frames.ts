@@ -3,7 +3,7 @@ import { messageOf, TercetError } from '../core/errors.js';
 import { FRAME_ITEMS_MAX } from '../core/limits.js';
 import type { Answer, CoordinatorFrame, Outcome, ParticipantFrame, Request } from '../core/messages.js';
 import { asBuffer, decodeWith } from './bytes.js';
-import { phases, whole } from './fields.js';
+import { whole, workPhases } from './fields.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 import { answerFromWire, replyToWire } from './replies.js';
 import { requestFromWire, requestToWire } from './requests.js';
@@ -14,7 +14,7 @@ const ITEM_MIN_BYTES = 2;
 
 export function encodeParticipantFrame({ hello, requests, outcomes }: ParticipantFrame): Buffer {
   const writer = wire.ParticipateRequest.encode({
-    hello: hello && { ...hello, capacity: whole(hello.capacity) },
+    hello: hello && { ...hello, steps: hello.steps ?? [], capacity: whole(hello.capacity) },
     requests: requests.map(({ id, request }) => ({
       id,
       op: request instanceof TercetError ? undefined : requestToWire(request),
@@ -44,7 +44,8 @@ export function encodeCoordinatorFrame({ welcome, answers, work }: CoordinatorFr
     answers: answers.map((answer) => ({ id: answer.id, reply: replyToWire(answer) })),
     work: work.map((item) => ({
       ...item,
-      phase: phases.toWire(item.phase),
+      phase: workPhases.toWire(item.phase),
+      step: item.step,
       remainingMs: whole(item.remainingMs),
       timeoutMs: whole(item.timeoutMs),
     })),
@@ -58,7 +59,7 @@ export function decodeCoordinatorFrame(bytes: Uint8Array): CoordinatorFrame {
   return {
     welcome,
     answers: answers.map(answerOrError),
-    work: work.map((item) => ({ ...item, phase: phases.fromWire(item.phase, 'phase') })),
+    work: work.map((item) => ({ ...item, phase: workPhases.fromWire(item.phase, 'phase') })),
   };
 }
 
@@ -96,6 +97,8 @@ function outcomeToWire(outcome: Outcome): wire.Outcome {
       return { workId, kind: { $case: 'done', value: outcome } };
     case 'failed':
       return { workId, kind: { $case: 'failed', value: outcome } };
+    case 'rejected':
+      return { workId, kind: { $case: 'rejected', value: outcome } };
     case 'deferred':
       return { workId, kind: { $case: 'deferred', value: { delayMs: whole(outcome.delayMs) } } };
   }
@@ -104,9 +107,10 @@ function outcomeToWire(outcome: Outcome): wire.Outcome {
 function outcomeFromWire({ workId, kind }: wire.Outcome): Outcome {
   switch (kind?.$case) {
     case 'done':
-      return { workId, kind: 'done' };
+      return { workId, kind: 'done', result: kind.value.result };
     case 'failed':
-      return { workId, kind: 'failed', message: kind.value.message };
+    case 'rejected':
+      return { workId, kind: kind.$case, message: kind.value.message };
     case 'deferred':
       return { workId, kind: 'deferred', delayMs: kind.value.delayMs };
     case undefined:

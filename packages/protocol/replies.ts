@@ -3,12 +3,12 @@ import {
   branchStates,
   errorFromWire,
   errorToWire,
-  phases,
   reasonFromWire,
   reasonToWire,
   required,
   statuses,
   whole,
+  workPhases,
 } from './fields.js';
 import type * as wire from './generated/tercet/v1/coordinator.js';
 import { messagingReplyFromWire, messagingReplyToWire } from './messaging.js';
@@ -28,6 +28,7 @@ export function replyToWire(answer: Answer): NonNullable<wire.Answer['reply']> {
           reason: reasonToWire(answer.reply.reason),
           deadlineMs: whole(answer.reply.deadlineMs),
           branches: answer.reply.branches.map(branchToWire),
+          saga: answer.reply.saga,
         },
       };
     case 'list':
@@ -59,6 +60,7 @@ export function answerFromWire(answer: wire.Answer): Answer {
           reason: reasonFromWire(reply.value.reason),
           deadlineMs: reply.value.deadlineMs,
           branches: reply.value.branches.map(branchFromWire),
+          saga: reply.value.saga,
         },
       };
     case 'list':
@@ -78,6 +80,7 @@ function stateToWire(state: TransactionState): wire.TransactionState {
     reason: reasonToWire(state.reason),
     remainingMs: whole(state.remainingMs),
     result: state.result,
+    saga: state.saga,
   };
 }
 
@@ -97,16 +100,17 @@ function summaryFromWire(summary: wire.TransactionSummary): TransactionSummary {
 function branchToWire(branch: BranchDetail): wire.BranchDetail {
   return {
     ...branch,
-    phase: phases.toWire(branch.phase),
+    phase: workPhases.toWire(branch.phase),
     state: branchStates.toWire(branch.state),
     dueMs: branch.dueMs === undefined ? undefined : whole(branch.dueMs),
+    step: branch.step,
   };
 }
 
 function branchFromWire(branch: wire.BranchDetail): BranchDetail {
   return {
     ...branch,
-    phase: phases.optionalFromWire(branch.phase, 'phase'),
+    phase: workPhases.optionalFromWire(branch.phase, 'phase'),
     state: branchStates.fromWire(branch.state, 'state'),
   };
 }

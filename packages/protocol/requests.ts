@@ -1,6 +1,16 @@
 import { TercetError } from '../core/errors.js';
 import type { Ref, Request, Usage } from '../core/messages.js';
-import { milestones, phases, reasonFromWire, reasonToWire, required, statuses, whole } from './fields.js';
+import type { PlannedStep } from '../core/transaction/plan.js';
+import {
+  milestones,
+  optionalWhole,
+  phases,
+  reasonFromWire,
+  reasonToWire,
+  required,
+  statuses,
+  whole,
+} from './fields.js';
 import type * as wire from './generated/tercet/v1/coordinator.js';
 import { messagingRequestFromWire, messagingRequestToWire } from './messaging.js';
 
@@ -14,6 +24,19 @@ export function requestToWire(request: Request): WireRequest {
       const retryCancelled = request.retryCancelled ?? false;
       return { $case: 'begin', value: { ...request, timeoutMs: whole(request.timeoutMs), retryCancelled } };
     }
+    case 'startSaga':
+      return {
+        $case: 'startSaga',
+        value: {
+          ...request,
+          steps: request.steps.map(stepToWire),
+          timeoutMs: optionalWhole(request.timeoutMs),
+          retryCancelled: request.retryCancelled ?? false,
+          waitMs: whole(request.waitMs),
+        },
+      };
+    case 'signal':
+      return { $case: 'signal', value: { ...request, ref: refToWire(request.ref) } };
     case 'register':
       return { $case: 'register', value: request };
     case 'report':
@@ -27,7 +50,7 @@ export function requestToWire(request: Request): WireRequest {
         $case: 'commit',
         value: {
           ...request,
-          holdMs: request.holdMs === undefined ? undefined : whole(request.holdMs),
+          holdMs: optionalWhole(request.holdMs),
           reportWaitMs: whole(request.reportWaitMs),
           waitMs: whole(request.waitMs),
         },
@@ -77,6 +100,10 @@ export function requestFromWire(request: WireRequest | undefined): Request {
   switch (request?.$case) {
     case 'begin':
       return { op: 'begin', ...request.value };
+    case 'startSaga':
+      return { op: 'startSaga', ...request.value };
+    case 'signal':
+      return { op: 'signal', ...request.value, ref: refFromWire(request.value.ref) };
     case 'register':
       return { op: 'register', ...request.value };
     case 'report':
@@ -116,6 +143,11 @@ export function requestFromWire(request: WireRequest | undefined): Request {
         'The request has no operation that this coordinator knows. Set one, or upgrade the coordinator.',
       );
   }
+}
+
+function stepToWire(step: PlannedStep): wire.PlannedStep {
+  const { withPrevious = false, signal = false, pointOfNoReturn = false, retry } = step;
+  return { ...step, withPrevious, signal, pointOfNoReturn, retry };
 }
 
 function refToWire(ref: Ref): wire.Ref {

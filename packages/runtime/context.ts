@@ -3,7 +3,7 @@ import type { ContextStore } from './context-store.js';
 import type { Handler } from './handler.js';
 import type { Scope } from './scope.js';
 
-/** Where running code stands. A try has both parts; a confirm or cancel has no scope. */
+/** Where running code stands. A try has both parts; a confirm, a cancel or a saga's step has no scope. */
 export interface Frame<Tx> {
   readonly scope?: Scope;
   readonly handler?: Handler<Tx>;
@@ -31,14 +31,17 @@ export class Context<Tx> {
     const { scope, handler } = this.frame;
     if (scope || !handler) return scope;
     const { phase, branch } = handler.setting;
-    const message = `${what} was called from a ${phase} handler, which may not call actions or start transactions. Do that work in the try.`;
+    const message =
+      phase === 'try'
+        ? `${what} was called from a handler, such as a saga's step, that may not call actions or start transactions. Do that work with its own tx.`
+        : `${what} was called from a ${phase} handler, which may not call actions or start transactions. Do that work in the try.`;
     throw new TercetError('INVALID_ARGUMENT', message, { transactionId: branch.transactionId });
   }
 
   handlerFor(what: string): Handler<Tx> {
     const { scope, handler } = this.frame;
     if (!handler) {
-      const message = `${what} exists only inside a try, confirm or cancel handler. Put this work in an action, or use the database directly.`;
+      const message = `${what} exists only inside a try, confirm or cancel handler, or a saga's step. Put this work in an action, or use the database directly.`;
       throw new TercetError('NO_TRANSACTION', message, scope?.membership);
     }
     if (handler.ended) {

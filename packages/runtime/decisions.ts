@@ -50,11 +50,11 @@ export async function findStatus<Tx>({ link, name }: Service<Tx>, ref: Ref): Pro
   }
 }
 
-function copyOf(ref: Ref): Ref {
+export function copyOf(ref: Ref): Ref {
   checkRef(ref);
   return typeof ref === 'string' ? ref : { key: ref.key };
 }
 
-function statusOf({ transactionId, status, stuck, reason }: TransactionState): TransactionStatus {
+export function statusOf({ transactionId, status, stuck, reason }: TransactionState): TransactionStatus {
   return { transactionId, status, stuck, reason };
 }

@@ -8,9 +8,9 @@ export interface BranchInfo {
   readonly transactionId: string;
   /** The same on every run of this phase of this branch, and different for any other. Give it to outside APIs. */
   readonly idempotencyKey: string;
-  /** Aborts at the transaction's deadline in a try, and at the coordinator's `workTimeoutMs` in phase two. */
+  /** Aborts at the transaction's deadline in a try, at the coordinator's `workTimeoutMs` in phase two, and at the earlier in a step. */
   readonly signal: AbortSignal;
-  /** In phase two, what the try returned. */
+  /** In phase two, what the try returned. In a compensation, what the step did. */
   readonly result: unknown;
   /** In phase two, whether the try's success was recorded. It can be false only in an `external` cancel. */
   readonly tryRecorded: boolean;
@@ -28,7 +28,7 @@ export interface HandlerSetting<Tx> {
   readonly host?: Handler<Tx>;
 }
 
-/** One run of a user's try, confirm or cancel. */
+/** One run of a user's try, confirm or cancel. A saga's step runs as a try, and its compensation as a cancel. */
 export class Handler<Tx> {
   readonly setting: HandlerSetting<Tx>;
   ended = false;

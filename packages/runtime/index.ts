@@ -8,5 +8,14 @@ export type { TransactionStatus } from './decisions.js';
 export { Tcc } from './decorator.js';
 export type { BranchInfo } from './handler.js';
 export type { Prepared, PrepareOptions, TransactionOptions } from './initiator.js';
+export type {
+  RetryPolicy,
+  Saga,
+  SagaOptions,
+  SagaStartOptions,
+  SagaStep,
+  SagaWaitOptions,
+  StepHandlers,
+} from './saga/types.js';
 export { Tercet } from './tercet.js';
 export type { TercetOptions } from './tercet-options.js';

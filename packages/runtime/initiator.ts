@@ -8,7 +8,15 @@ import type { TransactionState, Usage } from '../core/messages.js';
 import { checkFlag } from './options.js';
 import { type Failure, type Membership, reasonFor, Scope } from './scope.js';
 import type { Service } from './service.js';
-import { checkWait, finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
+import {
+  checkWait,
+  finishWait,
+  firstWaitMs,
+  outcomeUnknown,
+  waitLikeFirstRun,
+  type WaitOptions,
+  waitUntil,
+} from './waiting.js';
 
 export interface StartOptions {
   /** Makes it run once: a repeat waits for the first run and gives its result. The result must then be encodable. */
@@ -222,11 +230,6 @@ function requestCancel<Tx>(
     failedAt: failure.position,
     waitMs,
   });
-}
-
-async function waitLikeFirstRun<Tx>(service: Service<Tx>, state: TransactionState, options: Options): Promise<void> {
-  if (options.wait === 'settled') await finishWait(service, state, options);
-  else await waitUntil(service, state, 'settled', firstWaitMs(service, options)).catch(() => undefined);
 }
 
 /** A prepare and a transaction end differently, so one is never a repeat of the other. */

@@ -31,6 +31,10 @@ import { exposeInternals } from './internals.js';
 import { Lifecycle, type Participation } from './lifecycle.js';
 import { checkFunction, checkOptionNames } from './options.js';
 import { WORK_CAPACITY, Worker } from './phase-two/worker.js';
+import { signal } from './saga/caller.js';
+import { Sagas } from './saga/sagas.js';
+import { Steps } from './saga/steps.js';
+import type { AnyResults, DefineSaga, SagaOptions, StepHandlers } from './saga/types.js';
 import type { Service, Storage } from './service.js';
 import { resolveTimings } from './settings.js';
 import { checkTercetOptions, databaseFor, type TercetOptions, transportsTo } from './tercet-options.js';
@@ -51,6 +55,7 @@ const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'h
 export class Tercet<Tx = Knex.Transaction> {
   readonly #service: Service<Tx>;
   readonly #actions = new Actions<Tx>();
+  readonly #sagas: Sagas<Tx>;
   readonly #participation: Participation<Tx> | undefined;
   readonly #lifecycle: Lifecycle<Tx>;
 
@@ -61,6 +66,7 @@ export class Tercet<Tx = Knex.Transaction> {
     const context = new Context<Tx>((options.context ?? asyncLocalStore)());
     // Work arrives in the async context of whatever last touched the stream, which may be anybody's request.
     const neutral = context.run(undefined, () => new AsyncResource('TercetPhaseTwo'));
+    const steps = new Steps<Tx>();
     const link = new Link(
       {
         ...timings,
@@ -69,6 +75,7 @@ export class Tercet<Tx = Knex.Transaction> {
           service: name,
           database: this.#participation?.storage.identity,
           actions: this.#actions.names,
+          steps: steps.names,
           capacity: this.#lifecycle.takesWork ? WORK_CAPACITY : 0,
         }),
         work: (work, stream) => neutral.runInAsyncScope(() => this.#participation?.worker.take(work, stream)),
@@ -89,8 +96,9 @@ export class Tercet<Tx = Knex.Transaction> {
       const database = databaseFor(db);
       const runner = new LocalRunner(database, timings, environment);
       const storage = { runner, barrier: new Barrier(database.dialect), identity: '' };
-      this.#participation = { storage, createTables, worker: new Worker(this.#service, storage, this.#actions) };
+      this.#participation = { storage, createTables, worker: new Worker(this.#service, storage, this.#actions, steps) };
     }
+    this.#sagas = new Sagas(this.#service, this.#participation?.storage, steps);
     this.#lifecycle = new Lifecycle(this.#service, this.#participation);
     exposeInternals(this, { service: this.#service, storage: this.#participation?.storage, createTables });
   }
@@ -127,6 +135,36 @@ export class Tercet<Tx = Knex.Transaction> {
   ): (...args: Args) => Promise<Awaited<Result>> {
     const [run] = this.#define([{ name, handlers, options } as unknown as Action<Tx>]);
     return run as (...args: Args) => Promise<Awaited<Result>>;
+  }
+
+  /**
+   * Defines a saga, and returns the function that runs it. The steps run in order, those in an inner array in parallel,
+   * each with one effect. If one throws, those that committed are compensated in reverse. Once started, it goes on
+   * without this process. Throws `INVALID_ARGUMENT` for a wrong definition, and `CONFLICT` for a name that is taken.
+   *
+   * @example
+   * const buy = tercet.saga('buy-ticket', [
+   *   { name: 'lock', run: (tx, order: Order) => lock(tx, order), compensate: (tx, order) => unlock(tx, order) },
+   *   { name: 'pay', service: 'bank' },
+   * ]);
+   * const { lock, pay } = await buy(order, { key: order.id });
+   */
+  readonly saga: DefineSaga<Tx> = (name: string, steps: unknown, options: SagaOptions = {}) =>
+    this.#sagas.addSaga(name, steps, options) as never;
+
+  /** Offers a step to the sagas of any service, which name it as `{ name, service }`. Throws as `saga` does. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any
+  step<Input = any, Results = AnyResults>(name: string, handlers: StepHandlers<Tx, Input, unknown, Results>): void {
+    this.#sagas.addStep(name, handlers as StepHandlers<Tx>);
+  }
+
+  /**
+   * Gives a saga's signal step its result, durably, whether or not it is waiting yet. The first value stands. Throws
+   * `TRANSACTION_CANCELLED` if the saga is cancelled, `NOT_FOUND` if there is none, and `OUTCOME_UNKNOWN` if it may or
+   * may not have arrived: send it again.
+   */
+  signal(ref: Ref, step: string, value?: unknown): Promise<TransactionStatus> {
+    return signal(this.#service, ref, step, value);
   }
 
   /** The running handler's local transaction. Throws outside a handler, after it, and in an `external` one. */
@@ -195,7 +233,7 @@ export class Tercet<Tx = Knex.Transaction> {
     return this.#decide(ref, 'confirm', options);
   }
 
-  /** Cancels an undecided transaction of this service. `CONFLICT` if it is already confirmed. */
+  /** Cancels an undecided transaction or saga of this service. `CONFLICT` if it is confirmed or past its point of no return. */
   cancel(ref: Ref, options: WaitOptions = {}): Promise<TransactionStatus> {
     return this.#decide(ref, 'cancel', options);
   }

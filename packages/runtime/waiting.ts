@@ -65,6 +65,16 @@ export async function finishWait<Tx>(
   }
 }
 
+/** Waits for a decided transaction's phase two, as long as the request that decided it would have. */
+export async function waitLikeFirstRun<Tx>(
+  service: Service<Tx>,
+  state: TransactionState,
+  options: WaitOptions,
+): Promise<void> {
+  if (options.wait === 'settled') await finishWait(service, state, options);
+  else await waitUntil(service, state, 'settled', firstWaitMs(service, options)).catch(() => undefined);
+}
+
 export function outcomeUnknown(transactionId: string | undefined, cause: unknown): TercetError {
   const message = `The transaction's outcome is not known. Ask tercet.status() later, or repeat the request with the same key. ${messageOf(cause)}`;
   return new TercetError('OUTCOME_UNKNOWN', message, { transactionId, cause });

@@ -1,6 +1,7 @@
 // Transactions, as people read them.
 import type { Reason } from '../../core/errors.js';
-import type { BranchDetail, TransactionDetail, TransactionSummary } from '../../core/messages.js';
+import { NO_DEADLINE_MS } from '../../core/limits.js';
+import type { BranchDetail, StepDetail, TransactionDetail, TransactionSummary } from '../../core/messages.js';
 import { neutralise, table } from './terminal.js';
 
 const NONE = '-';
@@ -28,14 +29,21 @@ export function detailText(detail: TransactionDetail, nowMs: number): string {
     ['Transaction', detail.transactionId],
     ['Status', statusText(detail)],
     ['Kind', detail.kind],
+    ...(detail.saga === undefined ? [] : [['Saga', detail.saga]]),
     ['Service', detail.service],
     ['Key', detail.key ?? NONE],
     ['Created', timeText(detail.createdMs)],
-    ['Deadline', timeText(detail.deadlineMs)],
+    ['Deadline', detail.deadlineMs < NO_DEADLINE_MS ? timeText(detail.deadlineMs) : NONE],
     ...(detail.reason ? [['Reason', reasonText(detail.reason)]] : []),
   ]);
   if (detail.branches.length === 0) return `${facts}\n\nNo branches.`;
-  const branches = table([
+  const rows = detail.saga === undefined ? branchRows(detail) : stepRows(detail);
+  const notes = detail.branches.flatMap((branch) => notesOn(branch, nowMs)).map(neutralise);
+  return [facts, table(rows), notes.join('\n')].join('\n\n').trimEnd();
+}
+
+function branchRows(detail: TransactionDetail): string[][] {
+  return [
     ['BRANCH', 'SERVICE', 'ACTION', 'DATABASE', 'PHASE', 'STATE', 'FAILURES'],
     ...detail.branches.map(({ position, service, action, database, phase = NONE, state, failures }) => [
       position,
@@ -46,24 +54,54 @@ export function detailText(detail: TransactionDetail, nowMs: number): string {
       state,
       String(failures),
     ]),
-  ]);
-  const notes = detail.branches.flatMap((branch) => notesOn(branch, nowMs)).map(neutralise);
-  return [facts, branches, notes.join('\n')].join('\n\n').trimEnd();
+  ];
+}
+
+function stepRows({ branches }: TransactionDetail): string[][] {
+  return [
+    ['STEP', 'NAME', 'SERVICE', 'DATABASE', 'RUN', 'COMPENSATION', 'FAILURES', 'PLAN'],
+    ...branches.map((branch) => [
+      branch.position,
+      branch.step?.name ?? branch.action,
+      branch.service,
+      branch.database || NONE,
+      runText(branch),
+      branch.phase === 'cancel' ? branch.state : NONE,
+      String(branch.failures),
+      branch.step ? planText(branch.step) : '',
+    ]),
+  ];
+}
+
+function runText({ step, phase, state }: BranchDetail): string {
+  if (step?.succeeded) return 'done';
+  if (phase === 'run') return state;
+  if (phase === 'resolve') return 'in doubt';
+  return phase === undefined ? NONE : 'stopped';
+}
+
+function planText({ withPrevious, signal, pointOfNoReturn }: StepDetail): string {
+  const marks = [withPrevious && 'with the previous', signal && 'signal', pointOfNoReturn && 'point of no return'];
+  return marks.filter(Boolean).join(', ');
 }
 
 function notesOn(
-  { position, service, action, database, state, dueMs, lastError }: BranchDetail,
+  { position, service, action, database, state, dueMs, lastError, step }: BranchDetail,
   nowMs: number,
 ): string[] {
   const notes: string[] = [];
-  if (state === 'waiting' && dueMs !== undefined) {
+  const subject = step ? `Step ${step.name}` : `Branch ${position}`;
+  if (state === 'waiting' && step?.signal) {
+    notes.push(`${subject} waits for its signal${dueMs === undefined ? '' : ` until ${timeText(dueMs)}`}.`);
+  } else if (state === 'waiting' && dueMs !== undefined) {
+    const offer = `the ${step ? 'step' : 'action'} ${action}${database && ` on database ${database}`}`;
     notes.push(
       dueMs > nowMs
-        ? `Branch ${position} is next due at ${timeText(dueMs)}.`
-        : `Branch ${position}, due since ${timeText(dueMs)}, waits for an instance of ${service} that offers the action ${action} on database ${database}.`,
+        ? `${subject} is next due at ${timeText(dueMs)}.`
+        : `${subject}, due since ${timeText(dueMs)}, waits for an instance of ${service} that offers ${offer}.`,
     );
   }
-  if (lastError !== undefined) notes.push(`Branch ${position} last failed with: ${lastError}`);
+  if (lastError !== undefined) notes.push(`${subject} last failed with: ${lastError}`);
   return notes;
 }
 

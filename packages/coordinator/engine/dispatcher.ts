@@ -1,15 +1,15 @@
 import type { Activity } from '../../core/activity.js';
-import { shorten } from '../../core/checks.js';
 import type { Environment } from '../../core/environment.js';
 import { messageOf } from '../../core/errors.js';
 import type { Hello, Outcome } from '../../core/messages.js';
-import { backoffMs, jitter } from '../../core/retry.js';
-import { branchOf, decisionOf, targetKey, type Transaction, type WorkItem } from '../../core/transaction/model.js';
-import { changeHeldWork, completeWork, isUnclaimed, leaseWork } from '../../core/transaction/work.js';
+import { branchOf, decisionOf, targetOf, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+import { changeHeldWork, isUnclaimed, leaseWork } from '../../core/transaction/work.js';
 import type { Settings } from '../settings.js';
 import type { Change } from './ledger.js';
 import { OutcomeSharing } from './outcome-sharing.js';
+import { Outcomes } from './outcomes.js';
 import type { Assignment, Taker } from './taker.js';
+import { workOf } from './views.js';
 
 export interface DispatcherPorts {
   update(id: string, change: Change): Promise<Transaction>;
@@ -20,19 +20,21 @@ export interface DispatcherPorts {
   readonly activity: Activity;
 }
 
-/** Gives phase two to the streams that this coordinator holds, and records what comes of it. */
+/** Gives phase two and sagas' steps to the streams that this coordinator holds, and records what comes of it. */
 export class Dispatcher {
   readonly #settings: Settings;
   readonly #environment: Environment;
   readonly #ports: DispatcherPorts;
   readonly #takers = new Map<string, Taker>();
   readonly #takersOf = new Map<string, Set<Taker>>();
+  readonly #outcomes: Outcomes;
   readonly #sharing = new OutcomeSharing();
 
   constructor(settings: Settings, environment: Environment, ports: DispatcherPorts) {
     this.#settings = settings;
     this.#environment = environment;
     this.#ports = ports;
+    this.#outcomes = new Outcomes(settings, environment.random);
   }
 
   get takers(): Iterable<Taker> {
@@ -67,33 +69,24 @@ export class Dispatcher {
         }
         if (!best) return undefined;
         promised.set(best, (promised.get(best) ?? 0) + 1);
-        return { holder: best.id, untilMs: nowMs + this.#settings.leaseMs };
+        return { lease: { holder: best.id, untilMs: nowMs + this.#settings.leaseMs }, database: best.database };
       });
   }
 
   /** Sends whatever this durable state leases to a stream here. Going by the state survives a write whose reply was lost. */
   deliver(transaction: Transaction): void {
-    const { id: transactionId, deadlineMs } = transaction;
+    const { id: transactionId } = transaction;
     transaction.work.forEach((item, index) => {
       if (isUnclaimed(item) && this.#takersFor(transaction, item)) this.#ports.queued(item.dueMs);
       const taker = item.lease && this.#takers.get(item.lease.holder);
       if (!taker || taker.has(transactionId, index)) return;
-      const { position, action, payload } = branchOf(transaction, item);
       const sentMs = this.#environment.clock.monotonicMs();
       this.#ports.activity.enter();
       this.#sharing.sent(transactionId);
       const awaited = !decisionOf(transaction.status) || transaction.work.some(({ after }) => after?.includes(index));
       taker.assign(
         { transactionId, index, awaited, sentMs, renewedMs: sentMs },
-        {
-          transactionId,
-          position,
-          action,
-          phase: item.phase,
-          payload: Buffer.from(payload, 'base64'),
-          remainingMs: deadlineMs - this.#ports.nowMs(),
-          timeoutMs: this.#settings.workTimeoutMs,
-        },
+        workOf(transaction, item, this.#ports.nowMs(), this.#settings.workTimeoutMs),
       );
     });
   }
@@ -146,13 +139,14 @@ export class Dispatcher {
       taker.unassign(assignment);
       this.#ports.activity.leave();
     };
-    this.#ports.update(transactionId, this.#changeFor(outcome, taker, assignment)).then(
+    this.#ports.update(transactionId, this.#outcomes.changeFor(outcome, index, taker.id)).then(
       (transaction) => {
         recorded();
         const item = transaction.work[index];
         // The same write may have leased it to this stream again, which then still seemed to hold it.
         if (item?.lease?.holder === taker.id) this.#ports.update(transactionId, (same) => same).catch(() => {});
-        if (outcome.kind !== 'failed' || !item) return;
+        const isRetried = outcome.kind === 'failed' || (outcome.kind === 'rejected' && item?.failures !== undefined);
+        if (!isRetried || !item || item.done) return;
         const { service, action } = branchOf(transaction, item);
         const fields = { transactionId, service, action, failures: item.failures, error: item.lastError };
         logger.warn(fields, `a ${item.phase} failed and will be retried${item.stuck ? ' slowly: it is stuck' : ''}`);
@@ -167,27 +161,8 @@ export class Dispatcher {
     );
   }
 
-  #changeFor(outcome: Outcome, taker: Taker, { index }: Assignment): Change {
-    if (outcome.kind === 'done') return (transaction, at) => completeWork(transaction, index, at);
-    return (transaction, { nowMs }) =>
-      changeHeldWork(transaction, index, taker.id, (item) =>
-        outcome.kind === 'failed'
-          ? this.#afterFailure(item, outcome.message, nowMs)
-          : { lease: undefined, dueMs: nowMs + Math.min(outcome.delayMs, this.#settings.stuckRetryMs) },
-      );
-  }
-
-  #afterFailure(item: WorkItem, message: string, nowMs: number): Partial<WorkItem> {
-    const { retryMax, retryBaseMs, retryCapMs, stuckRetryMs } = this.#settings;
-    const { random } = this.#environment;
-    const failures = (item.failures ?? 0) + 1;
-    const failed = { lease: undefined, failures, lastError: shorten(message) };
-    if (failures >= retryMax) return { ...failed, stuck: true, dueMs: nowMs + jitter(stuckRetryMs, random) };
-    return { ...failed, dueMs: nowMs + backoffMs({ baseMs: retryBaseMs, capMs: retryCapMs }, failures, random) };
-  }
-
   #takersFor(transaction: Transaction, item: WorkItem): Set<Taker> | undefined {
-    return this.#takersOf.get(targetKey(branchOf(transaction, item)));
+    return this.#takersOf.get(targetOf(transaction, item));
   }
 
   #unlist(taker: Taker): void {

@@ -250,7 +250,14 @@ function unchanged(transaction: Transaction): Transaction {
 
 /** A request may keep its answer for as long as it waits, and no limit counts that. */
 function withoutPayloads(transaction: Transaction): Transaction {
-  return { ...transaction, branches: transaction.branches.map((branch) => ({ ...branch, payload: '' })) };
+  const { saga, status } = transaction;
+  // A confirmed saga's results are its answer, which nobody waits with.
+  const branches = transaction.branches.map(({ result, ...branch }) => ({
+    ...branch,
+    payload: '',
+    result: status === 'confirmed' ? result : result && '',
+  }));
+  return { ...transaction, branches, saga: saga && { ...saga, input: '' } };
 }
 
 function notFound(transactionId: string): TercetError {

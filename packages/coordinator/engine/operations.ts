@@ -1,19 +1,24 @@
 import { quote } from '../../core/checks.js';
 import { hasCode, TercetError } from '../../core/errors.js';
+import { NO_DEADLINE_MS } from '../../core/limits.js';
 import type * as messages from '../../core/messages.js';
 import type { Replies, TransactionState } from '../../core/messages.js';
 import { cancel, commit, confirm } from '../../core/transaction/decision.js';
 import { decisionOf, hasReached, type Transaction } from '../../core/transaction/model.js';
+import { addSignal, advance, branchesFor } from '../../core/transaction/saga.js';
 import * as tree from '../../core/transaction/tree.js';
 import type { Moment } from '../../core/transaction/work.js';
 import type { Log } from '../log/port.js';
-import type { Ledger } from './ledger.js';
+import type { Change, Ledger } from './ledger.js';
+import { toBase64 } from './records.js';
 import { storableReason } from './validation.js';
 import { detailOf, stateOf } from './views.js';
 import type { Watchers } from './watchers.js';
 
 /** Each round is lost only to another request's progress on the same key. */
 const BEGIN_ROUNDS_MAX = 10;
+
+type Start = messages.BeginRequest | messages.StartSagaRequest;
 
 export interface OperationPorts {
   readonly log: Log;
@@ -38,6 +43,10 @@ export class Operations {
     switch (request.op) {
       case 'begin':
         return this.#state(await this.#begin(request), request.service);
+      case 'startSaga':
+        return this.#state(await this.#startSaga(request), request.service);
+      case 'signal':
+        return this.#state(await this.#signal(request));
       case 'register':
         return this.#state(await this.#register(request));
       case 'report':
@@ -61,30 +70,36 @@ export class Operations {
     }
   }
 
-  async #begin(request: messages.BeginRequest): Promise<Transaction> {
-    const { transactionId: id, service, key, fingerprint, timeoutMs } = request;
-    const make = ({ nowMs }: Moment): Transaction => ({
-      id,
-      kind: 'tcc',
-      service,
-      key,
-      fingerprint,
-      status: 'trying',
-      createdMs: nowMs,
-      deadlineMs: nowMs + timeoutMs,
-      branches: [],
-      work: [],
-    });
+  #begin(request: messages.BeginRequest): Promise<Transaction> {
+    return this.#create(request, 'tcc', (at) => newTransaction(request, 'tcc', at));
+  }
+
+  async #startSaga(request: messages.StartSagaRequest): Promise<Transaction> {
+    const saga = { name: request.name, input: toBase64(request.input) };
+    const branches = branchesFor(request.steps);
+    const make = (at: Moment): Transaction => advance({ ...newTransaction(request, 'saga', at), saga, branches }, at);
+    const started = await this.#create(request, 'saga', make);
+    return this.#ports.watchers.until(started, ({ status }) => hasReached(status, 'decided'), request.waitMs);
+  }
+
+  async #signal({ ref, service, step, value }: messages.SignalRequest): Promise<Transaction> {
+    const transactionId = await this.#resolve(ref, service);
+    return this.#ledger.update(transactionId, (before, at) => addSignal(before, step, toBase64(value), at));
+  }
+
+  /** Resolves to the new transaction, or to the holder of its key. */
+  async #create(request: Start, kind: Transaction['kind'], make: (at: Moment) => Transaction): Promise<Transaction> {
+    const { transactionId: id, service, key, fingerprint } = request;
     let takesKeyFrom: string | undefined;
     for (let round = 0; round < BEGIN_ROUNDS_MAX; round++) {
       const own = await this.#ledger.create(id, make, takesKeyFrom).catch(ignoreNotFound);
-      if (own) return checkOwner(own, service);
+      if (own) return checkOwner(checkKind(own, kind), service);
       if (key === undefined) continue;
       const holder = await this.#load({ key }, service).catch(ignoreNotFound);
       takesKeyFrom = holder?.id;
       if (!holder) continue;
-      if (holder.fingerprint !== fingerprint) {
-        const message = `The key ${quote(key)} was first used for another request: its fingerprint, action or arguments differ. Give each request its own key.`;
+      if (holder.kind !== kind || holder.fingerprint !== fingerprint) {
+        const message = `The key ${quote(key)} was first used for another request: its fingerprint, action or arguments differ, or its saga or input. Give each request its own key.`;
         throw new TercetError('CONFLICT', message, { transactionId: holder.id });
       }
       if (!request.retryCancelled || holder.status !== 'cancelled' || holder.id === id) return holder;
@@ -96,7 +111,7 @@ export class Operations {
     const { transactionId, position, service, action, database, digest } = request;
     const branch = { position, service, action, database, digest, payload: toBase64(request.payload) };
     const begunHere = this.#ledger.knows(transactionId);
-    const transaction = await this.#ledger.update(transactionId, (before) => tree.addBranch(before, branch));
+    const transaction = await this.#updateTcc(transactionId, (before) => tree.addBranch(before, branch));
     if (!begunHere) this.#ports.joinedElsewhere();
     // A cancel may have shared the batch.
     tree.refuseIfCancelled(transaction, position);
@@ -104,13 +119,11 @@ export class Operations {
   }
 
   #report({ transactionId, position, used: { tries, calls, attempts } }: messages.ReportRequest): Promise<Transaction> {
-    return this.#ledger.update(transactionId, (before) => tree.addReport(before, position, { tries, calls, attempts }));
+    return this.#updateTcc(transactionId, (before) => tree.addReport(before, position, { tries, calls, attempts }));
   }
 
   #explain({ transactionId, position, reason }: messages.ExplainRequest): Promise<Transaction> {
-    return this.#ledger.update(transactionId, (before) =>
-      tree.addExplanation(before, position, storableReason(reason)),
-    );
+    return this.#updateTcc(transactionId, (before) => tree.addExplanation(before, position, storableReason(reason)));
   }
 
   async #endAttempt({
@@ -120,7 +133,7 @@ export class Operations {
     waitMs,
   }: messages.EndAttemptRequest): Promise<Replies['endAttempt']> {
     const isSettled = (transaction: Transaction): boolean => keep || !tree.hasWorkBelow(transaction, position);
-    const ended = await this.#ledger.update(transactionId, (before, at) => tree.endAttempt(before, position, keep, at));
+    const ended = await this.#updateTcc(transactionId, (before, at) => tree.endAttempt(before, position, keep, at));
     const latest = await this.#ports.watchers.until(ended, isSettled, waitMs);
     return { settled: isSettled(latest), remainingMs: this.#state(latest).remainingMs };
   }
@@ -129,7 +142,7 @@ export class Operations {
     const { transactionId, service, used, holdMs, reportWaitMs } = request;
     const result = request.result && toBase64(request.result);
     const attempt = (mayWait: boolean): Promise<Transaction> =>
-      this.#ledger.update(transactionId, (before, at) =>
+      this.#updateTcc(transactionId, (before, at) =>
         commit(checkOwner(before, service), { used, result, holdMs, mayWait }, at),
       );
     let transaction = await attempt(reportWaitMs > 0);
@@ -148,7 +161,7 @@ export class Operations {
     const transactionId = await this.#resolve(ref, service);
     let transaction = await this.#ledger.update(transactionId, (before, at) => {
       checkOwner(before, service);
-      if (decision === 'confirm' || !reason) return confirm(before, at);
+      if (decision === 'confirm' || !reason) return confirm(checkKind(before, 'tcc'), at);
       const explanation = failedAt === undefined ? undefined : tree.explanationOf(before, failedAt);
       return cancel(before, explanation ?? storableReason(reason), at);
     });
@@ -157,7 +170,8 @@ export class Operations {
       if (transaction.status === 'prepared') transaction = await this.#ledger.update(transactionId, confirm);
       tree.refuseIfCancelled(transaction);
     } else if (decisionOf(transaction.status) === 'confirm') {
-      const message = `Transaction ${transactionId} is already confirmed, and a decision is final. Undo it with a new transaction.`;
+      const standing = transaction.saga ? 'past its point of no return' : 'already confirmed';
+      const message = `Transaction ${transactionId} is ${standing}, and a decision is final. Undo it with a new transaction.`;
       throw new TercetError('CONFLICT', message, { transactionId });
     }
     return this.#settle(transaction, waitMs);
@@ -167,6 +181,10 @@ export class Operations {
     const transaction = await this.#load(ref, service);
     if (!until) return transaction;
     return this.#ports.watchers.until(transaction, ({ status }) => hasReached(status, until), waitMs);
+  }
+
+  #updateTcc(transactionId: string, change: Change): Promise<Transaction> {
+    return this.#ledger.update(transactionId, (before, at) => change(checkKind(before, 'tcc'), at));
   }
 
   #settle(transaction: Transaction, waitMs: number): Promise<Transaction> {
@@ -190,6 +208,31 @@ export class Operations {
   }
 }
 
+function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Moment): Transaction {
+  const { transactionId: id, service, key, fingerprint, timeoutMs } = request;
+  const deadlineMs = timeoutMs === undefined ? NO_DEADLINE_MS : nowMs + timeoutMs;
+  return {
+    id,
+    kind,
+    service,
+    key,
+    fingerprint,
+    status: 'trying',
+    createdMs: nowMs,
+    deadlineMs,
+    branches: [],
+    work: [],
+  };
+}
+
+function checkKind(transaction: Transaction, kind: Transaction['kind']): Transaction {
+  if (transaction.kind === kind) return transaction;
+  const message = transaction.saga
+    ? `Transaction ${transaction.id} is a saga, which only its own steps can add to or confirm. It can be signalled or cancelled.`
+    : `Transaction ${transaction.id} is not a saga. Give each saga a new id.`;
+  throw new TercetError('CONFLICT', message, { transactionId: transaction.id });
+}
+
 function checkOwner(transaction: Transaction, service: string): Transaction {
   if (transaction.service === service) return transaction;
   const message = `Transaction ${transaction.id} was begun by ${transaction.service}, and only that service may decide it.`;
@@ -199,8 +242,4 @@ function checkOwner(transaction: Transaction, service: string): Transaction {
 function ignoreNotFound(error: unknown): undefined {
   if (hasCode(error, 'NOT_FOUND')) return undefined;
   throw error;
-}
-
-function toBase64(bytes: Uint8Array): string {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('base64');
 }

@@ -2,12 +2,12 @@
 import { createHash } from 'node:crypto';
 import { TercetError } from '../../core/errors.js';
 import { dueMs } from '../../core/transaction/decision.js';
-import { branchOf, isStuck, targetKey, type Transaction } from '../../core/transaction/model.js';
+import { type Branch, isStuck, targetOf, type Transaction } from '../../core/transaction/model.js';
 import { isUnclaimed } from '../../core/transaction/work.js';
 import type { LogRecord, LogWrite, QueueEntry } from '../log/port.js';
 
 /** A newer release may share the log and add kinds, which this one must leave alone. */
-export const KINDS: readonly Transaction['kind'][] = ['tcc'];
+export const KINDS: readonly Transaction['kind'][] = ['tcc', 'saga'];
 
 export interface Stored {
   readonly transaction: Transaction;
@@ -33,9 +33,18 @@ export function fromRecord({ id, version, state }: LogRecord): Stored {
 }
 
 /** Delivery follows a batch's commit, where a failure would not be this transaction's alone. */
-function canBeDelivered({ branches, work }: Transaction): boolean {
+function canBeDelivered({ kind, saga, branches, work }: Transaction): boolean {
   if (![branches, work].every(Array.isArray)) return false;
+  if (kind === 'saga' ? typeof saga?.input !== 'string' || !branches.every(isStep) : saga) return false;
   return work.every((item) => typeof branches[item?.branch]?.payload === 'string');
+}
+
+function isStep(branch: Branch | undefined): boolean {
+  return typeof branch?.step?.name === 'string' && (branch.result === undefined || typeof branch.result === 'string');
+}
+
+export function toBase64(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('base64');
 }
 
 function damaged(transactionId: string): TercetError {
@@ -68,7 +77,7 @@ function queuesOf(transaction: Transaction): QueueEntry[] {
   if (!transaction.work.some(isUnclaimed)) return [];
   const earliest = new Map<string, number>();
   for (const item of transaction.work.filter(isUnclaimed)) {
-    const queue = queueOf(targetKey(branchOf(transaction, item)));
+    const queue = queueOf(targetOf(transaction, item));
     earliest.set(queue, Math.min(item.dueMs, earliest.get(queue) ?? Infinity));
   }
   return [...earliest].map(([queue, earliestMs]) => ({ queue, dueMs: earliestMs }));

@@ -14,9 +14,9 @@ export class StateCache {
   }
 
   remember(stored: Stored): void {
-    const { id, status, work } = stored.transaction;
+    const { id, status, work, saga } = stored.transaction;
     this.forget(id);
-    if (decisionOf(status) ? !work.some((item) => item.lease) : status === 'prepared') return;
+    if (saga || decisionOf(status) ? !work.some((item) => item.lease) : status === 'prepared') return;
     this.#entries.set(id, stored);
     this.#chars += stored.chars;
     if (this.#chars <= CACHE_MAX_CHARS) return;

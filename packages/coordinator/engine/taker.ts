@@ -1,5 +1,5 @@
 import type { Hello, Work } from '../../core/messages.js';
-import { targetKey } from '../../core/transaction/model.js';
+import { ANY_DATABASE, stepTargetKey, targetKey } from '../../core/transaction/model.js';
 import { queueOf } from './records.js';
 
 /** Work that was sent on a stream, from then until its outcome is in the log. */
@@ -20,6 +20,7 @@ export class Taker {
   /** The queue of each target that it offers. */
   queues = new Map<string, string>();
   capacity = 0;
+  database = '';
   /** By work id: what it has not yet answered. */
   readonly running = new Map<number, Assignment>();
   readonly #assigned = new Set<string>();
@@ -35,8 +36,16 @@ export class Taker {
     return this.capacity - this.running.size;
   }
 
-  offer({ service, database, actions, capacity }: Hello): void {
-    const targets = database === undefined ? [] : actions.map((action) => targetKey({ service, database, action }));
+  offer({ service, database, actions, steps = [], capacity }: Hello): void {
+    const targets: string[] = [];
+    if (database !== undefined) {
+      this.database = database;
+      for (const action of actions) targets.push(targetKey({ service, database, action }));
+      for (const action of steps) {
+        targets.push(stepTargetKey({ service, database, action }));
+        targets.push(stepTargetKey({ service, database: ANY_DATABASE, action }));
+      }
+    }
     this.queues = new Map(targets.map((target) => [target, queueOf(target)]));
     this.capacity = capacity;
   }

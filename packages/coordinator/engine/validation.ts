@@ -14,13 +14,16 @@ import type { Reason } from '../../core/errors.js';
 import { isBelow, isIdentity, isPosition, ROOT_POSITION } from '../../core/ids.js';
 import * as limits from '../../core/limits.js';
 import { type Hello, type Request, STATUSES, type Usage } from '../../core/messages.js';
+import { checkPlan } from '../../core/transaction/plan.js';
 import { stepCount } from '../../core/transaction/tree.js';
 
-export function checkHello({ service, database, actions, capacity }: Hello): void {
+export function checkHello({ service, database, actions, steps = [], capacity }: Hello): void {
   checkService(service);
-  if (database !== undefined || actions.length > 0) checkDatabase(database);
+  if (database !== undefined || actions.length + steps.length > 0) checkDatabase(database);
   checkInteger('The number of actions', actions.length, 0, limits.ACTIONS_MAX);
   for (const action of actions) checkName('An action name', action);
+  checkInteger('The number of steps', steps.length, 0, limits.ACTIONS_MAX);
+  for (const step of steps) checkName("A step's handler", step, limits.HANDLER_NAME_MAX_CHARS);
   checkInteger('capacity', capacity, 0, limits.CAPACITY_MAX);
 }
 
@@ -33,9 +36,16 @@ export function checkRequest(request: Request): void {
   switch (request.op) {
     case 'begin':
       checkInteger('timeoutMs', request.timeoutMs, 1, limits.TIMEOUT_MAX_MS);
-      if (request.key !== undefined) checkKey(request.key);
-      if (request.fingerprint !== undefined) checkName('The fingerprint', request.fingerprint);
-      return;
+      return checkKeying(request);
+    case 'startSaga':
+      if (request.timeoutMs !== undefined) checkInteger('timeoutMs', request.timeoutMs, 1, limits.HOLD_MAX_MS);
+      checkPlan(request.name, request.steps);
+      for (const { database } of request.steps) if (database !== undefined) checkDatabase(database);
+      checkPayload('The input', request.input);
+      return checkKeying(request);
+    case 'signal':
+      checkName("The signal's name", request.step);
+      return checkPayload("The signal's value", request.value);
     case 'register':
       checkName('The action name', request.action);
       checkDatabase(request.database);
@@ -76,6 +86,11 @@ export function checkRequest(request: Request): void {
 /** Only the known fields, with a message that fits. */
 export function storableReason({ kind, service, action, message }: Reason): Reason {
   return { kind, service, ...(action === undefined ? {} : { action }), message: shorten(message) };
+}
+
+function checkKeying({ key, fingerprint }: { key?: string; fingerprint?: string }): void {
+  if (key !== undefined) checkKey(key);
+  if (fingerprint !== undefined) checkName('The fingerprint', fingerprint);
 }
 
 function checkReason(reason: Reason | undefined): void {

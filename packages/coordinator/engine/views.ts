@@ -1,28 +1,53 @@
-// What callers and operators are shown of a transaction.
-import type { BranchDetail, TransactionDetail, TransactionState } from '../../core/messages.js';
-import { expiryMs } from '../../core/transaction/decision.js';
-import { isStuck, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+// What callers, participants and operators are shown of a transaction.
+import type { BranchDetail, TransactionDetail, TransactionState, Work } from '../../core/messages.js';
+import { type Branch, branchOf, isStuck, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+import { resultRoomBytes, stepsBefore } from '../../core/transaction/saga.js';
+import { packValues } from '../../protocol/saga-values.js';
 
 /** The result goes only to the service that stored it, if that is the `asker`. */
 export function stateOf(transaction: Transaction, nowMs: number, asker?: string): TransactionState {
-  const { id, status, reason, deadlineMs, result, service } = transaction;
+  const { id, status, reason, deadlineMs, service, saga } = transaction;
   return {
     transactionId: id,
     status,
     stuck: isStuck(transaction),
     reason,
     remainingMs: deadlineMs - nowMs,
-    result: result !== undefined && asker === service ? Buffer.from(result, 'base64') : undefined,
+    result: asker === service ? resultOf(transaction) : undefined,
+    saga: saga?.name,
+  };
+}
+
+export function workOf(
+  transaction: Transaction,
+  item: WorkItem,
+  nowMs: number,
+  timeoutMs: number,
+): Omit<Work, 'workId'> {
+  const { id: transactionId, saga, status, deadlineMs } = transaction;
+  const { position, action, payload, step } = branchOf(transaction, item);
+  const work = { transactionId, position, action, phase: item.phase, timeoutMs };
+  if (!saga || !step) return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs: deadlineMs - nowMs };
+  const { sentMs = nowMs } = transaction.work.find(({ branch }) => branch === item.branch) ?? {};
+  const runEndMs = Math.min(sentMs + timeoutMs, status === 'confirming' ? Infinity : deadlineMs);
+  return {
+    ...work,
+    payload: valuesOf(saga.input, stepsBefore(transaction, item.branch)),
+    remainingMs: runEndMs - nowMs,
+    step: { name: step.name, resultMaxBytes: resultRoomBytes(transaction, item.branch) },
   };
 }
 
 export function detailOf(transaction: Transaction): TransactionDetail {
-  const { id, kind, service, key, status, createdMs, reason } = transaction;
-  const workOf = new Map(transaction.work.map((item) => [item.branch, item]));
-  const branches = transaction.branches.map(({ position, service, action, database }, index): BranchDetail => {
-    const item = workOf.get(index);
+  const { id, kind, service, key, status, createdMs, reason, saga } = transaction;
+  const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
+  const branches = transaction.branches.map((branch, index): BranchDetail => {
+    const { position, service, action, database, step, result } = branch;
+    const latest = latestOf.get(index);
+    // A run that was given up before it was sent never happened.
+    const item = latest?.phase === 'run' && latest.done && result === undefined ? undefined : latest;
     const state = branchState(item);
-    const { phase, failures = 0, lastError, dueMs } = item ?? {};
+    const { phase, failures = 0, rejections = 0, lastError, dueMs, expiresMs } = item ?? {};
     return {
       position,
       service,
@@ -30,9 +55,16 @@ export function detailOf(transaction: Transaction): TransactionDetail {
       database,
       phase,
       state,
-      failures,
+      failures: failures + rejections,
       lastError,
-      dueMs: state === 'waiting' ? dueMs : undefined,
+      dueMs: state === 'waiting' ? (dueMs ?? expiresMs) : undefined,
+      step: step && {
+        name: step.name,
+        withPrevious: step.withPrevious ?? false,
+        signal: step.signal ?? false,
+        pointOfNoReturn: step.pointOfNoReturn ?? false,
+        succeeded: result !== undefined,
+      },
     };
   });
   const stuck = isStuck(transaction);
@@ -45,14 +77,27 @@ export function detailOf(transaction: Transaction): TransactionDetail {
     stuck,
     createdMs,
     reason,
-    deadlineMs: expiryMs(transaction),
+    deadlineMs: transaction.holdUntilMs ?? transaction.deadlineMs,
     branches,
+    saga: saga?.name,
   };
+}
+
+function resultOf({ saga, status, branches, result }: Transaction): Uint8Array | undefined {
+  if (saga) return status === 'confirmed' ? valuesOf('', branches) : undefined;
+  return result === undefined ? undefined : Buffer.from(result, 'base64');
+}
+
+function valuesOf(input: string, steps: readonly Branch[]): Uint8Array {
+  return packValues({
+    input: Buffer.from(input, 'base64'),
+    results: steps.map(({ step, result = '' }) => ({ step: step?.name ?? '', value: Buffer.from(result, 'base64') })),
+  });
 }
 
 function branchState(item: WorkItem | undefined): BranchDetail['state'] {
   if (!item) return 'registered';
   if (item.done) return 'done';
   if (item.lease) return 'running';
-  return item.dueMs === undefined ? 'blocked' : 'waiting';
+  return item.dueMs === undefined && !item.signal ? 'blocked' : 'waiting';
 }

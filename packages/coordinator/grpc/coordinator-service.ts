@@ -15,6 +15,8 @@ export type ServedEngine = Pick<Engine, 'ready' | 'onReadyChange' | 'handle' | '
 
 const REQUEST_DECODERS = {
   begin: wire.BeginRequest,
+  startSaga: wire.StartSagaRequest,
+  signal: wire.SignalRequest,
   register: wire.RegisterRequest,
   report: wire.ReportRequest,
   explain: wire.ExplainRequest,

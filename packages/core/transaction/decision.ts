@@ -2,6 +2,7 @@
 import type { Reason } from '../errors.js';
 import type { Usage } from '../messages.js';
 import { decisionOf, type Transaction } from './model.js';
+import { lateReason, sagaExpiryMs, stopSaga } from './saga.js';
 import { branchesWithoutWork, checkRoomForPayload, checkTree, explanationOf } from './tree.js';
 import { addWork, ageWork, type Moment, nextAgeingMs } from './work.js';
 
@@ -34,6 +35,7 @@ export function confirm(transaction: Transaction, at: Moment): Transaction {
 
 export function cancel(transaction: Transaction, reason: Reason, at: Moment): Transaction {
   if (decisionOf(transaction.status)) return transaction;
+  if (transaction.saga) return stopSaga(transaction, transaction.saga, reason, at);
   const reserved = branchesWithoutWork(transaction).reverse();
   return addWork({ ...transaction, status: 'cancelling', reason }, 'cancel', reserved, at);
 }
@@ -42,6 +44,7 @@ export function cancel(transaction: Transaction, reason: Reason, at: Moment): Tr
 export function age(transaction: Transaction, at: Moment): Transaction {
   const aged = ageWork(transaction, at.nowMs);
   if (decisionOf(aged.status) || at.nowMs < expiryMs(aged)) return aged;
+  if (aged.saga) return cancel(aged, lateReason(aged), at);
   const message =
     aged.status === 'prepared'
       ? 'its hold ended before it was confirmed.'
@@ -57,5 +60,6 @@ export function dueMs(transaction: Transaction): number {
 }
 
 export function expiryMs(transaction: Transaction): number {
+  if (transaction.saga) return sagaExpiryMs(transaction, transaction.saga);
   return transaction.holdUntilMs ?? transaction.deadlineMs;
 }

@@ -1,6 +1,10 @@
 // A transaction as the log stores it. Changes copy with a spread, which keeps the fields that a newer release added.
 import type { Reason } from '../errors.js';
-import type { Milestone, Phase, Status, Usage } from '../messages.js';
+import type { Milestone, Phase, Status, Usage, WorkPhase } from '../messages.js';
+import type { Step } from './plan.js';
+
+/** Stands for the database of a saga's step until the write that first leases it. */
+export const ANY_DATABASE = '';
 
 /** Where work must go: to any instance of the service that offers the action on that database. */
 export interface Target {
@@ -14,6 +18,18 @@ export interface Branch extends Target {
   /** Base64 of the participant's bytes. */
   readonly payload: string;
   readonly digest: string;
+  /** Given in a saga, whose branches have no payload or digest of their own. */
+  readonly step?: Step;
+  /** Base64 of the step's result or signal, once it has one. */
+  readonly result?: string;
+}
+
+export interface Saga {
+  readonly name: string;
+  /** Base64 of the initiator's bytes. */
+  readonly input: string;
+  /** Why it will be cancelled, unless its point of no return turns out to have succeeded. */
+  readonly doubt?: Reason;
 }
 
 export interface Lease {
@@ -25,7 +41,7 @@ export interface Lease {
 export interface WorkItem {
   /** An index into `branches`. */
   readonly branch: number;
-  readonly phase: Phase;
+  readonly phase: WorkPhase;
   /** The indexes of the items that must be done first. */
   readonly after?: readonly number[];
   /** Set from when its predecessors are done until it is. */
@@ -36,11 +52,19 @@ export interface WorkItem {
   readonly lastError?: string;
   readonly stuck?: true;
   readonly done?: true;
+  /** When a run was last leased. Without it, the step cannot have had an effect. */
+  readonly sentMs?: number;
+  /** How often a run threw. These count against the step's policy, and `failures` do not. */
+  readonly rejections?: number;
+  /** A run that is never due: a signal completes it, unless `expiresMs` cancels the saga first. */
+  readonly signal?: true;
+  readonly expiresMs?: number;
 }
 
 export interface Transaction {
   readonly id: string;
-  readonly kind: 'tcc';
+  readonly kind: 'tcc' | 'saga';
+  readonly saga?: Saga;
   readonly service: string;
   readonly key?: string;
   readonly fingerprint?: string;
@@ -90,4 +114,14 @@ export function branchOf(transaction: Transaction, item: WorkItem): Branch {
 
 export function targetKey({ database, service, action }: Target): string {
   return `${database}\n${service}\n${action}`;
+}
+
+/** A step never goes to an action of the same name, whose try nothing would confirm. */
+export function stepTargetKey(target: Target): string {
+  return `${targetKey(target)}\nstep`;
+}
+
+export function targetOf(transaction: Transaction, item: WorkItem): string {
+  const branch = branchOf(transaction, item);
+  return branch.step ? stepTargetKey(branch) : targetKey(branch);
 }

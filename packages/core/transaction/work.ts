@@ -1,6 +1,6 @@
 // Phase two as data: what is to be done, in what order, by whom and when.
 import type { Phase } from '../messages.js';
-import { branchOf, decisionOf, type Lease, type Transaction, type WorkItem } from './model.js';
+import { ANY_DATABASE, branchOf, decisionOf, type Lease, type Transaction, type WorkItem } from './model.js';
 
 /** The moment of a change. */
 export interface Moment {
@@ -30,15 +30,12 @@ export function addWork(transaction: Transaction, phase: Phase, branches: readon
 export function completeWork(transaction: Transaction, index: number, at: Moment): Transaction {
   const item = transaction.work[index];
   if (!item || item.done) return transaction;
-  const done = {
-    ...item,
-    done: true as const,
-    dueMs: undefined,
-    stuckAtMs: undefined,
-    lease: undefined,
-    stuck: undefined,
-  };
-  return progress(transaction, transaction.work.with(index, done), at);
+  return progress(transaction, transaction.work.with(index, closed(item)), at);
+}
+
+/** An item that is never sent again, and whose later outcomes count for nothing. */
+export function closed(item: WorkItem): WorkItem {
+  return { ...item, done: true, dueMs: undefined, stuckAtMs: undefined, lease: undefined, stuck: undefined };
 }
 
 /** Changes an item only while `holder` has its lease. A change that ends the lease therefore counts once. */
@@ -53,16 +50,23 @@ export function changeHeldWork(
   return { ...transaction, work: transaction.work.with(index, { ...item, ...change(item) }) };
 }
 
-/** Offers each item that is due and unclaimed to `lease`. */
+/** Offers each item that is due and unclaimed to `grant`. A step is bound to the database that is first given it. */
 export function leaseWork(
   transaction: Transaction,
   nowMs: number,
-  lease: (item: WorkItem) => Lease | undefined,
+  grant: (item: WorkItem) => { lease: Lease; database: string } | undefined,
 ): Transaction {
-  return mapWork(transaction, (item) => {
-    const granted = isUnclaimed(item) && item.dueMs <= nowMs ? lease(item) : undefined;
-    return granted ? { ...item, lease: granted } : item;
+  let { branches } = transaction;
+  const leased = mapWork(transaction, (item) => {
+    const granted = isUnclaimed(item) && item.dueMs <= nowMs ? grant(item) : undefined;
+    if (!granted) return item;
+    const { lease, database } = granted;
+    if (item.phase !== 'run') return { ...item, lease };
+    const branch = branchOf(transaction, item);
+    if (branch.database === ANY_DATABASE) branches = branches.with(item.branch, { ...branch, database });
+    return { ...item, lease, sentMs: nowMs };
   });
+  return branches === transaction.branches ? leased : { ...leased, branches };
 }
 
 /** Ends the leases that have run out, which uses up no attempt, and flags what has taken too long. */
@@ -89,9 +93,10 @@ export function nextAgeingMs(transaction: Transaction): number {
 }
 
 /** Makes ready what is no longer blocked, and finishes a decided transaction that has nothing left. */
-function progress(transaction: Transaction, items: readonly WorkItem[], at: Moment): Transaction {
+export function progress(transaction: Transaction, items: readonly WorkItem[], at: Moment): Transaction {
   const work = items.map((item) => {
-    if (item.done || item.dueMs !== undefined || item.after?.some((index) => !items[index]?.done)) return item;
+    if (item.done || item.signal || item.dueMs !== undefined) return item;
+    if (item.after?.some((index) => !items[index]?.done)) return item;
     return { ...item, dueMs: at.nowMs, stuckAtMs: at.nowMs + at.stuckAfterMs };
   });
   const decision = decisionOf(transaction.status);

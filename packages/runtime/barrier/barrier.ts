@@ -80,6 +80,11 @@ export class Barrier {
     return this.findTry(sql, branch);
   }
 
+  /** Whether an external try began and has not been seen to end. */
+  async isRunning(sql: SqlRunner, branch: BranchRef): Promise<boolean> {
+    return Number((await this.#readBranch(sql, branch))?.running ?? 0) > 0;
+  }
+
   /** One entry for each branch. Several must all be new: with a repeat among them this throws. */
   async enterConfirms(sql: SqlRunner, branches: readonly BranchRef[]): Promise<PhaseTwoEntry[]> {
     if ((await this.markDone(sql, 'confirm', branches)) < branches.length) {

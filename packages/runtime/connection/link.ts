@@ -34,6 +34,7 @@ interface Pending {
   readonly resolve: (reply: never) => void;
   readonly reject: (error: TercetError) => void;
   readonly cancelTimeout: () => void;
+  readonly onSend: (() => void) | undefined;
   cancelResend?: () => void;
   refusals: number;
 }
@@ -109,8 +110,11 @@ export class Link {
     this.#stream?.greet(this.#options.hello());
   }
 
-  /** Rejects with the coordinator's own error, or with `UNAVAILABLE`, after which the request may or may not have had its effect. */
-  request<R extends Request>(request: R): Promise<ReplyTo<R>> {
+  /**
+   * Rejects with the coordinator's own error, or with `UNAVAILABLE`, after which the request may or may not have had its
+   * effect. `onSend` is called for each copy that leaves.
+   */
+  request<R extends Request>(request: R, onSend?: () => void): Promise<ReplyTo<R>> {
     if (!this.hasCoordinator) return Promise.reject(noCoordinator());
     if (!this.#open) return Promise.reject(stopped());
     const { clock } = this.#environment;
@@ -122,8 +126,11 @@ export class Link {
     const id = (this.#lastRequestId = (this.#lastRequestId % 0x7fffffff) + 1);
     return new Promise((resolve, reject) => {
       const cancelTimeout = clock.after(limitMs, () => this.#take(id)?.reject(this.#unavailable(limitMs, request)));
-      this.#pending.set(id, { request, askedMs: clock.monotonicMs(), resolve, reject, cancelTimeout, refusals: 0 });
-      if (this.#stream?.welcomed) this.#stream.request(id, request);
+      const askedMs = clock.monotonicMs();
+      this.#pending.set(id, { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0 });
+      if (!this.#stream?.welcomed) return;
+      onSend?.();
+      this.#stream.request(id, request);
     });
   }
 
@@ -186,9 +193,10 @@ export class Link {
     return answer.error;
   }
 
-  #resend(id: number, { request, askedMs, cancelResend }: Pending): void {
+  #resend(id: number, { request, askedMs, cancelResend, onSend }: Pending): void {
     cancelResend?.();
     if (!this.#stream?.welcomed) return;
+    onSend?.();
     const waitedMs = Math.floor(this.#environment.clock.monotonicMs() - askedMs);
     this.#stream.request(
       id,

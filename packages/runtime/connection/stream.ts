@@ -38,7 +38,7 @@ export class Stream {
   }
 
   answer(outcome: Outcome): void {
-    this.#frames.roomFor(0).outcomes.push(outcome);
+    this.#frames.roomFor(outcome.kind === 'done' ? (outcome.result?.length ?? 0) : 0).outcomes.push(outcome);
   }
 
   close(): void {

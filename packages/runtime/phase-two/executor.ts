@@ -1,16 +1,26 @@
 import { TercetError } from '../../core/errors.js';
+import type { Phase, Work } from '../../core/messages.js';
 import type { PhaseTwoEntry } from '../barrier/barrier.js';
 import type { LocalRun } from '../database/local-runner.js';
 import type { LocalTransaction } from '../database/port.js';
 import { Handler } from '../handler.js';
 import type { Service, Storage } from '../service.js';
-import { decodeRecord } from '../try-record.js';
+import type { Timings } from '../settings.js';
 import type { Job } from './job.js';
 
 /** How often a cancel looks whether the external try that it is waiting for has ended. */
 const EXTERNAL_POLL_MS = 250;
 
-export type Execution = { readonly kind: 'done' } | { readonly kind: 'deferred'; readonly delayMs: number };
+export type Execution =
+  | { readonly kind: 'done'; readonly result?: Uint8Array }
+  | { readonly kind: 'rejected'; readonly message: string }
+  | { readonly kind: 'deferred'; readonly delayMs: number };
+
+/** Waits for an external try that has not been seen to end, until its deadline and the grace period have passed. */
+export function deferForExternal({ remainingMs }: Work, { externalGraceMs }: Timings): Execution | undefined {
+  const graceLeftMs = remainingMs + externalGraceMs;
+  return graceLeftMs > 0 ? { kind: 'deferred', delayMs: Math.min(graceLeftMs, EXTERNAL_POLL_MS) } : undefined;
+}
 
 /** Runs confirms and cancels behind the barrier. Each method rejects if the work is not done. */
 export class Executor<Tx> {
@@ -69,28 +79,30 @@ export class Executor<Tx> {
     );
     if (entry.kind !== 'run') return { kind: 'done' };
     // A cancel that ran now could be overtaken by the try, and a second one would carry the same idempotency key.
-    const graceLeftMs = work.remainingMs + this.#service.timings.externalGraceMs;
-    if (entry.running > 0 && graceLeftMs > 0)
-      return { kind: 'deferred', delayMs: Math.min(graceLeftMs, EXTERNAL_POLL_MS) };
+    const deferral = entry.running > 0 && deferForExternal(work, this.#service.timings);
+    if (deferral) return deferral;
     await this.#runBody(job, entry, undefined);
     // With time of its own, or a handler that is slower than the timeout would be repeated for ever.
     const afterwards = this.#localRun({ ...job, receivedMs: this.#service.environment.clock.monotonicMs() });
-    await runner.run(afterwards, (local) => barrier.markDone(local, work.phase, [branch]));
+    await runner.run(afterwards, (local) => barrier.markDone(local, phaseOf(work), [branch]));
     return { kind: 'done' };
   }
 
   async #runBody(
-    { work, action, branch, receivedMs }: Job<Tx>,
+    job: Job<Tx>,
     entry: PhaseTwoEntry | undefined,
     local: LocalTransaction<Tx> | undefined,
     started?: Handler<Tx>[],
   ): Promise<void> {
-    const { phase, payload, timeoutMs } = work;
+    const { work, action, branch, receivedMs } = job;
+    const phase = phaseOf(work);
     if (entry?.kind !== 'run' || !action.handlers[phase]) return;
-    const { codec, context, environment } = this.#service;
-    const tried = entry.record && decodeRecord(codec, entry.record);
-    const args = codec.decode(payload) as unknown[];
-    const handler = new Handler({ branch, phase, local, deadlineMs: receivedMs + timeoutMs, tried }, environment.clock);
+    const { context, environment } = this.#service;
+    const { args, tried } = job.invocation(entry.record);
+    const handler = new Handler(
+      { branch, phase, local, deadlineMs: receivedMs + work.timeoutMs, tried },
+      environment.clock,
+    );
     started?.push(handler);
     try {
       await context.run({ handler }, () => action.handlers[phase]?.(local?.tx as Tx, ...args));
@@ -105,4 +117,9 @@ export class Executor<Tx> {
       new TercetError('UNAVAILABLE', `${what} took over ${timeoutMs} ms and was rolled back.`, { transactionId });
     return { lane: 'phaseTwo', what, transactionId, deadlineMs: receivedMs + timeoutMs, overdue };
   }
+}
+
+/** The worker gives the other phases to a `StepRun`. */
+function phaseOf({ phase }: Work): Phase {
+  return phase === 'confirm' ? 'confirm' : 'cancel';
 }

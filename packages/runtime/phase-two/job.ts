@@ -3,7 +3,13 @@ import type { Action } from '../actions.js';
 import type { BranchRef } from '../barrier/barrier.js';
 import type { Stream } from '../connection/stream.js';
 
-/** A confirm or cancel that this instance has been given. */
+/** What a handler is called with, and what its try or run returned. */
+export interface Invocation {
+  readonly args: readonly unknown[];
+  readonly tried: { readonly result: unknown } | undefined;
+}
+
+/** A confirm, a cancel or a saga's step that this instance has been given. */
 export interface Job<Tx> {
   readonly work: Work;
   readonly action: Action<Tx>;
@@ -12,4 +18,6 @@ export interface Job<Tx> {
   readonly stream: Stream;
   /** On the monotonic clock. */
   readonly receivedMs: number;
+  /** Decodes the payload and the barrier's record, afresh for each run. */
+  invocation(record: Uint8Array | undefined): Invocation;
 }

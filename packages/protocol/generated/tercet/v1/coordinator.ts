@@ -33,6 +33,8 @@ export enum Phase {
   UNSPECIFIED = 0,
   CONFIRM = 1,
   CANCEL = 2,
+  RUN = 3,
+  RESOLVE = 4,
 }
 
 export enum Milestone {
@@ -92,6 +94,7 @@ export interface TransactionState {
   readonly reason: Reason | undefined;
   readonly remainingMs: number;
   readonly result?: Uint8Array | undefined;
+  readonly saga?: string | undefined;
 }
 
 export interface TransactionSummary {
@@ -114,6 +117,71 @@ export interface BranchDetail {
   readonly failures: number;
   readonly lastError?: string | undefined;
   readonly dueMs?: number | undefined;
+  readonly step: StepDetail | undefined;
+}
+
+export interface StepDetail {
+  readonly name: string;
+  readonly withPrevious: boolean;
+  readonly signal: boolean;
+  readonly pointOfNoReturn: boolean;
+  readonly succeeded: boolean;
+}
+
+export interface RetryPolicy {
+  readonly attempts: number;
+  readonly baseMs?: number | undefined;
+  readonly capMs?: number | undefined;
+}
+
+export interface PlannedStep {
+  readonly name: string;
+  readonly service: string;
+  readonly handler: string;
+  readonly database?: string | undefined;
+  readonly withPrevious: boolean;
+  readonly signal: boolean;
+  readonly timeoutMs?: number | undefined;
+  readonly retry: RetryPolicy | undefined;
+  readonly pointOfNoReturn: boolean;
+}
+
+export interface StepResult {
+  readonly step: string;
+  readonly value: Uint8Array;
+}
+
+export interface SagaValues {
+  readonly input: Uint8Array;
+  readonly results: readonly StepResult[];
+}
+
+export interface StartSagaRequest {
+  readonly transactionId: string;
+  readonly service: string;
+  readonly name: string;
+  readonly steps: readonly PlannedStep[];
+  readonly input: Uint8Array;
+  readonly timeoutMs?: number | undefined;
+  readonly key?: string | undefined;
+  readonly fingerprint?: string | undefined;
+  readonly retryCancelled: boolean;
+  readonly waitMs: number;
+}
+
+export interface StartSagaResponse {
+  readonly state: TransactionState | undefined;
+}
+
+export interface SignalRequest {
+  readonly ref: Ref | undefined;
+  readonly service: string;
+  readonly step: string;
+  readonly value: Uint8Array;
+}
+
+export interface SignalResponse {
+  readonly state: TransactionState | undefined;
 }
 
 export interface BeginRequest {
@@ -230,6 +298,7 @@ export interface ShowResponse {
   readonly reason: Reason | undefined;
   readonly deadlineMs: number;
   readonly branches: readonly BranchDetail[];
+  readonly saga?: string | undefined;
 }
 
 export interface ListRequest {
@@ -260,6 +329,7 @@ export interface Hello {
   readonly database?: string | undefined;
   readonly actions: readonly string[];
   readonly capacity: number;
+  readonly steps: readonly string[];
 }
 
 export interface Welcome {
@@ -280,6 +350,8 @@ export interface Question {
     | { readonly $case: "unfinished"; readonly value: UnfinishedRequest }
     | { readonly $case: "show"; readonly value: ShowRequest }
     | { readonly $case: "list"; readonly value: ListRequest }
+    | { readonly $case: "startSaga"; readonly value: StartSagaRequest }
+    | { readonly $case: "signal"; readonly value: SignalRequest }
     | { readonly $case: "messaging"; readonly value: MessagingQuestion }
     | undefined;
 }
@@ -298,6 +370,8 @@ export interface Answer {
     | { readonly $case: "unfinished"; readonly value: UnfinishedResponse }
     | { readonly $case: "show"; readonly value: ShowResponse }
     | { readonly $case: "list"; readonly value: ListResponse }
+    | { readonly $case: "startSaga"; readonly value: StartSagaResponse }
+    | { readonly $case: "signal"; readonly value: SignalResponse }
     | { readonly $case: "error"; readonly value: Error }
     | { readonly $case: "messaging"; readonly value: MessagingAnswer }
     | undefined;
@@ -312,6 +386,12 @@ export interface Work {
   readonly payload: Uint8Array;
   readonly remainingMs: number;
   readonly timeoutMs: number;
+  readonly step: StepWork | undefined;
+}
+
+export interface StepWork {
+  readonly name: string;
+  readonly resultMaxBytes: number;
 }
 
 export interface Outcome {
@@ -320,10 +400,16 @@ export interface Outcome {
     | { readonly $case: "done"; readonly value: Outcome_Done }
     | { readonly $case: "failed"; readonly value: Outcome_Failed }
     | { readonly $case: "deferred"; readonly value: Outcome_Deferred }
+    | { readonly $case: "rejected"; readonly value: Outcome_Rejected }
     | undefined;
 }
 
 export interface Outcome_Done {
+  readonly result?: Uint8Array | undefined;
+}
+
+export interface Outcome_Rejected {
+  readonly message: string;
 }
 
 export interface Outcome_Failed {
@@ -620,7 +706,15 @@ export const Usage: MessageFns<Usage> = {
 };
 
 function createBaseTransactionState(): TransactionState {
-  return { transactionId: "", status: 0, stuck: false, reason: undefined, remainingMs: 0, result: undefined };
+  return {
+    transactionId: "",
+    status: 0,
+    stuck: false,
+    reason: undefined,
+    remainingMs: 0,
+    result: undefined,
+    saga: undefined,
+  };
 }
 
 export const TransactionState: MessageFns<TransactionState> = {
@@ -642,6 +736,9 @@ export const TransactionState: MessageFns<TransactionState> = {
     }
     if (message.result !== undefined) {
       writer.uint32(50).bytes(message.result);
+    }
+    if (message.saga !== undefined) {
+      writer.uint32(58).string(message.saga);
     }
     return writer;
   },
@@ -705,6 +802,14 @@ export const TransactionState: MessageFns<TransactionState> = {
             }
 
             message.result = reader.bytes();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.saga = reader.string();
             continue;
           }
         }
@@ -843,6 +948,7 @@ function createBaseBranchDetail(): BranchDetail {
     failures: 0,
     lastError: undefined,
     dueMs: undefined,
+    step: undefined,
   };
 }
 
@@ -874,6 +980,9 @@ export const BranchDetail: MessageFns<BranchDetail> = {
     }
     if (message.dueMs !== undefined) {
       writer.uint32(72).int64(message.dueMs);
+    }
+    if (message.step !== undefined) {
+      StepDetail.encode(message.step, writer.uint32(82).fork()).join();
     }
     return writer;
   },
@@ -961,6 +1070,757 @@ export const BranchDetail: MessageFns<BranchDetail> = {
             }
 
             message.dueMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.step = StepDetail.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStepDetail(): StepDetail {
+  return { name: "", withPrevious: false, signal: false, pointOfNoReturn: false, succeeded: false };
+}
+
+export const StepDetail: MessageFns<StepDetail> = {
+  encode(message: StepDetail, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.name !== "") {
+      writer.uint32(10).string(message.name);
+    }
+    if (message.withPrevious !== false) {
+      writer.uint32(16).bool(message.withPrevious);
+    }
+    if (message.signal !== false) {
+      writer.uint32(24).bool(message.signal);
+    }
+    if (message.pointOfNoReturn !== false) {
+      writer.uint32(32).bool(message.pointOfNoReturn);
+    }
+    if (message.succeeded !== false) {
+      writer.uint32(40).bool(message.succeeded);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): StepDetail {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStepDetail() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.withPrevious = reader.bool();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.signal = reader.bool();
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.pointOfNoReturn = reader.bool();
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.succeeded = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRetryPolicy(): RetryPolicy {
+  return { attempts: 0, baseMs: undefined, capMs: undefined };
+}
+
+export const RetryPolicy: MessageFns<RetryPolicy> = {
+  encode(message: RetryPolicy, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.attempts !== 0) {
+      writer.uint32(8).int64(message.attempts);
+    }
+    if (message.baseMs !== undefined) {
+      writer.uint32(16).int64(message.baseMs);
+    }
+    if (message.capMs !== undefined) {
+      writer.uint32(24).int64(message.capMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RetryPolicy {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRetryPolicy() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.attempts = longToNumber(reader.int64());
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.baseMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.capMs = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBasePlannedStep(): PlannedStep {
+  return {
+    name: "",
+    service: "",
+    handler: "",
+    database: undefined,
+    withPrevious: false,
+    signal: false,
+    timeoutMs: undefined,
+    retry: undefined,
+    pointOfNoReturn: false,
+  };
+}
+
+export const PlannedStep: MessageFns<PlannedStep> = {
+  encode(message: PlannedStep, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.name !== "") {
+      writer.uint32(10).string(message.name);
+    }
+    if (message.service !== "") {
+      writer.uint32(18).string(message.service);
+    }
+    if (message.handler !== "") {
+      writer.uint32(26).string(message.handler);
+    }
+    if (message.database !== undefined) {
+      writer.uint32(34).string(message.database);
+    }
+    if (message.withPrevious !== false) {
+      writer.uint32(40).bool(message.withPrevious);
+    }
+    if (message.signal !== false) {
+      writer.uint32(48).bool(message.signal);
+    }
+    if (message.timeoutMs !== undefined) {
+      writer.uint32(56).int64(message.timeoutMs);
+    }
+    if (message.retry !== undefined) {
+      RetryPolicy.encode(message.retry, writer.uint32(66).fork()).join();
+    }
+    if (message.pointOfNoReturn !== false) {
+      writer.uint32(72).bool(message.pointOfNoReturn);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): PlannedStep {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBasePlannedStep() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.handler = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.database = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.withPrevious = reader.bool();
+            continue;
+          }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.signal = reader.bool();
+            continue;
+          }
+          case 7: {
+            if (tag !== 56) {
+              break;
+            }
+
+            message.timeoutMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.retry = RetryPolicy.decode(reader, reader.uint32());
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.pointOfNoReturn = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStepResult(): StepResult {
+  return { step: "", value: new Uint8Array(0) };
+}
+
+export const StepResult: MessageFns<StepResult> = {
+  encode(message: StepResult, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.step !== "") {
+      writer.uint32(10).string(message.step);
+    }
+    if (message.value.length !== 0) {
+      writer.uint32(18).bytes(message.value);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): StepResult {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStepResult() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.step = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.value = reader.bytes();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseSagaValues(): SagaValues {
+  return { input: new Uint8Array(0), results: [] };
+}
+
+export const SagaValues: MessageFns<SagaValues> = {
+  encode(message: SagaValues, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.input.length !== 0) {
+      writer.uint32(10).bytes(message.input);
+    }
+    for (const v of message.results) {
+      StepResult.encode(v!, writer.uint32(18).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): SagaValues {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseSagaValues() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.input = reader.bytes();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.results.push(StepResult.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStartSagaRequest(): StartSagaRequest {
+  return {
+    transactionId: "",
+    service: "",
+    name: "",
+    steps: [],
+    input: new Uint8Array(0),
+    timeoutMs: undefined,
+    key: undefined,
+    fingerprint: undefined,
+    retryCancelled: false,
+    waitMs: 0,
+  };
+}
+
+export const StartSagaRequest: MessageFns<StartSagaRequest> = {
+  encode(message: StartSagaRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.transactionId !== "") {
+      writer.uint32(10).string(message.transactionId);
+    }
+    if (message.service !== "") {
+      writer.uint32(18).string(message.service);
+    }
+    if (message.name !== "") {
+      writer.uint32(26).string(message.name);
+    }
+    for (const v of message.steps) {
+      PlannedStep.encode(v!, writer.uint32(34).fork()).join();
+    }
+    if (message.input.length !== 0) {
+      writer.uint32(42).bytes(message.input);
+    }
+    if (message.timeoutMs !== undefined) {
+      writer.uint32(48).int64(message.timeoutMs);
+    }
+    if (message.key !== undefined) {
+      writer.uint32(58).string(message.key);
+    }
+    if (message.fingerprint !== undefined) {
+      writer.uint32(66).string(message.fingerprint);
+    }
+    if (message.retryCancelled !== false) {
+      writer.uint32(72).bool(message.retryCancelled);
+    }
+    if (message.waitMs !== 0) {
+      writer.uint32(80).int64(message.waitMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): StartSagaRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStartSagaRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.transactionId = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.steps.push(PlannedStep.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.input = reader.bytes();
+            continue;
+          }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.timeoutMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.fingerprint = reader.string();
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.retryCancelled = reader.bool();
+            continue;
+          }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.waitMs = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStartSagaResponse(): StartSagaResponse {
+  return { state: undefined };
+}
+
+export const StartSagaResponse: MessageFns<StartSagaResponse> = {
+  encode(message: StartSagaResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.state !== undefined) {
+      TransactionState.encode(message.state, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): StartSagaResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStartSagaResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.state = TransactionState.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseSignalRequest(): SignalRequest {
+  return { ref: undefined, service: "", step: "", value: new Uint8Array(0) };
+}
+
+export const SignalRequest: MessageFns<SignalRequest> = {
+  encode(message: SignalRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.ref !== undefined) {
+      Ref.encode(message.ref, writer.uint32(10).fork()).join();
+    }
+    if (message.service !== "") {
+      writer.uint32(18).string(message.service);
+    }
+    if (message.step !== "") {
+      writer.uint32(26).string(message.step);
+    }
+    if (message.value.length !== 0) {
+      writer.uint32(34).bytes(message.value);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): SignalRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseSignalRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.ref = Ref.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.step = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.value = reader.bytes();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseSignalResponse(): SignalResponse {
+  return { state: undefined };
+}
+
+export const SignalResponse: MessageFns<SignalResponse> = {
+  encode(message: SignalResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.state !== undefined) {
+      TransactionState.encode(message.state, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): SignalResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseSignalResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.state = TransactionState.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -2237,7 +3097,7 @@ export const ShowRequest: MessageFns<ShowRequest> = {
 };
 
 function createBaseShowResponse(): ShowResponse {
-  return { summary: undefined, reason: undefined, deadlineMs: 0, branches: [] };
+  return { summary: undefined, reason: undefined, deadlineMs: 0, branches: [], saga: undefined };
 }
 
 export const ShowResponse: MessageFns<ShowResponse> = {
@@ -2253,6 +3113,9 @@ export const ShowResponse: MessageFns<ShowResponse> = {
     }
     for (const v of message.branches) {
       BranchDetail.encode(v!, writer.uint32(34).fork()).join();
+    }
+    if (message.saga !== undefined) {
+      writer.uint32(42).string(message.saga);
     }
     return writer;
   },
@@ -2300,6 +3163,14 @@ export const ShowResponse: MessageFns<ShowResponse> = {
             }
 
             message.branches.push(BranchDetail.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.saga = reader.string();
             continue;
           }
         }
@@ -2577,7 +3448,7 @@ export const ParticipateResponse: MessageFns<ParticipateResponse> = {
 };
 
 function createBaseHello(): Hello {
-  return { service: "", database: undefined, actions: [], capacity: 0 };
+  return { service: "", database: undefined, actions: [], capacity: 0, steps: [] };
 }
 
 export const Hello: MessageFns<Hello> = {
@@ -2593,6 +3464,9 @@ export const Hello: MessageFns<Hello> = {
     }
     if (message.capacity !== 0) {
       writer.uint32(32).int64(message.capacity);
+    }
+    for (const v of message.steps) {
+      writer.uint32(42).string(v!);
     }
     return writer;
   },
@@ -2640,6 +3514,14 @@ export const Hello: MessageFns<Hello> = {
             }
 
             message.capacity = longToNumber(reader.int64());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.steps.push(reader.string());
             continue;
           }
         }
@@ -2743,6 +3625,12 @@ export const Question: MessageFns<Question> = {
         break;
       case "list":
         ListRequest.encode(message.op.value, writer.uint32(98).fork()).join();
+        break;
+      case "startSaga":
+        StartSagaRequest.encode(message.op.value, writer.uint32(106).fork()).join();
+        break;
+      case "signal":
+        SignalRequest.encode(message.op.value, writer.uint32(114).fork()).join();
         break;
       case "messaging":
         MessagingQuestion.encode(message.op.value, writer.uint32(130).fork()).join();
@@ -2860,6 +3748,22 @@ export const Question: MessageFns<Question> = {
             message.op = { $case: "list", value: ListRequest.decode(reader, reader.uint32()) };
             continue;
           }
+          case 13: {
+            if (tag !== 106) {
+              break;
+            }
+
+            message.op = { $case: "startSaga", value: StartSagaRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 14: {
+            if (tag !== 114) {
+              break;
+            }
+
+            message.op = { $case: "signal", value: SignalRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
           case 16: {
             if (tag !== 130) {
               break;
@@ -2923,6 +3827,12 @@ export const Answer: MessageFns<Answer> = {
         break;
       case "list":
         ListResponse.encode(message.reply.value, writer.uint32(98).fork()).join();
+        break;
+      case "startSaga":
+        StartSagaResponse.encode(message.reply.value, writer.uint32(106).fork()).join();
+        break;
+      case "signal":
+        SignalResponse.encode(message.reply.value, writer.uint32(114).fork()).join();
         break;
       case "error":
         Error.encode(message.reply.value, writer.uint32(122).fork()).join();
@@ -3043,6 +3953,22 @@ export const Answer: MessageFns<Answer> = {
             message.reply = { $case: "list", value: ListResponse.decode(reader, reader.uint32()) };
             continue;
           }
+          case 13: {
+            if (tag !== 106) {
+              break;
+            }
+
+            message.reply = { $case: "startSaga", value: StartSagaResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 14: {
+            if (tag !== 114) {
+              break;
+            }
+
+            message.reply = { $case: "signal", value: SignalResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
           case 15: {
             if (tag !== 122) {
               break;
@@ -3082,6 +4008,7 @@ function createBaseWork(): Work {
     payload: new Uint8Array(0),
     remainingMs: 0,
     timeoutMs: 0,
+    step: undefined,
   };
 }
 
@@ -3110,6 +4037,9 @@ export const Work: MessageFns<Work> = {
     }
     if (message.timeoutMs !== 0) {
       writer.uint32(64).int64(message.timeoutMs);
+    }
+    if (message.step !== undefined) {
+      StepWork.encode(message.step, writer.uint32(74).fork()).join();
     }
     return writer;
   },
@@ -3191,6 +4121,71 @@ export const Work: MessageFns<Work> = {
             message.timeoutMs = longToNumber(reader.int64());
             continue;
           }
+          case 9: {
+            if (tag !== 74) {
+              break;
+            }
+
+            message.step = StepWork.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStepWork(): StepWork {
+  return { name: "", resultMaxBytes: 0 };
+}
+
+export const StepWork: MessageFns<StepWork> = {
+  encode(message: StepWork, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.name !== "") {
+      writer.uint32(10).string(message.name);
+    }
+    if (message.resultMaxBytes !== 0) {
+      writer.uint32(16).int64(message.resultMaxBytes);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): StepWork {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStepWork() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.resultMaxBytes = longToNumber(reader.int64());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3222,6 +4217,9 @@ export const Outcome: MessageFns<Outcome> = {
         break;
       case "deferred":
         Outcome_Deferred.encode(message.kind.value, writer.uint32(34).fork()).join();
+        break;
+      case "rejected":
+        Outcome_Rejected.encode(message.kind.value, writer.uint32(42).fork()).join();
         break;
     }
     return writer;
@@ -3272,6 +4270,14 @@ export const Outcome: MessageFns<Outcome> = {
             message.kind = { $case: "deferred", value: Outcome_Deferred.decode(reader, reader.uint32()) };
             continue;
           }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.kind = { $case: "rejected", value: Outcome_Rejected.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3286,11 +4292,14 @@ export const Outcome: MessageFns<Outcome> = {
 };
 
 function createBaseOutcome_Done(): Outcome_Done {
-  return {};
+  return { result: undefined };
 }
 
 export const Outcome_Done: MessageFns<Outcome_Done> = {
-  encode(_: Outcome_Done, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+  encode(message: Outcome_Done, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.result !== undefined) {
+      writer.uint32(10).bytes(message.result);
+    }
     return writer;
   },
 
@@ -3307,6 +4316,60 @@ export const Outcome_Done: MessageFns<Outcome_Done> = {
       while (reader.pos < end) {
         const tag = reader.uint32();
         switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.result = reader.bytes();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOutcome_Rejected(): Outcome_Rejected {
+  return { message: "" };
+}
+
+export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
+  encode(message: Outcome_Rejected, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.message !== "") {
+      writer.uint32(10).string(message.message);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Outcome_Rejected {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOutcome_Rejected() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.message = reader.string();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3432,6 +4495,24 @@ export const CoordinatorServiceService = {
     responseSerialize: (value: BeginResponse): Buffer => Buffer.from(BeginResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): BeginResponse => BeginResponse.decode(value),
   },
+  startSaga: {
+    path: "/tercet.v1.CoordinatorService/StartSaga" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: StartSagaRequest): Buffer => Buffer.from(StartSagaRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): StartSagaRequest => StartSagaRequest.decode(value),
+    responseSerialize: (value: StartSagaResponse): Buffer => Buffer.from(StartSagaResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): StartSagaResponse => StartSagaResponse.decode(value),
+  },
+  signal: {
+    path: "/tercet.v1.CoordinatorService/Signal" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: SignalRequest): Buffer => Buffer.from(SignalRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): SignalRequest => SignalRequest.decode(value),
+    responseSerialize: (value: SignalResponse): Buffer => Buffer.from(SignalResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): SignalResponse => SignalResponse.decode(value),
+  },
   register: {
     path: "/tercet.v1.CoordinatorService/Register" as const,
     requestStream: false as const,
@@ -3527,6 +4608,8 @@ export const CoordinatorServiceService = {
 export interface CoordinatorServiceServer extends UntypedServiceImplementation {
   participate: handleBidiStreamingCall<ParticipateRequest, ParticipateResponse>;
   begin: handleUnaryCall<BeginRequest, BeginResponse>;
+  startSaga: handleUnaryCall<StartSagaRequest, StartSagaResponse>;
+  signal: handleUnaryCall<SignalRequest, SignalResponse>;
   register: handleUnaryCall<RegisterRequest, RegisterResponse>;
   report: handleUnaryCall<ReportRequest, ReportResponse>;
   explain: handleUnaryCall<ExplainRequest, ExplainResponse>;
@@ -3560,6 +4643,36 @@ export interface CoordinatorServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: BeginResponse) => void,
+  ): ClientUnaryCall;
+  startSaga(
+    request: StartSagaRequest,
+    callback: (error: ServiceError | null, response: StartSagaResponse) => void,
+  ): ClientUnaryCall;
+  startSaga(
+    request: StartSagaRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: StartSagaResponse) => void,
+  ): ClientUnaryCall;
+  startSaga(
+    request: StartSagaRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: StartSagaResponse) => void,
+  ): ClientUnaryCall;
+  signal(
+    request: SignalRequest,
+    callback: (error: ServiceError | null, response: SignalResponse) => void,
+  ): ClientUnaryCall;
+  signal(
+    request: SignalRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: SignalResponse) => void,
+  ): ClientUnaryCall;
+  signal(
+    request: SignalRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: SignalResponse) => void,
   ): ClientUnaryCall;
   register(
     request: RegisterRequest,

@@ -1,0 +1,98 @@
+// What the outcome of a piece of work does to its transaction.
+import { shorten } from '../../core/checks.js';
+import type { Random } from '../../core/environment.js';
+import type { Outcome } from '../../core/messages.js';
+import { backoffMs, jitter } from '../../core/retry.js';
+import { cancel } from '../../core/transaction/decision.js';
+import { branchOf, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+import { completeStep, resultRoomBytes, ruleOut } from '../../core/transaction/saga.js';
+import { changeHeldWork, completeWork, type Moment } from '../../core/transaction/work.js';
+import type { Settings } from '../settings.js';
+import type { Change } from './ledger.js';
+import { toBase64 } from './records.js';
+
+/** One work item, as a stream was given it. */
+interface Held {
+  readonly transaction: Transaction;
+  readonly index: number;
+  readonly item: WorkItem;
+  readonly holder: string;
+  readonly at: Moment;
+}
+
+export class Outcomes {
+  readonly #settings: Settings;
+  readonly #random: Random;
+
+  constructor(settings: Settings, random: Random) {
+    this.#settings = settings;
+    this.#random = random;
+  }
+
+  changeFor(outcome: Outcome, index: number, holder: string): Change {
+    return (transaction, at) => {
+      const item = transaction.work[index];
+      if (!item || item.done) return transaction;
+      const held = { transaction, index, item, holder, at };
+      switch (outcome.kind) {
+        case 'done':
+          return this.#done(held, outcome.result);
+        case 'failed':
+          return this.#failed(held, outcome.message);
+        case 'rejected':
+          return this.#rejected(held, outcome.message);
+        case 'deferred':
+          return release(held, () => ({ dueMs: at.nowMs + Math.min(outcome.delayMs, this.#settings.stuckRetryMs) }));
+      }
+    };
+  }
+
+  #done(held: Held, result: Uint8Array | undefined): Transaction {
+    const { transaction, index, item, at } = held;
+    if (item.phase === 'confirm' || item.phase === 'cancel') return completeWork(transaction, index, at);
+    const roomBytes = resultRoomBytes(transaction, item.branch);
+    if (result && result.length > roomBytes) {
+      return this.#failed(held, `The step's result is ${result.length} bytes, and it was given room for ${roomBytes}.`);
+    }
+    return completeStep(transaction, index, result ? toBase64(result) : '', at);
+  }
+
+  #failed(held: Held, message: string): Transaction {
+    const { retryMax, stuckRetryMs } = this.#settings;
+    const { nowMs } = held.at;
+    return release(held, (item) => {
+      const failures = (item.failures ?? 0) + 1;
+      const failed = { failures, lastError: shorten(message) };
+      if (failures >= retryMax) return { ...failed, stuck: true, dueMs: nowMs + jitter(stuckRetryMs, this.#random) };
+      return { ...failed, dueMs: nowMs + this.#backoffMs(held, failures) };
+    });
+  }
+
+  #rejected(held: Held, message: string): Transaction {
+    const { transaction, item, at } = held;
+    if (item.phase === 'resolve') return ruleOut(transaction, at);
+    if (item.phase !== 'run' || transaction.status !== 'trying') return this.#failed(held, message);
+    const { service, step } = branchOf(transaction, item);
+    const rejections = (item.rejections ?? 0) + 1;
+    const lastError = shorten(message);
+    const counted = release(held, () => {
+      const dueMs = at.nowMs + this.#backoffMs(held, rejections);
+      // A wait that the policy asks for is no sign of being stuck.
+      return { rejections, lastError, dueMs, stuckAtMs: dueMs + at.stuckAfterMs };
+    });
+    if (counted === transaction || rejections < (step?.retry?.attempts ?? 1)) return counted;
+    return cancel(counted, { kind: 'error', service, action: step?.name, message: lastError }, at);
+  }
+
+  #backoffMs({ transaction, item }: Held, failures: number): number {
+    const { retryBaseMs, retryCapMs } = this.#settings;
+    const policy = item.phase === 'run' ? branchOf(transaction, item).step?.retry : undefined;
+    const baseMs = policy?.baseMs ?? retryBaseMs;
+    const capMs = policy?.capMs ?? Math.max(retryCapMs, policy?.baseMs ?? 0);
+    return backoffMs({ baseMs, capMs }, failures, this.#random);
+  }
+}
+
+function release({ transaction, index, holder }: Held, change: (item: WorkItem) => Partial<WorkItem>): Transaction {
+  return changeHeldWork(transaction, index, holder, (item) => ({ ...change(item), lease: undefined }));
+}
