@@ -11,6 +11,8 @@ export interface DatabaseUnderTest<Tx> {
   readonly database: Database<Tx>;
   /** Runs SQL as a handler would. Sends it at once, awaited or not. */
   readonly run: (tx: Tx, sql: string) => Promise<unknown>;
+  /** Runs a transaction as the application would, without Tercet. */
+  readonly ownTransaction: (work: (tx: Tx) => Promise<unknown>) => Promise<unknown>;
   readonly savepoint: (tx: Tx, work: (inner: Tx) => Promise<unknown>) => Promise<unknown>;
   /** Runs a query on the same pool, as the rest of the application would. */
   readonly selectOutside: (sql: string) => Promise<Record<string, unknown>[]>;

@@ -15,6 +15,7 @@ function makeKnexDatabase(url: string, poolSize: number): DatabaseUnderTest<Knex
   return {
     database: knexDatabase(db),
     run: (tx, sql) => tx.raw(sql).then((result) => result),
+    ownTransaction: (work) => db.transaction(work),
     savepoint: (tx, work) => tx.transaction(work),
     selectOutside: (sql) => rowsOf(db, sql),
     connectionsInUse: () => db.client.pool.numUsed(),

@@ -3,6 +3,7 @@ import { classifyFailure } from '../../packages/runtime/database/failures.js';
 import type { LocalTransaction } from '../../packages/runtime/database/port.js';
 import { describeEngines, type Engine } from '../support/databases.js';
 import { gate, until } from '../support/wait.js';
+import { adoption } from './database-adoption.js';
 import { bump, Fixture, type MakeDatabase, note, rejectionOf } from './database-fixture.js';
 
 export type { DatabaseUnderTest, MakeDatabase } from './database-fixture.js';
@@ -18,6 +19,7 @@ export function describeDatabase<Tx>(makeDatabase: MakeDatabase<Tx>): void {
     describe('all or nothing', () => atomicity(fixture, engine));
     describe('waits', () => waits(fixture, engine));
     describe('abort', () => aborts(fixture));
+    describe('adopt', () => adoption(fixture, engine));
     if (engine === 'sqlite') describe('in one file', () => sqliteCases(fixture));
     else describe('on a server', () => serverCases(fixture, engine));
     if (engine === 'postgres') describe('a failed transaction', () => postgresCases(fixture));
