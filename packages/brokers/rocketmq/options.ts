@@ -1,0 +1,13 @@
+import type { TlsOptions } from '../settings.js';
+
+export interface RocketMqOptions {
+  /**
+   * The gRPC proxy: `rocketmq://host:8081`, or `rocketmqs://` for TLS. `accessKey:secret@` may come before the host,
+   * and the query may hold `timeoutMs`.
+   */
+  readonly url: string;
+  /** How long the proxy may take to answer before a request fails. Default 15,000. */
+  readonly timeoutMs?: number;
+  /** For a private authority or a client certificate. Needs a `rocketmqs://` URL. */
+  readonly tls?: TlsOptions;
+}

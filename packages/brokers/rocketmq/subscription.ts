@@ -1,0 +1,76 @@
+import { BackgroundJob } from '../../core/background-job.js';
+import type { IncomingMessage, TakeMessages } from '../../core/messaging/transport.js';
+import { BATCH_MAX_BYTES, countThatFits } from '../delivery.js';
+import type { Proxy } from './channel.js';
+import { RECEIVE_MAX_MESSAGES, GroupMember } from './group.js';
+import { incomingOf } from './messages.js';
+
+const REJECTED_PAUSE_MS = 500;
+
+/** Feeds a service's topics to `take`, with one loop for each. */
+export class Subscription {
+  readonly #loops: BackgroundJob[] = [];
+  #closing = false;
+
+  private constructor(
+    private readonly proxy: Proxy,
+    private readonly member: GroupMember,
+    private readonly take: TakeMessages,
+  ) {}
+
+  static async open(
+    proxy: Proxy,
+    service: string,
+    topics: readonly string[],
+    take: TakeMessages,
+  ): Promise<Subscription> {
+    const member = await GroupMember.join(proxy, service, topics);
+    const places = await Promise.allSettled(topics.map((topic) => member.holdPlace(topic)));
+    const failure = places.find((place) => place.status === 'rejected');
+    if (failure) {
+      await member.close();
+      throw failure.reason;
+    }
+    const subscription = new Subscription(proxy, member, take);
+    for (const topic of topics) subscription.#follow(topic);
+    return subscription;
+  }
+
+  /** Waits for the polls too: the broker would go on serving a cancelled one, and hold up the queue that it took. */
+  async close(): Promise<void> {
+    this.#closing = true;
+    await Promise.all(this.#loops.map((loop) => loop.stop()));
+    await this.member.close();
+  }
+
+  #follow(topic: string): void {
+    const { environment, library } = this.proxy;
+    let attemptId: string | undefined;
+    const loop = new BackgroundJob(`RocketMQ consumer of ${topic}`, environment, async () => {
+      const batch = await this.member.receive(topic, RECEIVE_MAX_MESSAGES, (attemptId ??= environment.random.hex(16)));
+      attemptId = undefined;
+      if (this.#closing) {
+        await this.member.putBack(topic, batch, 0);
+      } else if (batch.length > 0) {
+        try {
+          await this.#takeInParts(batch.map((message) => incomingOf(library, topic, message)));
+        } catch (error) {
+          await this.member.putBack(topic, batch, REJECTED_PAUSE_MS);
+          throw error;
+        }
+        await this.member.acknowledge(topic, batch);
+      }
+      return 0;
+    });
+    this.#loops.push(loop);
+    loop.start(0);
+  }
+
+  /** The broker bounds the bytes that it gives from each queue, but not their sum. */
+  async #takeInParts(messages: IncomingMessage[]): Promise<void> {
+    while (messages.length > 0) {
+      const count = countThatFits(messages, ({ bytes }) => bytes.length, RECEIVE_MAX_MESSAGES, BATCH_MAX_BYTES);
+      await this.take(messages.splice(0, count));
+    }
+  }
+}
