@@ -15,6 +15,7 @@ export interface Sender {
 export interface Adapter {
   readonly label: string;
   readonly environment: Environment;
+  /** Bounds `openSource`. */
   readonly timeoutMs: number;
   readonly sender: Sender;
   /** Resolves once the subscriptions are durable. */

@@ -37,7 +37,8 @@ describeBroker('rabbitmq', 'RabbitMQ', () => {
     let service: string;
 
     const rigWith = (options: Partial<RabbitMqOptions> = {}) => {
-      const rig = new Rig(rabbitmq({ url: server.url, ...options }));
+      // Classic queues, because they are quicker to create and the suite below has quorum ones.
+      const rig = new Rig(rabbitmq({ url: server.url, queueType: 'classic', ...options }));
       rigs.push(rig);
       return rig;
     };
@@ -120,7 +121,7 @@ describeBroker('rabbitmq', 'RabbitMQ', () => {
     test('a queue keeps the type that it was created with', async () => {
       const producer = await rigWith({ queueType: 'classic' }).connect();
       await deliver(producer, outgoing(topic, 'kept', { requiredSubscribers: [service] }));
-      await (await rigWith().receive(service, topic)).waitFor('kept');
+      await (await rigWith({ queueType: 'quorum' }).receive(service, topic)).waitFor('kept');
       const classic = { 'x-queue-type': 'classic', 'x-single-active-consumer': true };
       await channel.assertQueue(`tercet.${service}`, { durable: true, arguments: classic });
     });

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { inspect } from 'node:util';
 import type {
   IncomingMessage,
   MessageTransport,
@@ -42,7 +43,7 @@ export async function deliver(connection: TransportConnection, ...messages: Outg
     return messages.length === 0;
   };
   await until(allSent, 'the messages to be sent', DELIVERY_TIMEOUT_MS).catch((error: Error) => {
-    throw new Error(error.message, { cause: last });
+    throw new Error(`${error.message}. The last result: ${inspect(last)}`);
   });
 }
 

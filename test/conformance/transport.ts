@@ -154,8 +154,8 @@ export function describeTransport(name: string, suite: TransportSuite): void {
         await received.take(batch);
       };
       const join = () => rig.subscribe(service, topics, take);
-      const [first, producer] = await Promise.all([join(), rig.connect()]);
-      await Promise.all([sendSeries(producer, 0, 10, topics), join(), join()]);
+      const [first, producer] = await Promise.all([join(), rig.connect(), join()]);
+      await Promise.all([sendSeries(producer, 0, 10, topics), join()]);
       await Promise.all([sendSeries(producer, 10, 20, topics), rig.close(first)]);
       await expectSeries(received, 20);
     });
@@ -318,8 +318,8 @@ export function describeTransport(name: string, suite: TransportSuite): void {
       const [away, required] = [unique('away'), unique('required')];
       const [running, producer] = await Promise.all([rig.receive(service, topic), rig.connect()]);
       await rig.close(await rig.subscribe(away, [topic], new Received().take));
-      await deliver(producer, outgoing(topic, 'promised', { requiredSubscribers: [required] }));
       await sendSeries(producer, 0, 5);
+      await deliver(producer, outgoing(topic, 'promised', { requiredSubscribers: [required] }));
       await server().kill();
       try {
         expect(await producer.send([outgoing(topic, 'while down')])).toMatchObject([{ kind: 'failed' }]);

@@ -84,6 +84,11 @@ export function own<C extends Client>(client: C, life: AbortController): C {
   return watch(client, life);
 }
 
+/** For `ensureTopic`. It hardly retries, because the library would ask again and again about a topic that is missing. */
+export function ownAdmin(cluster: Cluster, life: AbortController): Kafka.Admin {
+  return own(new cluster.library.Admin({ ...clientOptions(cluster, life), retries: 1 }), life);
+}
+
 /** Waits for a request. If it fails or takes too long, that is the end of `life`. */
 export async function vital<T>(cluster: Cluster, life: AbortController, request: Promise<T>, extraMs = 0): Promise<T> {
   try {

@@ -3,9 +3,13 @@ import { settlesWithin } from '../../core/environment.js';
 import { TercetError } from '../../core/errors.js';
 import type { IncomingMessage } from '../../core/messaging/transport.js';
 import { BATCH_MAX_BYTES, BATCH_MAX_MESSAGES, countThatFits, GOODBYE_MS, POLL_MS, type Source } from '../delivery.js';
-import { clientOptions, type Cluster, disconnect, ensureTopic, own, vital, watch } from './cluster.js';
+import { brokerName, type NameRules } from '../names.js';
+import { clientOptions, type Cluster, disconnect, ensureTopic, own, ownAdmin, vital, watch } from './cluster.js';
 import { type HeldRecord, PartitionReader, type Reading } from './partition-reader.js';
 import { assignPartitions } from './records.js';
+
+/** The library refuses a space. */
+const GROUP_NAMES: NameRules = { unsafe: / /g, maxChars: 200 };
 
 /** Members learn of a rebalance from a heartbeat, and nobody reads until all have. */
 const HEARTBEAT_MAX_MS = 500;
@@ -32,12 +36,12 @@ export class GroupSource implements Source {
 
   /** Resolves once the topics exist. That makes the subscription durable, as a new group starts from the oldest record. */
   static async open(cluster: Cluster, wanted: readonly string[], life: AbortController): Promise<GroupSource> {
-    const { Admin, Consumer } = cluster.library;
+    const { Consumer } = cluster.library;
     const topics = new Map(wanted.map((topic) => [cluster.topicName(topic), topic]));
     if (topics.size < wanted.length) {
       throw new TercetError('INVALID_ARGUMENT', 'The option topicName must give distinct topics distinct names.');
     }
-    const admin = own(new Admin(clientOptions(cluster, life)), life);
+    const admin = ownAdmin(cluster, life);
     for (const name of topics.keys()) await ensureTopic(cluster, admin, name, life.signal);
     disconnect(admin);
     const options = { ...clientOptions(cluster, life), requestTimeout: cluster.timeoutMs + POLL_MS };
@@ -137,7 +141,7 @@ export class GroupSource implements Source {
 }
 
 function groupOf({ service }: Cluster): string {
-  return `tercet.${service}`;
+  return `tercet.${brokerName(service, GROUP_NAMES)}`;
 }
 
 async function countPartitions({ fetcher, topics }: Reading): Promise<number> {

@@ -6,7 +6,7 @@ import { failed, SENT } from '../client.js';
 import type { Sender } from '../connection.js';
 import { countThatFits } from '../delivery.js';
 import { Link } from '../link.js';
-import { clientOptions, type Cluster, ensureTopic, errorHas, own, vital } from './cluster.js';
+import { clientOptions, type Cluster, ensureTopic, errorHas, own, ownAdmin, vital } from './cluster.js';
 
 /** All of a request may go to one partition, whose limit of 1 MiB is on the whole batch. */
 const REQUEST_MAX_BYTES = EVENT_MAX_BYTES;
@@ -119,7 +119,7 @@ export class RecordSender implements Sender {
 }
 
 async function openSession(cluster: Cluster, life: AbortController): Promise<Session> {
-  const { Admin, Producer, compatibilityPartitioner } = cluster.library;
+  const { Producer, compatibilityPartitioner } = cluster.library;
   const options = { ...clientOptions(cluster, life), idempotent: true, repeatOnStaleMetadata: false };
   let turn = Math.floor(cluster.random.fraction() * cluster.partitions);
   const producer: Producer = new Producer({
@@ -128,7 +128,7 @@ async function openSession(cluster: Cluster, life: AbortController): Promise<Ses
     partitioner: (message, key) => (key ? compatibilityPartitioner(message, key) : turn++),
   });
   await own(producer, life).initIdempotentProducer({});
-  return { producer, admin: own(new Admin(clientOptions(cluster, life)), life), life, names: new Map() };
+  return { producer, admin: ownAdmin(cluster, life), life, names: new Map() };
 }
 
 /** The broker answered, and would answer the same again: a record is too large, or a topic is forbidden. */

@@ -1,5 +1,5 @@
 import type { Channel, ChannelModel, connect, SocketOptions } from 'amqplib';
-import type { Clock } from '../../core/environment.js';
+import { type Clock, sleep } from '../../core/environment.js';
 import type { Config } from './config.js';
 
 /** Carries a message's key, for which AMQP has no field. */
@@ -9,6 +9,12 @@ const PRECONDITION_FAILED = 406;
 
 /** From RabbitMQ 4 on, a quorum queue by default drops a message whose consumer has gone away 20 times. */
 const DELIVERIES_MAX = 2 ** 31 - 1;
+
+/**
+ * A node saves the registration of a new quorum queue half a second after it has answered. If it crashes before then,
+ * the queue never starts again, and what it has confirmed is lost. So nothing is routed to one until this has passed.
+ */
+export const NEW_QUEUE_WAIT_MS = 1_000;
 
 /** What both halves of a connection know. */
 export interface Broker extends Config {
@@ -43,28 +49,30 @@ export function declareExchange(channel: Channel, { exchange }: Config): Promise
 /** Makes sure that the service's queue exists and gets these topics, and returns its name. */
 export async function declareQueue(
   connection: ChannelModel,
-  config: Config,
+  broker: Broker,
   service: string,
   topics: readonly string[],
 ): Promise<string> {
-  const queue = `${config.exchange}.${service}`;
+  const queue = `${broker.exchange}.${service}`;
 
   async function declareAs(type: string): Promise<void> {
     // A channel of its own, because a refusal closes it. The refused call reports the error.
     const channel = (await connection.createChannel()).on('error', () => undefined);
     const limit = type === 'quorum' ? { 'x-delivery-limit': DELIVERIES_MAX } : {};
     const settings = { 'x-queue-type': type, 'x-single-active-consumer': true, ...limit };
-    await channel.assertQueue(queue, { durable: true, arguments: settings });
-    for (const topic of topics) await channel.bindQueue(queue, config.exchange, topic);
+    const { messageCount, consumerCount } = await channel.assertQueue(queue, { durable: true, arguments: settings });
+    // Any queue that is not in use may be new: another instance may have just created it.
+    if (type === 'quorum' && messageCount + consumerCount === 0) await sleep(broker.clock, NEW_QUEUE_WAIT_MS);
+    for (const topic of topics) await channel.bindQueue(queue, broker.exchange, topic);
     await channel.close();
   }
 
   try {
-    await declareAs(config.queueType);
+    await declareAs(broker.queueType);
   } catch (error) {
     if ((error as { code?: unknown }).code !== PRECONDITION_FAILED) throw error;
     // Whoever came first chose the type.
-    await declareAs(config.queueType === 'quorum' ? 'classic' : 'quorum').catch(() => Promise.reject(error as Error));
+    await declareAs(broker.queueType === 'quorum' ? 'classic' : 'quorum').catch(() => Promise.reject(error as Error));
   }
   return queue;
 }

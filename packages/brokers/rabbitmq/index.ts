@@ -1,6 +1,7 @@
 import type { MessageTransport } from '../../core/messaging/transport.js';
 import { loadClient } from '../client.js';
 import { connectAdapter } from '../connection.js';
+import { NEW_QUEUE_WAIT_MS } from './broker.js';
 import { configOf } from './config.js';
 import type { RabbitMqOptions } from './options.js';
 import { Publisher } from './publisher.js';
@@ -28,7 +29,7 @@ export function rabbitmq(options: RabbitMqOptions): MessageTransport {
       return connectAdapter({
         label,
         environment,
-        timeoutMs,
+        timeoutMs: timeoutMs + NEW_QUEUE_WAIT_MS,
         sender: new Publisher(broker),
         openSource: (topics, life) => QueueSource.open(broker, topics, life),
       });

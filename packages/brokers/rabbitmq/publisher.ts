@@ -6,7 +6,15 @@ import { failed, SENT, within } from '../client.js';
 import type { Sender } from '../connection.js';
 import { GOODBYE_MS } from '../delivery.js';
 import { Link, untilAborted } from '../link.js';
-import { type Broker, declareExchange, declareQueue, endWith, KEY_HEADER, openConnection } from './broker.js';
+import {
+  type Broker,
+  declareExchange,
+  declareQueue,
+  endWith,
+  KEY_HEADER,
+  NEW_QUEUE_WAIT_MS,
+  openConnection,
+} from './broker.js';
 
 const NO_SUBSCRIBER: SendResult = { kind: 'noSubscriber' };
 
@@ -50,8 +58,8 @@ class Session {
   readonly #interrupts = new Set<(reason: unknown) => void>();
   /** Counts returns by topic and id. The broker returns a message first, and then confirms it all the same. */
   readonly #returned = new Map<string, number>();
-  /** By topic and service. Each gives the error, if it failed. */
-  readonly #declarations = new Map<string, Promise<Error | undefined>>();
+  /** By topic and service. Each gives the result for the messages that need it, if it failed. */
+  readonly #declarations = new Map<string, Promise<SendResult | undefined>>();
   #declarationsExpireAtMs = 0;
   #blocked: Error | undefined;
 
@@ -87,7 +95,8 @@ class Session {
     const results = new Array<SendResult | undefined>(messages.length);
     try {
       if (messages.some(({ requiredSubscribers }) => requiredSubscribers.length > 0)) {
-        await within(clock, timeoutMs, label, untilAborted(this.#life.signal, this.#declareQueues(messages, results)));
+        const declared = untilAborted(this.#life.signal, this.#declareQueues(messages, results));
+        await within(clock, timeoutMs + NEW_QUEUE_WAIT_MS, label, declared);
       }
       await within(clock, timeoutMs, label, this.#publish(messages, results));
       return results as SendResult[];
@@ -150,23 +159,25 @@ class Session {
       this.#declarations.clear();
       this.#declarationsExpireAtMs = nowMs + DECLARATION_LIFE_MS;
     }
-    const refused = new Set<string>();
-    for (const [index, { topic, requiredSubscribers }] of messages.entries()) {
-      for (const service of requiredSubscribers) {
-        const name = `${topic} ${service}`;
-        const error = await (this.#declarations.get(name) ?? this.#declare(name, service, topic));
-        if (!error) continue;
-        results[index] = failed(this.#broker.label, error);
-        refused.add(name);
-      }
+    // All start before any is awaited, so that new queues are waited for together.
+    const needed = messages.map(({ topic, requiredSubscribers }) =>
+      requiredSubscribers.map((service) => this.#declare(service, topic)),
+    );
+    for (const [index, declarations] of needed.entries()) {
+      for (const declaration of declarations) results[index] = (await declaration) ?? results[index];
     }
-    for (const name of refused) this.#declarations.delete(name);
   }
 
-  #declare(name: string, service: string, topic: string): Promise<Error | undefined> {
-    const declaration = declareQueue(this.connection, this.#broker, service, [topic]).then(
+  #declare(service: string, topic: string): Promise<SendResult | undefined> {
+    const name = `${topic} ${service}`;
+    let declaration = this.#declarations.get(name);
+    if (declaration) return declaration;
+    declaration = declareQueue(this.connection, this.#broker, service, [topic]).then(
       () => undefined,
-      (error: Error) => error,
+      (error: unknown) => {
+        this.#declarations.delete(name);
+        return failed(this.#broker.label, error);
+      },
     );
     this.#declarations.set(name, declaration);
     return declaration;

@@ -11,6 +11,7 @@ const SINGLE_NODE = [
   'process.roles=broker,controller',
   'node.id=1',
   'controller.listener.names=CONTROLLER',
+  'listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL',
   'offsets.topic.replication.factor=1',
   'offsets.topic.num.partitions=1',
   'transaction.state.log.replication.factor=1',

@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { freePort, LOOPBACK } from '../ports.js';
 import { requireProgram } from '../servers/programs.js';
@@ -58,9 +60,16 @@ export class RabbitmqServer extends BrokerProcess {
 
   protected async start(): Promise<void> {
     // As a child, because the daemon that Erlang would start for itself outlives the broker.
-    const epmd = this.launch(requireProgram('epmd'), ['-d', '-address', LOOPBACK, '-port', String(this.#epmdPort)]);
-    await epmd.waitForLine('entering the main', START_TIMEOUT_MS);
+    const epmd = this.launch(requireProgram('epmd'), ['-address', LOOPBACK, '-port', String(this.#epmdPort)]);
+    await epmd.waitFor(() => isListening(this.#epmdPort), 'it to listen', START_TIMEOUT_MS);
     const server = this.launch(requireProgram('rabbitmq-server'), [], this.#env);
     await server.waitForLine('Server startup complete', START_TIMEOUT_MS);
   }
+}
+
+async function isListening(port: number): Promise<boolean> {
+  const socket = connect(port, LOOPBACK);
+  const connected = await once(socket, 'connect').catch(() => undefined);
+  socket.destroy();
+  return connected !== undefined;
 }
