@@ -105,6 +105,13 @@ describe('serve', () => {
     expect(await until(() => second.endings[0], 'the refusal')).toMatchObject({ cause: { code: 'LIMIT_EXCEEDED' } });
   });
 
+  test('runs although its broker is down, and says so without the password', async () => {
+    const { child, probe } = await serve(['--broker', `amqp://root:hunter2@${NOBODY}`]);
+    expect(await child.waitForLine('not connected to the broker')).toContain(NOBODY);
+    expect(await probe('/readyz')).toBe(200);
+    expect(child.output).not.toContain('hunter2');
+  });
+
   test.each(['--listen', '--admin'])('refuses a port in use for %s', async (flag) => {
     const { address } = await startCoordinator();
     await expectRefusal(['serve', flag, address], `Cannot listen on ${address}: the port is in use`);
@@ -126,6 +133,7 @@ describe('serve', () => {
     [['--admin', '0.0.0.0:0'], '--insecure'],
     [['--listen', 'http://localhost:0'], 'leave out "http://"'],
     [['--store', `redis://root:hunter2@${NOBODY}/0`], /--store: .*sqlite:/],
+    [['--broker', `redis://root:hunter2@${NOBODY}`], /--broker: .*amqp:/],
     [['--store', 'sqlite:missing/log.db'], 'missing'],
     [[`--stroe=mysql://root:hunter2@${NOBODY}/log`], 'unknown option'],
     [['--config', 'missing.yaml'], 'missing.yaml: cannot read'],

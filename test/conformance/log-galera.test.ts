@@ -4,6 +4,7 @@ import { GALERA_PROGRAMS, type GaleraCluster, startGalera } from '../support/ser
 import { describeNeeding } from '../support/suites.js';
 import { until } from '../support/wait.js';
 import { created, failureOf, idOf, made, onceAvailable, openLog, range, unopenedLog, updated } from './log-fixtures.js';
+import { describeMessageStores } from './log-messages.js';
 import { describeLog } from './log.js';
 
 const CLUSTER_START_TIMEOUT_MS = 240_000;
@@ -16,6 +17,11 @@ describeNeeding(GALERA_PROGRAMS, 'the log on three Galera nodes', () => {
   describeLog(async () => {
     const { urls } = await cluster.createDatabase();
     return [await openLog(urls[0]), await openLog(urls[1])];
+  });
+
+  describeMessageStores(async () => {
+    const { urls } = await cluster.createDatabase();
+    return [(await openLog(urls[0])).messages!, (await openLog(urls[1])).messages!];
   });
 
   test('gives one identity to nodes that race to create it', async () => {

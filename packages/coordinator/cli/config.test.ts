@@ -105,11 +105,12 @@ test("a misspelt variable is noticed, and other programs' are not", () => {
 
 test('the manual lists every key with its variable and true default, and its example loads', () => {
   const manual = readFileSync(new URL('../../../docs/coordinator.md', import.meta.url), 'utf8');
-  const rows = [...manual.matchAll(/^\| `(\w+)` \| `(TERCET_\w+)` \| `([^`]+)` \|/gm)];
+  const rows = [...manual.matchAll(/^\| `(\w+)` \| `(TERCET_\w+)` \| (?:`([^`]+)`|none) \|/gm)];
   expect(rows.map(([, key, variable]) => [key, variable])).toEqual(
     [...FIELDS].map(([key, { variable }]) => [key, variable]),
   );
-  expect(load(rows.map(([, key, , value]) => `${key}: ${value}`).join('\n'))).toEqual({
+  const defaults = rows.flatMap(([, key, , value]) => (value === undefined ? [] : `${key}: ${value}`));
+  expect(load(defaults.join('\n'))).toEqual({
     ...load('#'),
     ...DEFAULT_SETTINGS,
   });

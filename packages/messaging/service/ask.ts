@@ -12,5 +12,5 @@ export async function ask<Call extends MessageCall>(
   waitMs = 0,
 ): Promise<MessageReply<Call['op']>> {
   checkCall(call);
-  return (await link.request({ op: 'messaging', call, waitMs })) as MessageReply<Call['op']>;
+  return await link.request({ op: 'messaging', call, waitMs });
 }
