@@ -3,7 +3,7 @@ import { detailText } from '../../packages/coordinator/cli/tx-text.js';
 import { describeEngines } from '../support/databases.js';
 import { until } from '../support/wait.js';
 import { refused, World } from '../support/world.js';
-import { step } from './steps.js';
+import { handlers, step } from './steps.js';
 
 const wait = { name: 'wait', signal: true, timeoutMs: 60_000 } as const;
 
@@ -17,9 +17,10 @@ describeEngines('a saga in flight during a deploy', (engine) => {
     return { world, transactionId, shop: await world.bank('shop', { url: old.url }) };
   }
 
-  test('keeps the plan that it began with', async () => {
+  test('keeps the plan that it began with, and finds a removed step that was kept by itself', async () => {
     const { shop, transactionId } = await deployDuringWait();
-    const buy = shop.tercet.saga('buy', [step(shop, 'pay'), step(shop, 'new'), step(shop, 'lock')]);
+    const buy = shop.tercet.saga('buy', [step(shop, 'new'), step(shop, 'lock')]);
+    shop.tercet.step('buy/pay', handlers(shop, 'pay'));
     await shop.tercet.signal(transactionId, 'wait');
     await buy.result(transactionId);
     expect(await shop.journal()).toEqual(['lock.run', 'pay.run']);
