@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import type { Engine } from '../support/databases.js';
 import { gate } from '../support/wait.js';
@@ -83,7 +84,11 @@ export function adoption<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
           rivalsWait = rival.raw(bump(1)).then();
           await fixture.untilRunning(bump(1));
           const write = async () => adopt(tx).query(note(1));
+          // The sleep lets the write be asked for before the deadlocking statement, and still be sent after it.
+          void run(tx, 'DO SLEEP(0.2)');
+          await nextTurn();
           const early = when === 'meanwhile' ? write() : undefined;
+          await nextTurn();
           const deadlocked = rejectionOf(run(tx, bump(2)));
           await (early ?? deadlocked.then(write));
           throw await deadlocked;

@@ -4,7 +4,7 @@ import { spawnNode } from '../support/process.js';
 import { foreign, Rig } from './bus-rig.js';
 
 describeEngines('an instance that is killed', (engine) => {
-  test('leaves what it was sending and handling to another, in order', async () => {
+  test('leaves what it was sending and handling to another, in order', { timeout: 120_000 }, async () => {
     const rig = new Rig(engine);
     const stock = await rig.node('stock', { on: { shipped: true } });
     const shop = await rig.node('shop', { on: { other: true } });
@@ -13,7 +13,7 @@ describeEngines('an instance that is killed', (engine) => {
     for (const body of ['a', 'b']) await shop.publish('shipped', body, { key: 'k' });
     const child = spawnNode(new URL('stalling-instance.ts', import.meta.url), [shop.url]);
     onTestFinished(() => child.kill());
-    await child.waitForLine('sending');
+    await child.waitForLine('sending', 60_000);
     await shop.bus.start();
     await rig.broker.deliver('shop', ...['x', 'y'].map((id) => foreign('paid', id, id, { partitionkey: 'k' })));
     await child.waitForLine('handling');

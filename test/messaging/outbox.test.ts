@@ -34,7 +34,7 @@ describeEngines('the outbox', (engine) => {
     await refused(bus.publish(db as any, 'paid', 1), 'NO_TRANSACTION');
     await refused(bus.publish(undefined as any, 'paid', 1), 'NO_TRANSACTION');
     const [ended] = await db.transaction(async (tx) => [tx]);
-    await refused(bus.publish(ended!, 'paid', 1), 'TRANSACTION_CLOSED');
+    await refused(bus.publish(ended, 'paid', 1), 'TRANSACTION_CLOSED');
     await stock.db.transaction((tx) => refused(bus.publish(tx, 'paid', 1), 'INVALID_ARGUMENT', /not on this service/));
     await bus.stop();
     await db.transaction(async (tx) => {

@@ -15,8 +15,8 @@ export const BATCH_MAX_BYTES = 4 * 1024 * 1024;
 /** After this many passes in a row that could lock nothing, the holder is taken to be frozen and is worked round. */
 const BLOCKED_PASSES_MAX = 6;
 
-/** Parking is less urgent than the work in progress, whose end wakes the pump anyway. */
-const PARKING_PAUSE_MS = 20;
+/** Parking would contend with the batches in progress, whose end wakes the pump anyway. */
+const PARKING_PAUSE_MS = 100;
 
 export interface Batch {
   readonly claim: string;
@@ -72,9 +72,9 @@ export class Pump<Work> {
     const heads = claimed?.batch.heads.length ?? 0;
     this.#metFollowers = followers > due / 2;
     this.#blockedPasses = due > 0 && heads + moved === 0 ? this.#blockedPasses + 1 : 0;
-    if (this.#blockedPasses > 0) return 2 ** Math.min(this.#blockedPasses, BLOCKED_PASSES_MAX);
     if (due < limit && heads + moved === due) return nextInMs;
-    return heads === 0 && this.batches.count > 0 ? PARKING_PAUSE_MS : 0;
+    if (this.#metFollowers && this.batches.count > 0) return PARKING_PAUSE_MS;
+    return this.#blockedPasses > 0 ? 2 ** Math.min(this.#blockedPasses, BLOCKED_PASSES_MAX) : 0;
   }
 
   async #claim(sql: SqlRunner, room: number, limit: number): Promise<Pass<Work>> {

@@ -19,13 +19,16 @@ export type PendingState = 'new' | 'retry';
 /** The `due_ms` of a parked row. */
 const PARKED_MS = Number.MAX_SAFE_INTEGER;
 
+/** A `seq` that no row has. */
+const NO_ROW = 0;
+
 /** From 1,000 values on, MariaDB turns a list into a subquery and locks what that scans. */
 export const LIST_MAX = 999;
 
 export interface Candidate {
   readonly seq: number;
   readonly lane: string | null;
-  /** The head of its lane, or itself. */
+  /** The head of its lane, or itself. No row, if it is not yet due or its lane has just changed. */
   readonly head: number;
   readonly size: number;
   readonly dueInMs: number;
@@ -60,13 +63,17 @@ export class QueueTable {
   async scan(sql: SqlRunner, { state, topics, withinMs, limit, offset }: Scan): Promise<Candidate[]> {
     const { nowMs } = this.store.sql;
     const { rows } = await sql.query(
-      `SELECT seq, lane, size, due_ms - ${nowMs} AS due_in_ms, CASE WHEN lane IS NULL THEN seq ELSE (${this.laneQuery('n.seq', 't.lane')}) END AS head FROM ${this.name} t${this.useIndex('due')} WHERE service = ? AND state = ? AND due_ms <= ${nowMs} + ?${topics ? ` AND topic IN ${marks(topics)}` : ''} ORDER BY due_ms, seq LIMIT ? OFFSET ?`,
+      `SELECT seq, lane, size, due_ms - ${nowMs} AS due_in_ms FROM ${this.name}${this.useIndex('due')} WHERE service = ? AND state = ? AND due_ms <= ${nowMs} + ?${topics ? ` AND topic IN ${marks(topics)}` : ''} ORDER BY due_ms, seq LIMIT ? OFFSET ?`,
       [this.store.service, state, withinMs, ...(topics ?? []), limit, offset],
+    );
+    const heads = await this.#headsOf(
+      sql,
+      rows.filter((row) => row.lane !== null && Number(row.due_in_ms) <= 0),
     );
     return rows.map((row) => ({
       seq: Number(row.seq),
       lane: row.lane as string | null,
-      head: Number(row.head),
+      head: Number(row.lane === null ? row.seq : (heads.get(row.lane) ?? NO_ROW)),
       size: Number(row.size),
       dueInMs: Number(row.due_in_ms),
     }));
@@ -147,6 +154,17 @@ export class QueueTable {
 
   useIndex(suffix: string): string {
     return this.store.sql.useIndex(`${this.name}_${suffix}`);
+  }
+
+  /** Once for each lane, because a look-up passes over the lane's deleted rows until the database has cleared them. */
+  async #headsOf(sql: SqlRunner, members: readonly Row[]): Promise<Map<unknown, unknown>> {
+    const seqs = [...new Map(members.map(({ lane, seq }) => [lane, Number(seq)])).values()];
+    if (seqs.length === 0) return new Map();
+    const { rows } = await sql.query(
+      `SELECT lane, (${this.laneQuery('n.seq', 't.lane')}) AS head FROM ${this.name} t${this.#byPrimaryKey} WHERE seq IN ${marks(seqs)}`,
+      seqs,
+    );
+    return new Map(rows.map(({ lane, head }) => [lane, head]));
   }
 
   /** A promoted row gets back its place in the scan, and may have parked rows behind it. */

@@ -1,0 +1,36 @@
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { classifyFailure } from '../../packages/runtime/database/failures.js';
+import { GALERA_PROGRAMS, type GaleraCluster, startGalera } from '../support/servers/index.js';
+import { describeNeeding } from '../support/suites.js';
+import { until } from '../support/wait.js';
+import { byKey, interleaved, type Node, prepareDatabase, Rig } from './bus-rig.js';
+
+const CLUSTER_START_TIMEOUT_MS = 240_000;
+
+describeNeeding(GALERA_PROGRAMS, 'a bus on each of three Galera nodes', () => {
+  let cluster: GaleraCluster;
+  beforeAll(async () => void (cluster = await startGalera()), CLUSTER_START_TIMEOUT_MS);
+  afterAll(() => cluster.stop());
+
+  test('publishers of a key conflict across nodes, and its messages are handled once and in order', async () => {
+    const { urls } = await cluster.createDatabase();
+    const afterCreate = (connection: any, done: unknown) => connection.query('SET wsrep_sync_wait = 1', done);
+    const rig = new Rig('mariadb', { knex: { pool: { afterCreate } }, on: { paid: true } });
+    await prepareDatabase(rig.open(urls[0]));
+    const nodes: Node[] = [];
+    for (const url of urls) nodes.push(await rig.node('shop', { url }));
+    const [first, second] = nodes as [Node, Node];
+
+    const overtaken = first.db.transaction(async (tx) => {
+      await first.bus.publish(tx, 'paid', 'overtaken', { key: 'k' });
+      await second.publish('paid', 'winner', { key: 'k' });
+    });
+    expect(classifyFailure(await overtaken.catch((error: unknown) => error))).toBe('deadlock');
+    await first.expectEffects('winner');
+
+    const messages = interleaved(4, 9);
+    for (const [n, { key, body }] of messages.entries()) await nodes[n % 3]!.publish('paid', body, { key });
+    await until(async () => (await first.effects()).length > messages.length, 'every effect');
+    expect(byKey((await first.effects()).slice(1))).toEqual(byKey(messages.map(({ body }) => body)));
+  });
+});
