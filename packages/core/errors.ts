@@ -10,6 +10,8 @@ export const ERROR_CODES = [
   'UNAVAILABLE',
   'CALL_FAILED',
   'INTERNAL',
+  'UNAUTHENTICATED',
+  'PERMISSION_DENIED',
 ] as const;
 
 /** Later releases may add codes. */
@@ -53,6 +55,22 @@ export class TercetError extends Error {
 
 export function hasCode(error: unknown, code: ErrorCode): error is TercetError {
   return error instanceof TercetError && error.code === code;
+}
+
+/** Whether a coordinator turned the caller away. That says nothing of earlier copies of the request. */
+export function isAccessRefusal(error: unknown): error is TercetError {
+  return hasCode(error, 'UNAUTHENTICATED') || hasCode(error, 'PERMISSION_DENIED');
+}
+
+/**
+ * Thrown by a handler to say that running it again will not help. A confirm, cancel or compensation is flagged stuck at
+ * once, and still retried slowly; a saga's step is not retried; a subscriber's message goes dead.
+ *
+ * @example
+ * throw new PermanentError(`Account ${account} is closed.`, { cause });
+ */
+export class PermanentError extends Error {
+  override name = 'PermanentError';
 }
 
 export function cancelledError(transactionId: string, reason: Reason, cause?: unknown): TercetError {

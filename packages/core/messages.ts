@@ -37,6 +37,8 @@ export interface BeginRequest {
   readonly fingerprint?: string;
   /** Takes the key from a holder whose status is `cancelled`. */
   readonly retryCancelled?: boolean;
+  /** The W3C trace context of the transaction's span. It comes back with work that has none of its own. */
+  readonly traceparent?: string;
 }
 
 /** Logs a saga's plan and input, from which the coordinators drive it. Keys work as for `begin`. */
@@ -70,6 +72,8 @@ export interface RegisterRequest {
   readonly payload: Uint8Array;
   /** Opaque text that is equal for equal arguments. */
   readonly digest: string;
+  /** The W3C trace context of the try's span, which comes back with the branch's work. The first one stands. */
+  readonly traceparent?: string;
 }
 
 /** Says that the `join` of the call at `position` ended well. */
@@ -296,15 +300,23 @@ export interface Work {
   readonly timeoutMs: number;
   /** Given for a saga's step, whose handler `action` then names. */
   readonly step?: { readonly name: string; readonly resultMaxBytes: number };
+  /** That of its `register`, or else of its `begin` or `startSaga`. */
+  readonly traceparent?: string;
 }
 
 /**
  * `deferred` asks for the work again later, and uses up no attempt. `rejected` says that a step itself threw, where
- * `failed` is always retried.
+ * `failed` is always retried. A `permanent` failure flags the transaction stuck at once, and a `permanent` rejection
+ * uses up the step's attempts or, past the point of no return, flags the saga stuck.
  */
 export type Outcome =
   | { readonly workId: number; readonly kind: 'done'; readonly result?: Uint8Array }
-  | { readonly workId: number; readonly kind: 'failed' | 'rejected'; readonly message: string }
+  | {
+      readonly workId: number;
+      readonly kind: 'failed' | 'rejected';
+      readonly message: string;
+      readonly permanent?: boolean;
+    }
   | { readonly workId: number; readonly kind: 'deferred'; readonly delayMs: number };
 
 export type Answer =

@@ -28,6 +28,8 @@ const GRPC_STATUS: Record<ErrorCode, status> = {
   UNAVAILABLE: status.UNAVAILABLE,
   CALL_FAILED: status.UNKNOWN,
   INTERNAL: status.INTERNAL,
+  UNAUTHENTICATED: status.UNAUTHENTICATED,
+  PERMISSION_DENIED: status.PERMISSION_DENIED,
 };
 
 export function statusFromError(error: TercetError): StatusObject {
