@@ -1,5 +1,5 @@
 import { Activity } from '../core/activity.js';
-import { BackgroundJob } from '../core/background-job.js';
+import type { BackgroundJob } from '../core/background-job.js';
 import { type Environment, settlesWithin } from '../core/environment.js';
 import { messageOf, TercetError } from '../core/errors.js';
 import {
@@ -11,9 +11,12 @@ import {
 } from '../core/messages.js';
 import type { MessageTransport } from '../core/messaging/transport.js';
 import type { Channel, Receiver } from '../core/transport.js';
+import type { AdminBackend } from './admin/backend.js';
 import { Claimer } from './engine/claimer.js';
 import { Dispatcher } from './engine/dispatcher.js';
+import { type EngineListener, Events } from './engine/events.js';
 import { connectInProcess, type Stream } from './engine/in-process.js';
+import { Job } from './engine/job.js';
 import { Ledger } from './engine/ledger.js';
 import { isLongPoll, LoadLimit } from './engine/load-limit.js';
 import { LogClock } from './engine/log-clock.js';
@@ -25,12 +28,29 @@ import { Sessions } from './engine/sessions.js';
 import { checkRequest } from './engine/validation.js';
 import { Watchers } from './engine/watchers.js';
 import type { Log } from './log/port.js';
+import { describeStore } from './log/store-url.js';
 import { Messaging } from './messaging/messaging.js';
+import { adminBackend } from './operator/backend.js';
+import { Desk } from './operator/desk.js';
+import type { Gauges } from './operator/gauges.js';
 import { resolveSettings, type Settings } from './settings.js';
+
+export interface EngineOptions {
+  /** Operators are shown the size of arguments, results and bodies, and not their content. */
+  readonly redactArguments?: boolean;
+  /** The log's URL, which operators are shown without its password. */
+  readonly store?: string;
+  /** If false, a log that needs migrating is refused. */
+  readonly createSchema?: boolean;
+}
 
 /** The coordinator, with no socket or driver: everything that it touches is handed to it. */
 export class Engine {
+  readonly admin: AdminBackend;
   readonly #log: Log;
+  readonly #options: EngineOptions;
+  readonly #events: Events;
+  readonly #desk: Desk | undefined;
   readonly #settings: Settings;
   readonly #environment: Environment;
   readonly #logClock: LogClock;
@@ -51,9 +71,18 @@ export class Engine {
   #logId = '';
   #logOutage: TercetError | undefined;
 
-  constructor(log: Log, given: Partial<Settings>, environment: Environment, broker?: MessageTransport) {
+  constructor(
+    log: Log,
+    given: Partial<Settings>,
+    { clock, random, logger }: Environment,
+    broker?: MessageTransport,
+    options: EngineOptions = {},
+  ) {
     const settings = (this.#settings = resolveSettings(given));
-    const { clock } = (this.#environment = environment);
+    const events = (this.#events = new Events(logger));
+    const environment = { clock, random, logger, events };
+    this.#environment = environment;
+    this.#options = options;
     const nowMs = (): number => this.#logClock.nowMs();
     this.#log = log;
     this.#logClock = new LogClock(clock);
@@ -65,6 +94,7 @@ export class Engine {
         this.#dispatcher.deliver(transaction);
         this.#watchers.notify(light);
       },
+      events,
     }));
     this.#dispatcher = new Dispatcher(settings, environment, {
       update: (id, change) => ledger.update(id, change),
@@ -87,12 +117,16 @@ export class Engine {
       log,
       logClock: this.#logClock,
       refresh: (id) => ledger.refresh(id),
+      followPauses: (stamp) => this.#desk?.pauses.follow(stamp),
       logReached: () => this.#change(() => (this.#logOutage = undefined)),
       logLost: (error) => this.#loseLog(error),
     });
     this.#sessions = new Sessions(settings.streamsMax, environment, {
       dispatcher: this.#dispatcher,
-      offered: () => this.#claimer.hint(),
+      offered: () => {
+        this.#claimer.hint();
+        this.#desk?.presence.changed();
+      },
       handle: (request, gone) => this.handle(request, gone),
       welcome: () => {
         if (!this.ready) throw this.#whyNotReady();
@@ -100,6 +134,28 @@ export class Engine {
       },
     });
     this.#messaging = log.messages && new Messaging(log.messages, { settings, environment, nowMs }, broker);
+    if (log.operator && log.messages && this.#messaging) {
+      this.#desk = new Desk({
+        ...{ settings, environment, nowMs, events, ledger, dispatcher: this.#dispatcher, messaging: this.#messaging },
+        ...{ stores: log.operator, records: log.messages.records, redact: options.redactArguments ?? false },
+        resumed: () => this.#claimer.hint(),
+      });
+    }
+    this.admin = adminBackend({
+      atDesk: (work) => this.#atDesk(work),
+      logId: () => this.#logId,
+      store: options.store && describeStore(options.store),
+    });
+  }
+
+  /** The listener is called on the write path, so it must be quick. Returns what removes it. */
+  observe(listener: EngineListener): () => void {
+    return this.#events.observe(listener);
+  }
+
+  /** At most two recovery intervals old. Rejects with `UNAVAILABLE` without the log. */
+  gauges(): Promise<Gauges> {
+    return this.#atDesk((desk) => desk.gauges());
   }
 
   /** False before the start, while draining, and while the log cannot be reached. */
@@ -115,10 +171,11 @@ export class Engine {
   async start(): Promise<void> {
     if (this.#phase !== 'new') throw new TercetError('INVALID_ARGUMENT', 'A coordinator starts once. Make a new one.');
     try {
-      const { logId, warnings } = await this.#log.open();
+      const { logId, warnings } = await this.#log.open({ createSchema: this.#options.createSchema });
       this.#logId = logId;
       for (const warning of warnings) this.#environment.logger.warn({}, warning);
       await this.#logClock.set(async () => ({ nowMs: await this.#log.now() }));
+      await this.#desk?.pauses.read();
     } catch (error) {
       await this.#log.close();
       throw error;
@@ -126,9 +183,7 @@ export class Engine {
     if (this.#phase !== 'new') return this.#log.close();
     const [settings, environment] = [this.#settings, this.#environment];
     const renewalMs = settings.leaseMs / 4;
-    const renewal = new BackgroundJob('renew leases', environment, () =>
-      this.#dispatcher.tendLeases().then(() => renewalMs),
-    );
+    const renewal = new Job('renew leases', environment, () => this.#dispatcher.tendLeases().then(() => renewalMs));
     this.#recovery.job.start(0);
     renewal.start(renewalMs);
     const context = { settings, environment, nowMs: () => this.#logClock.nowMs() };
@@ -138,6 +193,7 @@ export class Engine {
     this.#claimer.job.start(0);
     this.#jobs.push(this.#recovery.job, renewal, purge, this.#claimer.job);
     this.#messaging?.start();
+    this.#desk?.start();
     this.#change(() => (this.#phase = 'running'));
   }
 
@@ -153,7 +209,7 @@ export class Engine {
     let admitted = false;
     try {
       checkRequest(request);
-      this.#loadLimit.admit(request);
+      this.#admit(request);
       admitted = true;
       // A drain does not wait for a poll, which would always be there.
       if (!isLongPoll(request)) this.#activity.enter();
@@ -163,7 +219,8 @@ export class Engine {
       return (await this.#messaging.run(request.call, { waitMs: request.waitMs, gone })) as ReplyTo<R>;
     } catch (error) {
       if (error instanceof TercetError) throw error;
-      this.#environment.logger.error({ op: request.op, error: messageOf(error) }, 'a request failed unexpectedly');
+      const fields = { op: request.op, transactionId: transactionIdIn(request), error: messageOf(error) };
+      this.#environment.logger.error(fields, 'a request failed unexpectedly');
       throw new TercetError('INTERNAL', `The coordinator failed on a ${request.op} request: ${messageOf(error)}`);
     } finally {
       if (admitted) {
@@ -179,6 +236,22 @@ export class Engine {
 
   connect(receiver: Receiver<CoordinatorFrame>): Channel<ParticipantFrame> {
     return connectInProcess((peer) => this.accept(peer), receiver);
+  }
+
+  #admit(request: Request): void {
+    try {
+      this.#loadLimit.admit(request);
+    } catch (error) {
+      if (error instanceof TercetError) this.#events.emit({ type: 'refused', op: request.op, code: error.code });
+      throw error;
+    }
+  }
+
+  async #atDesk<T>(work: (desk: Desk) => Promise<T>): Promise<T> {
+    const desk = this.#desk;
+    if (this.#phase !== 'running') throw this.#whyNotReady();
+    if (!desk) throw new TercetError('INVALID_ARGUMENT', 'This log cannot serve operators. Use an SQL store.');
+    return this.#activity.during(() => work(desk));
   }
 
   #whyNotReady(): TercetError {
@@ -212,7 +285,11 @@ export class Engine {
     await new Promise<void>((resolve) => clock.defer(resolve));
     this.#sessions.endAll(this.#whyNotReady());
     this.#watchers.close();
-    const jobsStopped = Promise.all([...this.#jobs.map((job) => job.stop()), this.#messaging?.stop()]);
+    const jobsStopped = Promise.all([
+      ...this.#jobs.map((job) => job.stop()),
+      this.#messaging?.stop(),
+      this.#desk?.stop(),
+    ]);
     await settlesWithin(
       clock,
       drainMs,
@@ -221,4 +298,9 @@ export class Engine {
     await this.#log.close();
     if (this.#messaging) await settlesWithin(clock, drainMs, this.#messaging.close());
   }
+}
+
+function transactionIdIn(request: Request): string | undefined {
+  if ('transactionId' in request) return request.transactionId;
+  return 'ref' in request && typeof request.ref === 'string' ? request.ref : undefined;
 }

@@ -32,6 +32,6 @@ describeEngines('messages in the log', (engine) => {
     expect(await logs[1].findUnfinished([idOf(1)])).toEqual([idOf(1)]);
     const db = openKnex(url);
     onTestFinished(() => db.destroy());
-    expect(await db('tercet_meta')).toMatchObject([{ schema_version: 2, oldest_program: 1 }]);
+    expect(await db('tercet_meta')).toMatchObject([{ schema_version: 3, oldest_program: 1 }]);
   });
 });

@@ -1,7 +1,7 @@
-import { BackgroundJob } from '../../core/background-job.js';
 import type { Environment } from '../../core/environment.js';
 import type { Log, QueuedWork, ScanOrder } from '../log/port.js';
 import type { Settings } from '../settings.js';
+import { Job } from './job.js';
 import { pollDelayMs } from './polling.js';
 import type { Taker } from './taker.js';
 
@@ -18,7 +18,7 @@ export interface ClaimerPorts {
 
 /** Finds work in the log's queues for the streams here: retries, backlogs, and what other coordinators decided. */
 export class Claimer {
-  readonly job: BackgroundJob;
+  readonly job: Job;
   readonly #settings: Settings;
   readonly #environment: Environment;
   readonly #ports: ClaimerPorts;
@@ -29,7 +29,7 @@ export class Claimer {
     this.#settings = settings;
     this.#environment = environment;
     this.#ports = ports;
-    this.job = new BackgroundJob('claim queued work', environment, () => this.#pass());
+    this.job = new Job('claim queued work', environment, () => this.#pass());
   }
 
   /** Work is likely soon, so poll quickly for a while. Without the hint it is found all the same, only later. */

@@ -1,10 +1,10 @@
 import type { Activity } from '../../core/activity.js';
-import type { Environment } from '../../core/environment.js';
 import { messageOf } from '../../core/errors.js';
 import type { Hello, Outcome } from '../../core/messages.js';
 import { branchOf, decisionOf, targetOf, type Transaction, type WorkItem } from '../../core/transaction/model.js';
 import { changeHeldWork, isUnclaimed, leaseWork } from '../../core/transaction/work.js';
 import type { Settings } from '../settings.js';
+import type { ObservedEnvironment } from './events.js';
 import type { Change } from './ledger.js';
 import { OutcomeSharing } from './outcome-sharing.js';
 import { Outcomes } from './outcomes.js';
@@ -23,14 +23,15 @@ export interface DispatcherPorts {
 /** Gives phase two and sagas' steps to the streams that this coordinator holds, and records what comes of it. */
 export class Dispatcher {
   readonly #settings: Settings;
-  readonly #environment: Environment;
+  readonly #environment: ObservedEnvironment;
   readonly #ports: DispatcherPorts;
   readonly #takers = new Map<string, Taker>();
   readonly #takersOf = new Map<string, Set<Taker>>();
   readonly #outcomes: Outcomes;
   readonly #sharing = new OutcomeSharing();
+  #paused: ReadonlySet<string> = new Set();
 
-  constructor(settings: Settings, environment: Environment, ports: DispatcherPorts) {
+  constructor(settings: Settings, environment: ObservedEnvironment, ports: DispatcherPorts) {
     this.#settings = settings;
     this.#environment = environment;
     this.#ports = ports;
@@ -43,8 +44,13 @@ export class Dispatcher {
 
   /** Adds a taker, or follows a change in its offer. */
   enlist(taker: Taker, hello: Hello): void {
+    if (!this.#takers.has(taker.id)) {
+      taker.connectedMs = this.#ports.nowMs();
+      this.#environment.events?.emit({ type: 'streamOpened', service: hello.service });
+    }
     this.#unlist(taker);
     taker.offer(hello);
+    taker.paused = this.#paused.has(hello.service);
     this.#takers.set(taker.id, taker);
     for (const target of taker.queues.keys()) {
       this.#takersOf.set(target, (this.#takersOf.get(target) ?? new Set()).add(taker));
@@ -53,8 +59,16 @@ export class Dispatcher {
 
   /** Its work goes elsewhere at once, and uses up no attempt. */
   dismiss(taker: Taker): void {
+    if (this.#takers.has(taker.id))
+      this.#environment.events?.emit({ type: 'streamClosed', service: taker.hello.service });
     this.#unlist(taker);
     for (const workId of [...taker.running.keys()]) this.record(taker, { workId, kind: 'deferred', delayMs: 0 });
+  }
+
+  /** These services, and no others, are given no more work. It waits in the log, as it does for an absent one. */
+  pause(services: ReadonlySet<string>): void {
+    this.#paused = services;
+    for (const taker of this.#takers.values()) taker.paused = services.has(taker.hello.service);
   }
 
   /** A change that leases due work in the write that makes it due. It is good for one batch. */
@@ -134,7 +148,7 @@ export class Dispatcher {
 
   #write(taker: Taker, assignment: Assignment, outcome: Outcome): void {
     const { transactionId, index } = assignment;
-    const { logger } = this.#environment;
+    const { logger, clock, events } = this.#environment;
     const recorded = (): void => {
       taker.unassign(assignment);
       this.#ports.activity.leave();
@@ -145,9 +159,12 @@ export class Dispatcher {
         const item = transaction.work[index];
         // The same write may have leased it to this stream again, which then still seemed to hold it.
         if (item?.lease?.holder === taker.id) this.#ports.update(transactionId, (same) => same).catch(() => {});
-        const isRetried = outcome.kind === 'failed' || (outcome.kind === 'rejected' && item?.failures !== undefined);
-        if (!isRetried || !item || item.done) return;
+        if (!item) return;
         const { service, action } = branchOf(transaction, item);
+        const [{ phase }, durationMs] = [item, clock.monotonicMs() - assignment.sentMs];
+        events?.emit({ type: 'outcome', transactionId, service, action, phase, outcome: outcome.kind, durationMs });
+        const isRetried = outcome.kind === 'failed' || (outcome.kind === 'rejected' && item.failures !== undefined);
+        if (!isRetried || item.done) return;
         const fields = { transactionId, service, action, failures: item.failures, error: item.lastError };
         logger.warn(fields, `a ${item.phase} failed and will be retried${item.stuck ? ' slowly: it is stuck' : ''}`);
       },

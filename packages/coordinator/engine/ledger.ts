@@ -5,6 +5,7 @@ import { age } from '../../core/transaction/decision.js';
 import type { Transaction } from '../../core/transaction/model.js';
 import type { Moment } from '../../core/transaction/work.js';
 import type { Log, LogRecord, LogWrite } from '../log/port.js';
+import type { Events } from './events.js';
 import { fromRecord, type Stored, toWrite } from './records.js';
 import { StateCache } from './state-cache.js';
 
@@ -26,6 +27,7 @@ export interface LedgerHooks {
   lastChange(): Change;
   /** Called with each state that is known to be durable. Only `light`, which may lack the payloads, is for keeping. */
   durable(transaction: Transaction, light: Transaction): void;
+  readonly events?: Events;
 }
 
 interface Waiter {
@@ -47,6 +49,7 @@ interface Entry {
 
 interface Planned {
   readonly entry: Entry;
+  readonly before: Transaction | undefined;
   readonly transaction: Transaction;
   readonly write: LogWrite;
 }
@@ -187,7 +190,8 @@ export class Ledger {
       }
       transaction = lastChange(transaction, at);
       if (transaction !== before?.transaction) {
-        return { entry, transaction, write: toWrite(before, transaction, entry.creation?.takesKeyFrom) };
+        const write = toWrite(before, transaction, entry.creation?.takesKeyFrom);
+        return { entry, before: before?.transaction, transaction, write };
       }
     }
     if (before && wasRead) this.#answer(entry, before);
@@ -196,17 +200,25 @@ export class Ledger {
   }
 
   async #write(planned: readonly Planned[]): Promise<void> {
+    const { events } = this.#hooks;
+    const startMs = this.#clock.monotonicMs();
+    const tell = (failed: boolean): void =>
+      events?.emit({ type: 'batch', size: planned.length, durationMs: this.#clock.monotonicMs() - startMs, failed });
     let written: Set<string>;
     try {
       written = await this.#log.write(planned.map(({ write }) => write));
     } catch (error) {
+      tell(true);
       // One record that the database will not take must not fail its neighbours.
       if (planned.length > 1 && !hasCode(error, 'UNAVAILABLE')) for (const plan of planned) await this.#write([plan]);
       else for (const { entry } of planned) this.#fail(entry, error);
       return;
     }
-    for (const { entry, transaction, write } of planned) {
+    tell(false);
+    const { nowMs } = this.#hooks.moment();
+    for (const { entry, before, transaction, write } of planned) {
       if (written.has(entry.id)) {
+        events?.written(before, transaction, nowMs);
         this.#answer(entry, { transaction, version: write.version, chars: write.state.length });
       } else if (entry.racesLost < RACES_MAX) {
         this.#requeue({ ...entry, creation: undefined, mustRead: true, racesLost: entry.racesLost + 1 });
@@ -260,7 +272,7 @@ function withoutPayloads(transaction: Transaction): Transaction {
   return { ...transaction, branches, saga: saga && { ...saga, input: '' } };
 }
 
-function notFound(transactionId: string): TercetError {
+export function notFound(transactionId: string): TercetError {
   const message = `The log has no transaction ${transactionId}. It was never begun on this log, or has been purged.`;
   return new TercetError('NOT_FOUND', message, { transactionId });
 }

@@ -5,6 +5,7 @@ import type * as messages from '../../core/messages.js';
 import type { Replies, TransactionState } from '../../core/messages.js';
 import { cancel, commit, confirm } from '../../core/transaction/decision.js';
 import { decisionOf, hasReached, type Transaction } from '../../core/transaction/model.js';
+import { refuseIfConfirmed } from '../../core/transaction/operator.js';
 import { addSignal, advance, branchesFor } from '../../core/transaction/saga.js';
 import * as tree from '../../core/transaction/tree.js';
 import type { Moment } from '../../core/transaction/work.js';
@@ -108,10 +109,12 @@ export class Operations {
   }
 
   async #register(request: messages.RegisterRequest): Promise<Transaction> {
-    const { transactionId, position, service, action, database, digest } = request;
-    const branch = { position, service, action, database, digest, payload: toBase64(request.payload) };
+    const { transactionId, position, service, action, database, digest, traceparent } = request;
+    const branch = { position, service, action, database, digest, traceparent, payload: toBase64(request.payload) };
     const begunHere = this.#ledger.knows(transactionId);
-    const transaction = await this.#updateTcc(transactionId, (before) => tree.addBranch(before, branch));
+    const transaction = await this.#updateTcc(transactionId, (before, at) =>
+      tree.addBranch(before, { ...branch, registeredMs: at.nowMs }),
+    );
     if (!begunHere) this.#ports.joinedElsewhere();
     // A cancel may have shared the batch.
     tree.refuseIfCancelled(transaction, position);
@@ -169,10 +172,8 @@ export class Operations {
       // The commit that prepared it may have come later in the same batch.
       if (transaction.status === 'prepared') transaction = await this.#ledger.update(transactionId, confirm);
       tree.refuseIfCancelled(transaction);
-    } else if (decisionOf(transaction.status) === 'confirm') {
-      const standing = transaction.saga ? 'past its point of no return' : 'already confirmed';
-      const message = `Transaction ${transactionId} is ${standing}, and a decision is final. Undo it with a new transaction.`;
-      throw new TercetError('CONFLICT', message, { transactionId });
+    } else {
+      refuseIfConfirmed(transaction);
     }
     return this.#settle(transaction, waitMs);
   }
@@ -209,7 +210,7 @@ export class Operations {
 }
 
 function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Moment): Transaction {
-  const { transactionId: id, service, key, fingerprint, timeoutMs } = request;
+  const { transactionId: id, service, key, fingerprint, timeoutMs, traceparent } = request;
   const deadlineMs = timeoutMs === undefined ? NO_DEADLINE_MS : nowMs + timeoutMs;
   return {
     id,
@@ -217,6 +218,7 @@ function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Mo
     service,
     key,
     fingerprint,
+    traceparent,
     status: 'trying',
     createdMs: nowMs,
     deadlineMs,

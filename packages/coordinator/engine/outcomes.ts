@@ -38,9 +38,9 @@ export class Outcomes {
         case 'done':
           return this.#done(held, outcome.result);
         case 'failed':
-          return this.#failed(held, outcome.message);
+          return this.#failed(held, outcome.message, outcome.permanent);
         case 'rejected':
-          return this.#rejected(held, outcome.message);
+          return this.#rejected(held, outcome.message, outcome.permanent);
         case 'deferred':
           return release(held, () => ({ dueMs: at.nowMs + Math.min(outcome.delayMs, this.#settings.stuckRetryMs) }));
       }
@@ -57,30 +57,33 @@ export class Outcomes {
     return completeStep(transaction, index, result ? toBase64(result) : '', at);
   }
 
-  #failed(held: Held, message: string): Transaction {
+  #failed(held: Held, message: string, permanent = false): Transaction {
     const { retryMax, stuckRetryMs } = this.#settings;
     const { nowMs } = held.at;
     return release(held, (item) => {
       const failures = (item.failures ?? 0) + 1;
-      const failed = { failures, lastError: shorten(message) };
-      if (failures >= retryMax) return { ...failed, stuck: true, dueMs: nowMs + jitter(stuckRetryMs, this.#random) };
+      const failed = { failures, lastError: shorten(message), failedMs: nowMs };
+      if (permanent || failures >= retryMax) {
+        const flaggedMs = item.flaggedMs ?? nowMs;
+        return { ...failed, stuck: true, flaggedMs, dueMs: nowMs + jitter(stuckRetryMs, this.#random) };
+      }
       return { ...failed, dueMs: nowMs + this.#backoffMs(held, failures) };
     });
   }
 
-  #rejected(held: Held, message: string): Transaction {
+  #rejected(held: Held, message: string, permanent = false): Transaction {
     const { transaction, item, at } = held;
     if (item.phase === 'resolve') return ruleOut(transaction, at);
-    if (item.phase !== 'run' || transaction.status !== 'trying') return this.#failed(held, message);
+    if (item.phase !== 'run' || transaction.status !== 'trying') return this.#failed(held, message, permanent);
     const { service, step } = branchOf(transaction, item);
     const rejections = (item.rejections ?? 0) + 1;
     const lastError = shorten(message);
     const counted = release(held, () => {
       const dueMs = at.nowMs + this.#backoffMs(held, rejections);
       // A wait that the policy asks for is no sign of being stuck.
-      return { rejections, lastError, dueMs, stuckAtMs: dueMs + at.stuckAfterMs };
+      return { rejections, lastError, failedMs: at.nowMs, dueMs, stuckAtMs: dueMs + at.stuckAfterMs };
     });
-    if (counted === transaction || rejections < (step?.retry?.attempts ?? 1)) return counted;
+    if (counted === transaction || (!permanent && rejections < (step?.retry?.attempts ?? 1))) return counted;
     return cancel(counted, { kind: 'error', service, action: step?.name, message: lastError }, at);
   }
 

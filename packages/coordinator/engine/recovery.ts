@@ -1,8 +1,8 @@
-import { BackgroundJob } from '../../core/background-job.js';
 import type { Environment } from '../../core/environment.js';
 import { hasCode, messageOf } from '../../core/errors.js';
 import type { Log, ScanOrder } from '../log/port.js';
 import type { Settings } from '../settings.js';
+import { Job } from './job.js';
 import type { LogClock } from './log-clock.js';
 import { KINDS } from './records.js';
 
@@ -17,13 +17,15 @@ export interface RecoveryPorts {
   readonly logClock: LogClock;
   /** Loading a transaction is what moves it on. */
   refresh(transactionId: string): Promise<unknown>;
+  /** Each scan says whether the pauses have changed. */
+  followPauses?(stamp: number): Promise<void> | undefined;
   logReached(): void;
   logLost(error: unknown): void;
 }
 
 /** Finds overdue transactions. Also the coordinator's pulse: it sets the clock, and finds out if the log is there. */
 export class Recovery {
-  readonly job: BackgroundJob;
+  readonly job: Job;
   readonly #settings: Settings;
   readonly #environment: Environment;
   readonly #ports: RecoveryPorts;
@@ -35,7 +37,7 @@ export class Recovery {
     this.#settings = settings;
     this.#environment = environment;
     this.#ports = ports;
-    this.job = new BackgroundJob('recover overdue transactions', environment, () => this.#pass());
+    this.job = new Job('recover overdue transactions', environment, () => this.#pass());
   }
 
   /** Says how many were loaded. Only an outage fails the pass: one bad record must not slow the job down for all. */
@@ -66,13 +68,14 @@ export class Recovery {
     const { recoveryBatch, recoveryIntervalMs } = this.#settings;
     const { log, logClock } = this.#ports;
     const order = (this.#order = this.#order === 'oldest' ? 'newest' : 'oldest');
-    const { ids } = await logClock
+    const { ids, pausesStamp = 0 } = await logClock
       .set(() => log.findDue(KINDS, recoveryBatch, order))
       .catch((error: unknown) => {
         if (++this.#failedScans >= FAILED_SCANS_UNTIL_DOWN) this.#ports.logLost(error);
         throw error;
       });
     this.#failedScans = 0;
+    await this.#ports.followPauses?.(pausesStamp);
     this.#ports.logReached();
     const loaded = await this.refreshAll(ids);
     return ids.length < recoveryBatch || loaded === 0 ? recoveryIntervalMs : 0;

@@ -21,6 +21,11 @@ export class Taker {
   queues = new Map<string, string>();
   capacity = 0;
   database = '';
+  hello: Hello = { service: '', actions: [], capacity: 0 };
+  /** By the log's clock. */
+  connectedMs = 0;
+  /** An operator has stopped its service's work. */
+  paused = false;
   /** By work id: what it has not yet answered. */
   readonly running = new Map<number, Assignment>();
   readonly #assigned = new Set<string>();
@@ -33,21 +38,14 @@ export class Taker {
   }
 
   get free(): number {
-    return this.capacity - this.running.size;
+    return this.paused ? 0 : this.capacity - this.running.size;
   }
 
-  offer({ service, database, actions, steps = [], capacity }: Hello): void {
-    const targets: string[] = [];
-    if (database !== undefined) {
-      this.database = database;
-      for (const action of actions) targets.push(targetKey({ service, database, action }));
-      for (const action of steps) {
-        targets.push(stepTargetKey({ service, database, action }));
-        targets.push(stepTargetKey({ service, database: ANY_DATABASE, action }));
-      }
-    }
-    this.queues = new Map(targets.map((target) => [target, queueOf(target)]));
-    this.capacity = capacity;
+  offer(hello: Hello): void {
+    this.hello = hello;
+    this.database = hello.database ?? this.database;
+    this.queues = new Map(targetsOf(hello).map((target) => [target, queueOf(target)]));
+    this.capacity = hello.capacity;
   }
 
   has(transactionId: string, index: number): boolean {
@@ -65,4 +63,16 @@ export class Taker {
   unassign({ transactionId, index }: Assignment): void {
     this.#assigned.delete(transactionId + index);
   }
+}
+
+/** The keys of the work that an offer can take. */
+export function targetsOf({ service, database, actions, steps = [] }: Omit<Hello, 'capacity'>): string[] {
+  if (database === undefined) return [];
+  return [
+    ...actions.map((action) => targetKey({ service, database, action })),
+    ...steps.flatMap((action) => [
+      stepTargetKey({ service, database, action }),
+      stepTargetKey({ service, database: ANY_DATABASE, action }),
+    ]),
+  ];
 }

@@ -17,6 +17,8 @@ import { type Hello, type Request, STATUSES, type Usage } from '../../core/messa
 import { checkPlan } from '../../core/transaction/plan.js';
 import { stepCount } from '../../core/transaction/tree.js';
 
+const TRACEPARENT = /^(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}$/;
+
 export function checkHello({ service, database, actions, steps = [], capacity }: Hello): void {
   checkService(service);
   if (database !== undefined || actions.length + steps.length > 0) checkDatabase(database);
@@ -33,6 +35,7 @@ export function checkRequest(request: Request): void {
   if ('position' in request) checkPosition(request.position);
   if ('ref' in request) checkRef(request.ref);
   if ('waitMs' in request) checkInteger('waitMs', request.waitMs, 0, limits.WAIT_MAX_MS);
+  if ('traceparent' in request) checkTraceparent(request.traceparent);
   switch (request.op) {
     case 'begin':
       checkInteger('timeoutMs', request.timeoutMs, 1, limits.TIMEOUT_MAX_MS);
@@ -91,6 +94,11 @@ export function storableReason({ kind, service, action, message }: Reason): Reas
 function checkKeying({ key, fingerprint }: { key?: string; fingerprint?: string }): void {
   if (key !== undefined) checkKey(key);
   if (fingerprint !== undefined) checkName('The fingerprint', fingerprint);
+}
+
+function checkTraceparent(traceparent: string | undefined): void {
+  if (traceparent === undefined || TRACEPARENT.test(traceparent)) return;
+  throw invalid('The traceparent', traceparent, 'a W3C traceparent of 55 characters, or left out');
 }
 
 function checkReason(reason: Reason | undefined): void {

@@ -25,8 +25,8 @@ export function workOf(
   timeoutMs: number,
 ): Omit<Work, 'workId'> {
   const { id: transactionId, saga, status, deadlineMs } = transaction;
-  const { position, action, payload, step } = branchOf(transaction, item);
-  const work = { transactionId, position, action, phase: item.phase, timeoutMs };
+  const { position, action, payload, step, traceparent = transaction.traceparent } = branchOf(transaction, item);
+  const work = { transactionId, position, action, phase: item.phase, timeoutMs, ...(traceparent && { traceparent }) };
   if (!saga || !step) return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs: deadlineMs - nowMs };
   const { sentMs = nowMs } = transaction.work.find(({ branch }) => branch === item.branch) ?? {};
   const runEndMs = Math.min(sentMs + timeoutMs, status === 'confirming' ? Infinity : deadlineMs);

@@ -1,14 +1,27 @@
-import type { Driver } from './driver.js';
+import { existsSync } from 'node:fs';
+import type { Dialect, Driver } from './driver.js';
 import type { Log } from './port.js';
 import { SqlLog } from './sql-log.js';
 import { parseStoreUrl, type ServerStore, type SqliteStore } from './store-url.js';
 
+export { migrationSql, PROGRAM_VERSION as LATEST_SCHEMA_VERSION } from './migrations.js';
 export { describeStore } from './store-url.js';
 
 /** Checks the URL at once. Nothing is loaded or connected until `open`. */
 export function logAt(storeUrl: string): Log {
   const store = parseStoreUrl(storeUrl);
   return new SqlLog(store.label, () => loadDriver(store));
+}
+
+export function dialectOf(storeUrl: string): Dialect['name'] {
+  return parseStoreUrl(storeUrl).engine;
+}
+
+/** 0 if there is no log there yet. It creates nothing. */
+export async function schemaVersionAt(storeUrl: string): Promise<number> {
+  const store = parseStoreUrl(storeUrl);
+  if (store.engine === 'sqlite' && !existsSync(store.path)) return 0;
+  return new SqlLog(store.label, () => loadDriver(store)).schemaVersion();
 }
 
 async function loadDriver(store: SqliteStore | ServerStore): Promise<Driver> {

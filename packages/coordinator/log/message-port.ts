@@ -55,6 +55,8 @@ export interface RecordStore {
   /** As `Log.write`: returns the ids of the writes that were made, and the caller reads the others again. */
   write(writes: readonly RecordWrite[]): Promise<Set<string>>;
   delete(id: string): Promise<void>;
+  /** Deletes it only if it is still at this version, and says whether it did. */
+  deleteVersion(record: Pick<MessageRecord, 'id' | 'version'>): Promise<boolean>;
 
   /** The first `limit` records of a lane by `dueMs`, due or not. */
   lane(lane: string, limit: number): Promise<LaneEntry[]>;

@@ -16,7 +16,10 @@ export interface Statements {
 }
 
 /** Listings have a pool of their own, since a search may be slow. */
-export type WithStatements = <T>(pool: 'messages' | 'searches', work: (sql: Statements) => Promise<T>) => Promise<T>;
+export type WithStatements = <T>(
+  pool: 'messages' | 'searches' | 'operators' | 'others',
+  work: (sql: Statements) => Promise<T>,
+) => Promise<T>;
 
 export function texts(dialect: Dialect, values: readonly string[]): string {
   return values.map((value) => dialect.text(value)).join();

@@ -1,8 +1,10 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { checkInteger } from '../../core/checks.js';
 import { TercetError } from '../../core/errors.js';
 import type { Dialect, Driver, Session } from './driver.js';
 import { MESSAGE_TABLES } from './message-tables.js';
+import { OPERATOR_TABLES } from './operator-tables.js';
 
 /**
  * A released migration is never edited. Each only adds, so that the release before it can still run, and each of its
@@ -64,14 +66,22 @@ const MIGRATIONS: readonly Migration[] = [
     ],
   },
   { oldestProgram: 1, ...MESSAGE_TABLES },
+  { oldestProgram: 1, ...OPERATOR_TABLES },
 ];
 
-const PROGRAM_VERSION = MIGRATIONS.length;
+export const PROGRAM_VERSION = MIGRATIONS.length;
 
 const META_TABLE = `CREATE TABLE IF NOT EXISTS tercet_meta (
   id INTEGER NOT NULL PRIMARY KEY, log_id CHAR(16) NOT NULL,
   schema_version INTEGER NOT NULL, oldest_program INTEGER NOT NULL
 )`;
+
+/** A script leaves the identity to the database, since two logs that were made by one script must not share it. */
+const RANDOM_IDENTITY = {
+  sqlite: 'lower(hex(randomblob(8)))',
+  mysql: 'LEFT(SHA2(CONCAT(UUID(), RAND()), 256), 16)',
+  postgres: "left(encode(sha256(convert_to(gen_random_uuid()::text, 'UTF8')), 'hex'), 16)",
+};
 
 const RETRY_DELAY_MAX_MS = 50;
 
@@ -87,6 +97,22 @@ export async function identityIfCurrent(driver: Driver, session: Session): Promi
   return meta && meta.schema_version >= PROGRAM_VERSION ? meta.log_id : undefined;
 }
 
+export async function schemaVersion(driver: Driver, session: Session): Promise<number> {
+  return (await readMeta(driver, session))?.schema_version ?? 0;
+}
+
+/** A script that does what `migrate` would to a log of `fromVersion`, 0 for none. It is harmless to repeat. */
+export function migrationSql(dialect: Dialect['name'], fromVersion: number): string {
+  checkInteger('The version to migrate from', fromVersion, 0, Number.MAX_SAFE_INTEGER);
+  const statements = MIGRATIONS.flatMap((migration, version) =>
+    version < fromVersion ? [] : [...migration[dialect], versionChange(version, migration)],
+  );
+  if (fromVersion === 0) statements.unshift(metaTable(dialect), metaRow(dialect, RANDOM_IDENTITY[dialect]));
+  return statements
+    .map((statement) => `${statement.replace(/\n +(?=(\)?))/g, (_, end) => (end ? '\n' : '\n  '))};\n`)
+    .join('');
+}
+
 /** Brings the log up to date, and returns its identity. */
 export async function migrate(driver: Driver, session: Session): Promise<string> {
   for (;;) {
@@ -99,10 +125,7 @@ export async function migrate(driver: Driver, session: Session): Promise<string>
       const next = MIGRATIONS[meta.schema_version];
       if (!next) return meta.log_id;
       await session.changeSchema(next[driver.dialect.name]);
-      await session.execute(
-        `UPDATE tercet_meta SET schema_version = ${meta.schema_version + 1}, oldest_program = ${next.oldestProgram}
-        WHERE id = 1 AND schema_version = ${meta.schema_version}`,
-      );
+      await session.execute(versionChange(meta.schema_version, next));
     } catch (error) {
       if (driver.diagnose(error).kind !== 'conflict') throw error;
       await sleep(randomInt(RETRY_DELAY_MAX_MS));
@@ -111,12 +134,23 @@ export async function migrate(driver: Driver, session: Session): Promise<string>
 }
 
 async function createMeta({ name }: Dialect, session: Session): Promise<void> {
-  await session.changeSchema([name === 'mysql' ? `${META_TABLE} ENGINE = InnoDB` : META_TABLE]);
-  await session.execute(
-    `INSERT INTO tercet_meta (id, log_id, schema_version, oldest_program)
-    VALUES (1, '${randomBytes(8).toString('hex')}', 0, 0)
-    ${name === 'mysql' ? 'ON DUPLICATE KEY UPDATE id = id' : 'ON CONFLICT DO NOTHING'}`,
-  );
+  await session.changeSchema([metaTable(name)]);
+  await session.execute(metaRow(name, `'${randomBytes(8).toString('hex')}'`));
+}
+
+function metaTable(dialect: Dialect['name']): string {
+  return dialect === 'mysql' ? `${META_TABLE} ENGINE = InnoDB` : META_TABLE;
+}
+
+function metaRow(dialect: Dialect['name'], logId: string): string {
+  return `INSERT INTO tercet_meta (id, log_id, schema_version, oldest_program)
+    VALUES (1, ${logId}, 0, 0)
+    ${dialect === 'mysql' ? 'ON DUPLICATE KEY UPDATE id = id' : 'ON CONFLICT DO NOTHING'}`;
+}
+
+function versionChange(fromVersion: number, { oldestProgram }: Migration): string {
+  return `UPDATE tercet_meta SET schema_version = ${fromVersion + 1}, oldest_program = ${oldestProgram}
+    WHERE id = 1 AND schema_version = ${fromVersion}`;
 }
 
 async function readMeta(driver: Driver, session: Session): Promise<Meta | undefined> {

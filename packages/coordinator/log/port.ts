@@ -1,5 +1,6 @@
 import type { Status, TransactionSummary } from '../../core/messages.js';
 import type { MessageStores } from './message-port.js';
+import type { OperatorStores } from './operator-port.js';
 
 /** A transaction as stored. `state` is the truth; the other fields are copies of its parts, for finding it. */
 export interface LogRecord {
@@ -41,6 +42,13 @@ export interface QueuedWork {
   readonly transactionId: string;
 }
 
+export interface DueScan {
+  readonly nowMs: number;
+  readonly ids: string[];
+  /** Differs for each set of paused services. Absent if there are none. */
+  readonly pausesStamp?: number;
+}
+
 /** Taking from both ends in turn keeps a backlog from starving fresh work, and the reverse. */
 export type ScanOrder = 'oldest' | 'newest';
 
@@ -62,9 +70,14 @@ export interface ListFilter {
 export interface Log {
   /** Opened and closed with the log. Without it, the coordinator refuses calls about messages. */
   readonly messages?: MessageStores;
+  /** Likewise. Without it, the coordinator refuses what operators ask. */
+  readonly operator?: OperatorStores;
 
-  /** Connects and migrates. `warnings` name settings under which an acknowledged commit can be lost. */
-  open(): Promise<{ logId: string; warnings: string[] }>;
+  /**
+   * Connects and migrates or, with `createSchema: false`, refuses a log that needs it. `warnings` name settings under
+   * which an acknowledged commit can be lost.
+   */
+  open(options?: { createSchema?: boolean }): Promise<{ logId: string; warnings: string[] }>;
   /** Operations that have not ended fail as `UNAVAILABLE`: wait for them first to drain. */
   close(): Promise<void>;
 
@@ -85,7 +98,7 @@ export interface Log {
   write(writes: readonly LogWrite[]): Promise<Set<string>>;
 
   /** Up to about `limit` unfinished transactions of these kinds that are due by the database's clock, and that clock. */
-  findDue(kinds: readonly string[], limit: number, order: ScanOrder): Promise<{ nowMs: number; ids: string[] }>;
+  findDue(kinds: readonly string[], limit: number, order: ScanOrder): Promise<DueScan>;
 
   /** From each queue, up to its `limit` entries that are due at `nowMs`. */
   findQueued(

@@ -40,11 +40,12 @@ export class Queries {
     return `UPDATE tercet_transaction SET held_key = NULL WHERE id = ${holder} AND ${holdsKey}`;
   }
 
-  /** The row with no id carries the clock. */
+  /** The row with no id carries the clock, and the one with an empty id the pauses' stamp. */
   findDue(kinds: readonly string[], limit: number, order: ScanOrder): string {
     const clock = this.#dialect.clock();
     const due = this.#scan(UNFINISHED, `due_ms <= ${clock} AND kind IN (${this.#texts(kinds)})`, limit, order);
-    return `SELECT id, due_ms FROM (${due}) AS due UNION ALL SELECT NULL, ${clock}`;
+    return `SELECT id, due_ms FROM (${due}) AS due UNION ALL SELECT NULL, ${clock}
+      UNION ALL SELECT '', SUM(stamp) FROM tercet_pause`;
   }
 
   /** `place` is the queue's index in `queues`. */

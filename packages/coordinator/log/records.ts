@@ -2,7 +2,7 @@
 import { TercetError } from '../../core/errors.js';
 import { isTransactionId } from '../../core/ids.js';
 import { KEY_MAX_BYTES, NAME_MAX_CHARS } from '../../core/limits.js';
-import { type Status, STATUSES } from '../../core/messages.js';
+import { type Status, STATUSES, type TransactionSummary } from '../../core/messages.js';
 import type { LogWrite } from './port.js';
 
 export const FINISHED: readonly Status[] = ['confirmed', 'cancelled'];
@@ -36,6 +36,30 @@ export function claimedKey({ version, origin }: LogWrite): Buffer | undefined {
 export function wholeMs(ms: number): number {
   if (Number.isNaN(Number(ms))) throw new TercetError('INVALID_ARGUMENT', 'A time in the log must be a number.');
   return Math.max(Math.min(Math.ceil(ms), Number.MAX_SAFE_INTEGER), Number.MIN_SAFE_INTEGER);
+}
+
+export const SUMMARY_COLUMNS = 'id, kind, service, given_key, status, stuck, created_ms';
+
+export interface SummaryRow {
+  id: string;
+  kind: string;
+  service: string;
+  given_key: Buffer | null;
+  status: Status;
+  stuck: number;
+  created_ms: number | string;
+}
+
+export function summaryOf(row: SummaryRow): TransactionSummary {
+  return {
+    transactionId: row.id,
+    kind: row.kind,
+    service: row.service,
+    ...(row.given_key && { key: row.given_key.toString() }),
+    status: row.status,
+    stuck: row.stuck === 1,
+    createdMs: Number(row.created_ms),
+  };
 }
 
 /** Refuses, before any effect, what a database would cut, change or refuse in its own way. */

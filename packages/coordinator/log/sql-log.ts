@@ -1,24 +1,36 @@
 import { messageOf, TercetError } from '../../core/errors.js';
 import { isTransactionId } from '../../core/ids.js';
 import { NAME_MAX_CHARS } from '../../core/limits.js';
-import type { Status, TransactionSummary } from '../../core/messages.js';
+import type { TransactionSummary } from '../../core/messages.js';
 import type { Driver, Session } from './driver.js';
 import type { MessageStores } from './message-port.js';
 import type { WithStatements } from './message-sql.js';
-import { identityIfCurrent, migrate } from './migrations.js';
+import { identityIfCurrent, migrate, PROGRAM_VERSION, schemaVersion } from './migrations.js';
+import type { OperatorStores } from './operator-port.js';
 import { Pool } from './pool.js';
-import type { ListFilter, Log, LogRecord, LogWrite, QueuedWork, ScanOrder } from './port.js';
+import type { DueScan, ListFilter, Log, LogRecord, LogWrite, QueuedWork, ScanOrder } from './port.js';
 import { Queries } from './queries.js';
-import { checkWrites, heldKey, isPrintable, isStorableKey, QUEUE_MAX_CHARS } from './records.js';
+import {
+  checkWrites,
+  heldKey,
+  isPrintable,
+  isStorableKey,
+  QUEUE_MAX_CHARS,
+  summaryOf,
+  type SummaryRow,
+} from './records.js';
+import { SqlAudit } from './sql-audit.js';
 import { SqlMessageRecords } from './sql-message-records.js';
 import { SqlQueues } from './sql-queues.js';
+import { SqlSearches } from './sql-searches.js';
+import { SqlServices } from './sql-services.js';
 
 /** Far above a healthy commit, and short enough that a failover is noticed soon. */
 const OPERATION_TIMEOUT_MS = 5_000;
 const MIGRATION_TIMEOUT_MS = 120_000;
 
 /** Each use has sessions of its own, opened as needed, so that no listing or flood of messages holds up a write. */
-const SESSIONS = { writers: 2, others: 4, messages: 4, searches: 1 };
+const SESSIONS = { writers: 2, others: 4, messages: 4, searches: 1, operators: 2 };
 
 type PoolName = keyof typeof SESSIONS;
 
@@ -40,19 +52,10 @@ interface RecordRow {
   state: string | null;
 }
 
-interface SummaryRow {
-  id: string;
-  kind: string;
-  service: string;
-  given_key: Buffer | null;
-  status: Status;
-  stuck: number;
-  created_ms: number | string;
-}
-
 /** The log on any SQL database. */
 export class SqlLog implements Log {
   readonly messages: MessageStores;
+  readonly operator: OperatorStores;
   readonly #label: string;
   readonly #loadDriver: () => Promise<Driver>;
   #connected: Connected | undefined;
@@ -71,21 +74,48 @@ export class SqlLog implements Log {
         }),
       );
     this.messages = { queues: new SqlQueues(withStatements), records: new SqlMessageRecords(withStatements) };
+    this.operator = {
+      searches: new SqlSearches(withStatements),
+      audit: new SqlAudit(withStatements),
+      services: new SqlServices(withStatements),
+      inspect: () =>
+        this.#run('operators', async (session, { driver }) => ({
+          store: label,
+          schema: { version: await schemaVersion(driver, session), latest: PROGRAM_VERSION },
+          durabilityWarnings: await session.durabilityWarnings(),
+        })),
+    };
   }
 
-  async open(): Promise<{ logId: string; warnings: string[] }> {
+  async open({ createSchema = true } = {}): Promise<{ logId: string; warnings: string[] }> {
     const closings = this.#closings;
     const driver = await this.#loadDriver();
     if (closings !== this.#closings) throw this.#notOpen();
     const { others } = (this.#connected ??= connectedTo(driver)).pools;
     try {
-      const logId =
-        (await others.run(OPERATION_TIMEOUT_MS, (session) => identityIfCurrent(driver, session))) ??
-        (await others.run(MIGRATION_TIMEOUT_MS, (session) => migrate(driver, session)));
+      const current = await others.run(OPERATION_TIMEOUT_MS, (session) => identityIfCurrent(driver, session));
+      if (current === undefined && !createSchema) {
+        const message = `The log at ${this.#label} lacks tables that this release needs, and createSchema is off. Run \`tercet migrate\` first.`;
+        throw new TercetError('CONFLICT', message);
+      }
+      const logId = current ?? (await others.run(MIGRATION_TIMEOUT_MS, (session) => migrate(driver, session)));
       return { logId, warnings: await others.run(OPERATION_TIMEOUT_MS, (session) => session.durabilityWarnings()) };
     } catch (error) {
       if (closings === this.#closings) await this.close();
       throw this.#explain(driver, error, 'opening');
+    }
+  }
+
+  /** 0 if the database holds no log. It needs no `open`, and changes no table. */
+  async schemaVersion(): Promise<number> {
+    const driver = await this.#loadDriver();
+    const pool = new Pool(() => driver.newSession(), 1);
+    try {
+      return await pool.run(OPERATION_TIMEOUT_MS, (session) => schemaVersion(driver, session));
+    } catch (error) {
+      throw this.#explain(driver, error, 'opening');
+    } finally {
+      pool.close();
     }
   }
 
@@ -137,7 +167,7 @@ export class SqlLog implements Log {
     });
   }
 
-  async findDue(kinds: readonly string[], limit: number, order: ScanOrder): Promise<{ nowMs: number; ids: string[] }> {
+  async findDue(kinds: readonly string[], limit: number, order: ScanOrder): Promise<DueScan> {
     const storable = kinds.filter((kind) => isPrintable(kind, NAME_MAX_CHARS));
     if (storable.length === 0) return { nowMs: await this.now(), ids: [] };
     const rows = await this.#select<{ id: string | null; due_ms: number | string }>((queries) => [
@@ -145,7 +175,8 @@ export class SqlLog implements Log {
     ]);
     const direction = order === 'oldest' ? 1 : -1;
     rows.sort((first, second) => direction * (Number(first.due_ms) - Number(second.due_ms)));
-    return { nowMs: Number(rows.find(({ id }) => id === null)?.due_ms), ids: rows.flatMap(({ id }) => id ?? []) };
+    const [nowMs = NaN, pausesStamp] = [null, ''].map((mark) => Number(rows.find(({ id }) => id === mark)?.due_ms));
+    return { nowMs, ids: rows.flatMap(({ id }) => id || []), ...(pausesStamp ? { pausesStamp } : {}) };
   }
 
   findQueued(
@@ -176,15 +207,7 @@ export class SqlLog implements Log {
       throw new TercetError('INVALID_ARGUMENT', 'To list the next page, give the last id of the previous one.');
     }
     const rows = await this.#select<SummaryRow>((queries) => [queries.list(filter)]);
-    return rows.map((row) => ({
-      transactionId: row.id,
-      kind: row.kind,
-      service: row.service,
-      ...(row.given_key && { key: row.given_key.toString() }),
-      status: row.status,
-      stuck: row.stuck === 1,
-      createdMs: Number(row.created_ms),
-    }));
+    return rows.map(summaryOf);
   }
 
   purge(beforeMs: number, limit: number): Promise<number> {

@@ -72,6 +72,13 @@ export class SqlMessageRecords implements RecordStore {
     await this.#run((sql) => sql.execute(`DELETE FROM tercet_message WHERE id = ${sql.dialect.text(id)}`));
   }
 
+  async deleteVersion({ id, version }: Pick<MessageRecord, 'id' | 'version'>): Promise<boolean> {
+    const deleted = await this.#run((sql) =>
+      sql.attempt(`DELETE FROM tercet_message WHERE id = ${sql.dialect.text(id)} AND version = ${version}`),
+    );
+    return deleted > 0;
+  }
+
   async lane(lane: string, limit: number): Promise<LaneEntry[]> {
     const rows = await this.#run((sql) =>
       sql.query<Row>(`SELECT id, due_ms, body_bytes ${inLane(sql.dialect, sql.dialect.text(lane))} LIMIT ${limit}`),

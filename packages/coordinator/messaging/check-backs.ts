@@ -1,7 +1,7 @@
-import { BackgroundJob } from '../../core/background-job.js';
 import type { MessageCall } from '../../core/messaging/calls.js';
 import { beginCheck, type MessageDetail, summaryOf } from '../../core/messaging/record.js';
 import { backoffMs } from '../../core/retry.js';
+import { Job } from '../engine/job.js';
 import type { RecordStore } from '../log/message-port.js';
 import { DORMANT_MS, idleScanMs, type MessagingContext } from './context.js';
 import { checkLane } from './lanes.js';
@@ -14,14 +14,14 @@ export class CheckBacks {
   readonly #records: Records;
   readonly #context: MessagingContext;
   readonly #polls: LongPolls;
-  readonly #job: BackgroundJob;
+  readonly #job: Job;
 
   constructor(store: RecordStore, records: Records, context: MessagingContext) {
     this.#store = store;
     this.#records = records;
     this.#context = context;
     this.#polls = new LongPolls(context.environment.clock);
-    this.#job = new BackgroundJob('check back with producers', context.environment, () => this.#scan());
+    this.#job = new Job('check back with producers', context.environment, () => this.#scan());
   }
 
   start(): void {

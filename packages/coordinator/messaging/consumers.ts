@@ -1,6 +1,6 @@
 import { Activity } from '../../core/activity.js';
-import { BackgroundJob } from '../../core/background-job.js';
 import type { Delivery, MessageCall } from '../../core/messaging/calls.js';
+import { Job } from '../engine/job.js';
 import { pollDelayMs } from '../engine/polling.js';
 import type { Lease, QueueStore } from '../log/message-port.js';
 import { DORMANT_MS, type MessagingContext } from './context.js';
@@ -24,7 +24,7 @@ export class Consumers {
   readonly #store: QueueStore;
   readonly #context: MessagingContext;
   readonly #polls: LongPolls;
-  readonly #job: BackgroundJob;
+  readonly #job: Job;
   readonly #queues = new Map<string, Queue>();
   readonly #releases = new Activity();
   #deliveredMs = -Infinity;
@@ -33,7 +33,7 @@ export class Consumers {
     this.#store = store;
     this.#context = context;
     this.#polls = new LongPolls(context.environment.clock);
-    this.#job = new BackgroundJob('watch the queues', context.environment, () => this.#scan());
+    this.#job = new Job('watch the queues', context.environment, () => this.#scan());
   }
 
   start(): void {

@@ -1,10 +1,10 @@
-import type { Environment } from '../../core/environment.js';
+import type { ObservedEnvironment } from '../engine/events.js';
 import type { Settings } from '../settings.js';
 
 /** What the parts of the coordinator's messaging share. */
 export interface MessagingContext {
   readonly settings: Settings;
-  readonly environment: Environment;
+  readonly environment: ObservedEnvironment;
   /** By the log's clock. */
   readonly nowMs: () => number;
 }

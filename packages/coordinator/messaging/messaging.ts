@@ -55,13 +55,21 @@ export class Messaging {
     this.#context = context;
     this.#consumers = new Consumers(stores.queues, context);
     this.#fanOut = new FanOut(stores.queues, (service) => this.#consumers.wake(service));
-    this.#records = new Records(stores.records, context, ({ state, dueMs }) => {
+    this.#records = new Records(stores.records, context, ({ state, dueMs, id, queue, producer, lastError }) => {
+      if (state === 'dead') {
+        const message = { messageId: id, queue, service: producer };
+        context.environment.events?.emit({ type: 'messageDead', ...message, lastError, atMs: dueMs });
+      }
       if (state === 'prepared') this.#checkBacks.expectAt(dueMs);
       if (state === 'sending') this.#sender.expectAt(dueMs);
     });
     this.#checkBacks = new CheckBacks(stores.records, this.#records, context);
     this.#broker = broker && new BrokerOutlet(broker, context.environment);
     this.#sender = new Sender(this.#records, this.#broker ?? this.#fanOut, context);
+  }
+
+  get records(): Records {
+    return this.#records;
   }
 
   start(): void {
@@ -112,7 +120,7 @@ export class Messaging {
         await records.delete(call.messageId);
         return { op };
       case 'resendDead':
-        return this.#resendDead(call);
+        return this.resendDead(call);
       case 'listMessages':
         return this.#list(call);
       case 'takeChecks':
@@ -144,7 +152,7 @@ export class Messaging {
     return summaryOf(await this.#records.save(content, SAVES[op], { fromAnyone: op === 'resend' }));
   }
 
-  async #resendDead(call: MessageCall<'resendDead'>): Promise<MessageReply<'resendDead'>> {
+  async resendDead(call: MessageCall<'resendDead'>): Promise<MessageReply<'resendDead'>> {
     const entries = await this.#stores.records.lane(deadLane(call.queue), call.limit + 1);
     // Another coordinator's reading of the clock may be a little ahead of this one's.
     const { diedByMs = Math.max(this.#context.nowMs(), entries.at(-1)?.dueMs ?? 0) } = call;

@@ -1,12 +1,18 @@
-import { BackgroundJob } from '../../core/background-job.js';
 import { quote } from '../../core/checks.js';
 import { messageOf, TercetError } from '../../core/errors.js';
 import { encodeEvent, sourceOf } from '../../core/messaging/event.js';
 import { EVENT_MAX_BYTES } from '../../core/messaging/names.js';
 import { PORTION_ITEMS_MAX } from '../../core/messaging/portions.js';
-import { beginSend, type MessageContent, type MessageRecord, undoSend } from '../../core/messaging/record.js';
+import {
+  beginSend,
+  type MessageContent,
+  type MessageHead,
+  type MessageRecord,
+  undoSend,
+} from '../../core/messaging/record.js';
 import type { OutgoingMessage, SendResult, TransportConnection } from '../../core/messaging/transport.js';
 import { backoffMs } from '../../core/retry.js';
+import { Job } from '../engine/job.js';
 import { idleScanMs, type MessagingContext } from './context.js';
 import { SENDING_LANE } from './lanes.js';
 import type { Records } from './records.js';
@@ -21,13 +27,13 @@ export class Sender {
   readonly #records: Records;
   readonly #outlet: Outlet;
   readonly #context: MessagingContext;
-  readonly #job: BackgroundJob;
+  readonly #job: Job;
 
   constructor(records: Records, outlet: Outlet, context: MessagingContext) {
     this.#records = records;
     this.#outlet = outlet;
     this.#context = context;
-    this.#job = new BackgroundJob('send messages', context.environment, () => this.#pass());
+    this.#job = new Job('send messages', context.environment, () => this.#pass());
   }
 
   start(): void {
@@ -44,7 +50,7 @@ export class Sender {
 
   async sendDirect(content: MessageContent): Promise<void> {
     const [result] = await this.#outlet.send([outgoing(content)]);
-    if (result?.kind === 'sent') return;
+    if (result?.kind === 'sent') return this.#tellSent(content);
     const unheard = result?.kind === 'noSubscriber';
     const advice = unheard ? 'Start a subscriber first, or store the message, which then waits.' : 'Try again.';
     throw new TercetError(unheard ? 'NOT_FOUND' : 'UNAVAILABLE', `${whyUnsent(content.queue, result)} ${advice}`);
@@ -69,12 +75,17 @@ export class Sender {
     const begun = await this.#records.withBodies(changed.filter(({ state }) => state === 'sending'));
     const messages = begun.map(({ record, body }) => outgoing({ ...record, body }, record));
     const results = messages.length > 0 ? await this.#outlet.send(messages) : [];
+    for (const [index, { record }] of begun.entries()) if (results[index]?.kind === 'sent') this.#tellSent(record);
     await Promise.all(
       begun.flatMap(({ record }, index) =>
         results[index]?.kind === 'sent' ? [] : this.#undo(befores.get(record.id) ?? record, results[index]),
       ),
     );
     return this.#delayUntil(nextDueMs);
+  }
+
+  #tellSent({ id, queue, producer }: MessageHead): void {
+    this.#context.environment.events?.emit({ type: 'messageSent', messageId: id, queue, service: producer });
   }
 
   #undo(before: MessageRecord, result: SendResult | undefined): Promise<unknown> {

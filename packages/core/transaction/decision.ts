@@ -20,7 +20,9 @@ export function commit(transaction: Transaction, { used, result, holdMs, mayWait
   const check = checkTree(transaction, used);
   if (check.kind === 'whole') {
     const sealed = { ...transaction, status: 'prepared' as const, result };
-    return holdMs === undefined ? confirm(sealed, at) : { ...sealed, holdUntilMs: at.nowMs + holdMs };
+    return holdMs === undefined
+      ? confirm(sealed, at)
+      : { ...sealed, preparedMs: at.nowMs, holdUntilMs: at.nowMs + holdMs };
   }
   if (check.kind === 'awaitingReport' && mayWait) return transaction;
   const reason: Reason = { kind: 'error', service: transaction.service, message: check.message };
@@ -30,14 +32,19 @@ export function commit(transaction: Transaction, { used, result, holdMs, mayWait
 /** Only a prepared transaction has passed the check of its tree. */
 export function confirm(transaction: Transaction, at: Moment): Transaction {
   if (transaction.status !== 'prepared') return transaction;
-  return addWork({ ...transaction, status: 'confirming' }, 'confirm', branchesWithoutWork(transaction), at);
+  return addWork(
+    { ...transaction, status: 'confirming', decidedMs: at.nowMs },
+    'confirm',
+    branchesWithoutWork(transaction),
+    at,
+  );
 }
 
 export function cancel(transaction: Transaction, reason: Reason, at: Moment): Transaction {
   if (decisionOf(transaction.status)) return transaction;
   if (transaction.saga) return stopSaga(transaction, transaction.saga, reason, at);
   const reserved = branchesWithoutWork(transaction).reverse();
-  return addWork({ ...transaction, status: 'cancelling', reason }, 'cancel', reserved, at);
+  return addWork({ ...transaction, status: 'cancelling', decidedMs: at.nowMs, reason }, 'cancel', reserved, at);
 }
 
 /** Does what the passing of time calls for. It comes before every other change. */

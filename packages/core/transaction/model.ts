@@ -18,6 +18,9 @@ export interface Branch extends Target {
   /** Base64 of the participant's bytes. */
   readonly payload: string;
   readonly digest: string;
+  readonly traceparent?: string;
+  /** For the timeline. Nothing is decided by it. */
+  readonly registeredMs?: number;
   /** Given in a saga, whose branches have no payload or digest of their own. */
   readonly step?: Step;
   /** Base64 of the step's result or signal, once it has one. */
@@ -59,6 +62,12 @@ export interface WorkItem {
   /** A run that is never due: a signal completes it, unless `expiresMs` cancels the saga first. */
   readonly signal?: true;
   readonly expiresMs?: number;
+  /** For the timeline: its last failure, when it was first flagged stuck, and its success. */
+  readonly failedMs?: number;
+  readonly flaggedMs?: number;
+  readonly doneMs?: number;
+  /** An operator marked it as done. */
+  readonly resolved?: { readonly actor: string; readonly reason: string; readonly atMs: number };
 }
 
 export interface Transaction {
@@ -68,11 +77,15 @@ export interface Transaction {
   readonly service: string;
   readonly key?: string;
   readonly fingerprint?: string;
+  readonly traceparent?: string;
   readonly status: Status;
   readonly createdMs: number;
   readonly deadlineMs: number;
   /** Set by `prepare`, and from then on the time at which it is cancelled. */
   readonly holdUntilMs?: number;
+  /** These two are for the timeline. */
+  readonly preparedMs?: number;
+  readonly decidedMs?: number;
   readonly finishedMs?: number;
   readonly reason?: Reason;
   /** Base64 of the initiator's bytes. */

@@ -39,7 +39,8 @@ export function advance(transaction: Transaction, at: Moment): Transaction {
     do work.push(firstRun(transaction, next++, status === 'trying', at));
     while (branches[next]?.step?.withPrevious);
   }
-  return progress({ ...transaction, status }, work, at);
+  const decidedMs = status === transaction.status ? transaction.decidedMs : at.nowMs;
+  return progress({ ...transaction, status, decidedMs }, work, at);
 }
 
 /** Records the success of a run, or of a point of no return that was in doubt. `result` is base64. */
@@ -51,7 +52,7 @@ export function completeStep(transaction: Transaction, index: number, result: st
     ...transaction,
     saga: saga.doubt ? { ...saga, doubt: undefined } : saga,
     branches: branches.with(item.branch, { ...branchOf(transaction, item), result }),
-    work: work.with(index, closed(item)),
+    work: work.with(index, { ...closed(item), doneMs: at.nowMs }),
   };
   return advance(succeeded, at);
 }
@@ -154,7 +155,7 @@ function compensate(transaction: Transaction, reason: Reason, at: Moment): Trans
   sent.forEach(({ branch }, place) => {
     work.push({ branch, phase: 'cancel', after: place === 0 ? undefined : [work.length - 1] });
   });
-  return progress({ ...transaction, status: 'cancelling', reason }, work, at);
+  return progress({ ...transaction, status: 'cancelling', decidedMs: at.nowMs, reason }, work, at);
 }
 
 function resultBytes(branches: readonly Branch[]): number {

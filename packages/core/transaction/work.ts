@@ -30,7 +30,7 @@ export function addWork(transaction: Transaction, phase: Phase, branches: readon
 export function completeWork(transaction: Transaction, index: number, at: Moment): Transaction {
   const item = transaction.work[index];
   if (!item || item.done) return transaction;
-  return progress(transaction, transaction.work.with(index, closed(item)), at);
+  return progress(transaction, transaction.work.with(index, { ...closed(item), doneMs: at.nowMs }), at);
 }
 
 /** An item that is never sent again, and whose later outcomes count for nothing. */
@@ -74,7 +74,7 @@ export function ageWork(transaction: Transaction, nowMs: number): Transaction {
   return mapWork(transaction, (item) => {
     const unleased = item.lease && item.lease.untilMs <= nowMs ? { ...item, lease: undefined } : item;
     const overdue = !item.stuck && item.stuckAtMs !== undefined && item.stuckAtMs <= nowMs;
-    return overdue ? { ...unleased, stuck: true } : unleased;
+    return overdue ? { ...unleased, stuck: true, flaggedMs: nowMs } : unleased;
   });
 }
 

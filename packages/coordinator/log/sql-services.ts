@@ -1,0 +1,90 @@
+import { randomInt } from 'node:crypto';
+import type { Dialect } from './driver.js';
+import { binary, texts, unlessExisting, type WithStatements } from './message-sql.js';
+import type { Attendance, Pause, ServiceStore } from './operator-port.js';
+
+/** Each pause has a random stamp, so their sum changes whenever they do. It stays exact for thousands of them. */
+const PAUSE_STAMPS = 2 ** 40;
+
+export class SqlServices implements ServiceStore {
+  readonly #run: WithStatements;
+
+  constructor(withStatements: WithStatements) {
+    this.#run = withStatements;
+  }
+
+  async pause(service: string, pause: Pause): Promise<boolean> {
+    const added = await this.#execute(
+      (dialect) =>
+        `INSERT INTO tercet_pause (service, stamp, details)
+        VALUES (${dialect.text(service)}, ${randomInt(1, PAUSE_STAMPS)}, ${binary(dialect, JSON.stringify(pause))})
+        ${unlessExisting(dialect, 'service')}`,
+    );
+    return added > 0;
+  }
+
+  async resume(service: string): Promise<boolean> {
+    return (await this.#execute((dialect) => `DELETE FROM tercet_pause WHERE service = ${dialect.text(service)}`)) > 0;
+  }
+
+  async pauses(): Promise<{ stamp: number; pauses: Map<string, Pause> }> {
+    const rows = await this.#run('others', (sql) =>
+      sql.query<{ service: string | Buffer; stamp: number | string; details: Buffer }>(
+        'SELECT service, stamp, details FROM tercet_pause',
+      ),
+    );
+    return {
+      stamp: rows.reduce((sum, { stamp }) => sum + Number(stamp), 0),
+      pauses: new Map(rows.map(({ service, details }) => [String(service), JSON.parse(details.toString()) as Pause])),
+    };
+  }
+
+  async attend(offer: string, attendance: Attendance, untilMs: number): Promise<void> {
+    await this.#execute((dialect) => {
+      const orUpdate =
+        dialect.name === 'mysql'
+          ? 'ON DUPLICATE KEY UPDATE until_ms = VALUES(until_ms), details = VALUES(details)'
+          : 'ON CONFLICT (coordinator_id, offer) DO UPDATE SET until_ms = excluded.until_ms, details = excluded.details';
+      return `INSERT INTO tercet_presence (coordinator_id, offer, until_ms, details)
+        VALUES (${texts(dialect, [attendance.coordinatorId, offer])}, ${untilMs},
+          ${binary(dialect, JSON.stringify(attendance))}) ${orUpdate}`;
+    });
+  }
+
+  async withdraw(coordinatorId: string, offer?: string): Promise<void> {
+    await this.#execute((dialect) => {
+      const only = offer === undefined ? '' : `AND offer = ${dialect.text(offer)}`;
+      return `DELETE FROM tercet_presence WHERE coordinator_id = ${dialect.text(coordinatorId)} ${only}`;
+    });
+  }
+
+  prolong(coordinatorId: string, untilMs: number): Promise<number> {
+    return this.#execute(
+      (dialect) =>
+        `UPDATE tercet_presence SET until_ms = ${untilMs} WHERE coordinator_id = ${dialect.text(coordinatorId)}`,
+    );
+  }
+
+  async attendances(nowMs: number, limit: number): Promise<Attendance[]> {
+    const rows = await this.#run('operators', (sql) =>
+      sql.query<{ details: Buffer }>(`SELECT details FROM tercet_presence WHERE until_ms > ${nowMs} LIMIT ${limit}`),
+    );
+    return rows.map(({ details }) => JSON.parse(details.toString()) as Attendance);
+  }
+
+  purge(beforeMs: number, limit: number): Promise<number> {
+    return this.#run('others', async (sql) => {
+      const old = `until_ms < ${beforeMs}`;
+      const rows = await sql.query<{ coordinator_id: string }>(
+        `SELECT coordinator_id FROM tercet_presence WHERE ${old} LIMIT ${limit}`,
+      );
+      if (rows.length === 0) return 0;
+      const gone = texts(sql.dialect, [...new Set(rows.map((row) => row.coordinator_id))]);
+      return sql.attempt(`DELETE FROM tercet_presence WHERE coordinator_id IN (${gone}) AND ${old}`);
+    });
+  }
+
+  #execute(statement: (dialect: Dialect) => string): Promise<number> {
+    return this.#run('others', (sql) => sql.execute(statement(sql.dialect)));
+  }
+}

@@ -1,0 +1,68 @@
+import type { AuditEntry, AuditPage, AuditSearch } from '../../core/admin/contract.js';
+import { invalid } from '../../core/checks.js';
+import { hasCode, messageOf } from '../../core/errors.js';
+import { isTransactionId, transactionIdPrefix } from '../../core/ids.js';
+import type { AuditStore } from '../log/operator-port.js';
+import type { MessagingContext } from '../messaging/context.js';
+
+/** A year and a month, so that a yearly review finds the whole year. */
+export const AUDIT_RETENTION_MS = 400 * 24 * 60 * 60_000;
+
+const UNCONCLUDED = 'It was begun, and its outcome is not recorded: it may or may not have taken effect.';
+
+export type Intent = Pick<AuditEntry, 'actor' | 'action' | 'target' | 'reason'>;
+
+export class Audit {
+  readonly #store: AuditStore;
+  readonly #context: MessagingContext;
+  #lastMs = 0;
+
+  constructor(store: AuditStore, context: MessagingContext) {
+    this.#store = store;
+    this.#context = context;
+  }
+
+  /** The entry is durable before the action starts, so that no crash can leave an effect without one. */
+  async record<Result extends { message: string }>(intent: Intent, act: () => Promise<Result>): Promise<Result> {
+    const { environment, nowMs } = this.#context;
+    // One coordinator's entries never share a time, so they are listed in the order in which they were made.
+    const atMs = (this.#lastMs = Math.max(nowMs(), this.#lastMs + 1));
+    const auditId = transactionIdPrefix(atMs) + environment.random.hex(12);
+    const entry = { ...intent, auditId, atMs, outcome: UNCONCLUDED };
+    await this.#store.add(entry);
+    try {
+      const result = await act();
+      await this.#conclude({ ...entry, outcome: result.message });
+      return result;
+    } catch (error) {
+      const refused = (['CONFLICT', 'NOT_FOUND', 'INVALID_ARGUMENT'] as const).some((code) => hasCode(error, code));
+      await this.#conclude({ ...entry, outcome: `${refused ? 'Refused:' : UNCONCLUDED} ${messageOf(error)}` });
+      throw error;
+    }
+  }
+
+  async search(search: AuditSearch): Promise<AuditPage> {
+    const { limit } = search;
+    checkIdCursor(search.cursor);
+    const found = await this.#store.search({ ...search, limit: limit + 1 });
+    const nextCursor = found.length > limit ? found[limit - 1]?.auditId : undefined;
+    return { nowMs: this.#context.nowMs(), entries: found.slice(0, limit), nextCursor };
+  }
+
+  async #conclude(entry: AuditEntry): Promise<void> {
+    const { logger } = this.#context.environment;
+    const { auditId, actor, action, target, reason, outcome } = entry;
+    const about = isTransactionId(target) ? { transactionId: target } : { target };
+    const fields = { auditId, actor, action, ...about, reason, outcome };
+    logger.info(fields, 'an operator acted');
+    await this.#store.conclude(entry).catch((error: unknown) => {
+      logger.warn({ ...fields, error: messageOf(error) }, "an action's outcome could not be added to its audit entry");
+    });
+  }
+}
+
+export function checkIdCursor(cursor: string | undefined): void {
+  if (cursor !== undefined && !isTransactionId(cursor)) {
+    throw invalid('The cursor', cursor, "the previous page's nextCursor");
+  }
+}

@@ -1,0 +1,52 @@
+import type { Overview, Services, ServiceView } from '../../core/admin/contract.js';
+import type { Attendance, Pause, SearchStore } from '../log/operator-port.js';
+import { capped } from './waiting.js';
+
+/** One statement after another, so that it takes one connection. */
+export async function surveyLog(searches: SearchStore): Promise<Overview['cluster']> {
+  const tallies = {
+    trying: await searches.tally('trying'),
+    prepared: await searches.tally('prepared'),
+    confirming: await searches.tally('confirming'),
+    cancelling: await searches.tally('cancelling'),
+  };
+  const all = Object.values(tallies);
+  const [transactionId] = all.flatMap(({ oldestId }) => oldestId ?? []).sort();
+  const oldest = transactionId === undefined ? undefined : await searches.search({ transactionId, limit: 1 });
+  return {
+    backlog: {
+      trying: capped(tallies.trying.count),
+      prepared: capped(tallies.prepared.count),
+      confirming: capped(tallies.confirming.count),
+      cancelling: capped(tallies.cancelling.count),
+    },
+    stuck: {
+      count: all.reduce((sum, { stuck }) => sum + stuck, 0),
+      capped: all.some(({ count }) => capped(count).capped),
+    },
+    oldestUnfinished: oldest?.transactions[0],
+    messages: {
+      prepared: capped(await searches.countMessages('prepared')),
+      sending: capped(await searches.countMessages('sending')),
+      dead: capped(await searches.countMessages('dead')),
+    },
+  };
+}
+
+export function servicesOf(
+  attendances: readonly Attendance[],
+  pauses: ReadonlyMap<string, Pause>,
+  waiting: Services['waiting'],
+): ServiceView[] {
+  const names = [...attendances, ...waiting].map(({ service }) => service);
+  const views = new Map(
+    [...new Set([...names, ...pauses.keys()])]
+      .sort()
+      .map((service): [string, ServiceView] => [service, { service, instances: [], paused: pauses.get(service) }]),
+  );
+  for (const { service, coordinatorId, database, actions, steps, instances } of attendances) {
+    const offer = { coordinatorId, database, actions: [...actions, ...steps] };
+    views.get(service)?.instances.push(...instances.map((instance) => ({ ...instance, ...offer })));
+  }
+  return [...views.values()];
+}

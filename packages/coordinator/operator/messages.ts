@@ -1,0 +1,109 @@
+import type * as api from '../../core/admin/contract.js';
+import { invalid, quote } from '../../core/checks.js';
+import { TercetError } from '../../core/errors.js';
+import { checkCall, formatCursor, isMessageId, parseCursor } from '../../core/messaging/call-checks.js';
+import { PORTION_ITEMS_MAX } from '../../core/messaging/portions.js';
+import type { MessageRecord, MessageSummary } from '../../core/messaging/record.js';
+import type { RecordStore } from '../log/message-port.js';
+import type { SearchStore } from '../log/operator-port.js';
+import type { Messaging } from '../messaging/messaging.js';
+import { type Change, notFound } from '../messaging/records.js';
+import { shownBody } from './payloads.js';
+
+/** No message's id sorts before it. */
+const LEAST_ID = '!';
+
+export interface MessagePorts {
+  readonly messaging: Messaging;
+  readonly records: RecordStore;
+  readonly searches: SearchStore;
+  readonly nowMs: () => number;
+  readonly redact: boolean;
+}
+
+/** The message service, as an operator finds and repairs its messages. */
+export class OperatorMessages {
+  readonly #ports: MessagePorts;
+
+  constructor(ports: MessagePorts) {
+    this.#ports = ports;
+  }
+
+  async search({ service, fromMs, toMs, limit, cursor, ...rest }: api.MessageSearch): Promise<api.MessagePage> {
+    const { records, searches, nowMs } = this.#ports;
+    const filter = { ...rest, producer: service, createdFromMs: fromMs, createdBeforeMs: toMs };
+    checkCall({ op: 'listMessages', filter, limit: 1 });
+    const after = cursor === undefined ? undefined : parseCursor(cursor);
+    const horizonMs = await searches.messageHorizon(filter, after);
+    const found = await records.list({ ...filter, createdFromMs: horizonMs ?? fromMs }, after, limit + 1);
+    const horizon = horizonMs === undefined ? undefined : { createdMs: horizonMs, id: LEAST_ID };
+    const last = found.length > limit ? found[limit - 1] : horizon;
+    return { nowMs: nowMs(), messages: found.slice(0, limit).map(rowOf), nextCursor: last && formatCursor(last) };
+  }
+
+  async get(messageId: string): Promise<api.MessageView> {
+    const { messaging, nowMs, redact } = this.#ports;
+    const record = await this.#read(messageId);
+    const [found] = await messaging.records.withBodies(record ? [record] : []);
+    if (!found) throw notFound(messageId);
+    const { dataType, fields, version, dueMs } = found.record;
+    return {
+      ...rowOf(found.record),
+      nowMs: nowMs(),
+      body: shownBody(found.body, redact),
+      dataType,
+      fields: Object.entries(fields).map(([name, value]) => ({ name, value })),
+      version,
+      dueMs: isUnderWay(found.record) ? dueMs : undefined,
+    };
+  }
+
+  async change(messageId: string, change: Change): Promise<api.ActionResult> {
+    if (!isMessageId(messageId)) throw notFound(messageId);
+    let changed = false;
+    const { state } = await this.#ports.messaging.records.update(messageId, (before, nowMs) => {
+      const after = change(before, nowMs);
+      changed = after !== before;
+      return after;
+    });
+    return { changed, message: `It is ${changed ? 'now' : 'already'} ${state}.` };
+  }
+
+  async delete(messageId: string): Promise<api.ActionResult> {
+    const record = await this.#read(messageId);
+    if (!record) return { changed: false, message: 'The log holds no such message.' };
+    if (isUnderWay(record)) {
+      const remedy = record.state === 'prepared' ? 'Discard it first.' : 'Mark it dead first.';
+      const message = `Message ${quote(messageId)} is ${record.state}, so it cannot be deleted. ${remedy}`;
+      throw new TercetError('CONFLICT', message);
+    }
+    // By its version, since a dead one may be resent meanwhile.
+    if (await this.#ports.records.deleteVersion(record)) return { changed: true, message: 'It is deleted.' };
+    throw new TercetError('CONFLICT', `Message ${quote(messageId)} has just changed. Look at it again.`);
+  }
+
+  async resendDead({ queue, limit, cursor }: api.DeadResend): Promise<api.DeadResendResult> {
+    if (cursor !== undefined && !/^\d{1,15}$/.test(cursor)) {
+      throw invalid('The cursor', cursor, "the previous batch's nextCursor");
+    }
+    const diedByMs = cursor === undefined ? undefined : Number(cursor);
+    const call = { op: 'resendDead', queue, limit: Math.min(limit, PORTION_ITEMS_MAX), diedByMs } as const;
+    checkCall(call);
+    const reply = await this.#ports.messaging.resendDead(call);
+    return { resent: reply.resent, nextCursor: reply.more ? String(reply.diedByMs) : undefined };
+  }
+
+  async #read(messageId: string): Promise<MessageRecord | undefined> {
+    return (await this.#ports.records.read(isMessageId(messageId) ? [messageId] : []))[0];
+  }
+}
+
+function isUnderWay({ state }: MessageSummary): boolean {
+  return state === 'prepared' || state === 'sending';
+}
+
+function rowOf(message: MessageSummary): api.MessageRow {
+  const { id, queue, producer, state, businessType, businessKey, sendCount, lastError, createdMs, updatedMs } = message;
+  const progress = { state, sendCount, lastError, createdMs, updatedMs };
+  return { messageId: id, queue, service: producer, businessType, businessKey, ...progress };
+}

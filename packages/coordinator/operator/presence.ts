@@ -1,0 +1,105 @@
+import { Job } from '../engine/job.js';
+import { queueOf } from '../engine/records.js';
+import type { Taker } from '../engine/taker.js';
+import type { Attendance, ServiceStore } from '../log/operator-port.js';
+import type { MessagingContext } from '../messaging/context.js';
+
+/** Lets streams that open together share a write. */
+const ANNOUNCE_DELAY_MS = 100;
+/** A heartbeat is one statement, for this many of recovery's. */
+const SCANS_PER_BEAT = 20;
+const BEAT_MIN_MS = 1_000;
+/** After this many are missed, the streams of a coordinator that died are no longer shown. */
+const BEATS_MISSED_MAX = 3;
+/** Far more than any cluster has coordinators times services. */
+const ATTENDANCES_MAX = 5_000;
+
+/** Tells the log which services this coordinator holds streams of. It is only for display: dispatch never reads it. */
+export class Presence {
+  readonly #coordinatorId: string;
+  readonly #store: ServiceStore;
+  readonly #context: MessagingContext;
+  readonly #takers: () => Iterable<Taker>;
+  readonly #job: Job;
+  /** By offer, the instances that the log may hold. '' if that is not known. */
+  readonly #announced = new Map<string, string>();
+  #beatDueMs = 0;
+
+  constructor(coordinatorId: string, store: ServiceStore, context: MessagingContext, takers: () => Iterable<Taker>) {
+    this.#coordinatorId = coordinatorId;
+    this.#store = store;
+    this.#context = context;
+    this.#takers = takers;
+    this.#job = new Job('announce connected services', context.environment, () => this.#pass());
+  }
+
+  start(): void {
+    this.#job.start(this.#beatMs);
+  }
+
+  changed(): void {
+    this.#job.runWithin(ANNOUNCE_DELAY_MS);
+  }
+
+  async stop(): Promise<void> {
+    await this.#job.stop();
+    // If this fails, they run out.
+    if (this.#announced.size > 0) await this.#store.withdraw(this.#coordinatorId).catch(() => {});
+  }
+
+  /** On every coordinator. This one's come from memory, and so are never behind. */
+  async everywhere(): Promise<{ attendances: Attendance[]; truncated: boolean }> {
+    const stored = await this.#store.attendances(this.#context.nowMs(), ATTENDANCES_MAX);
+    const others = stored.filter(({ coordinatorId }) => coordinatorId !== this.#coordinatorId);
+    return { attendances: [...this.#here().values(), ...others], truncated: stored.length === ATTENDANCES_MAX };
+  }
+
+  get #beatMs(): number {
+    return Math.max(SCANS_PER_BEAT * this.#context.settings.recoveryIntervalMs, BEAT_MIN_MS);
+  }
+
+  #here(): Map<string, Attendance> {
+    const here = new Map<string, Attendance & { instances: Attendance['instances'][number][] }>();
+    for (const { id: instanceId, connectedMs, hello } of this.#takers()) {
+      const { service, database, actions, steps = [] } = hello;
+      const offer = queueOf(JSON.stringify([service, database, actions, steps]));
+      const attendance = here.get(offer) ?? {
+        ...{ coordinatorId: this.#coordinatorId, service, database, actions, steps },
+        instances: [],
+      };
+      attendance.instances.push({ instanceId, connectedMs });
+      here.set(offer, attendance);
+    }
+    return here;
+  }
+
+  async #pass(): Promise<number> {
+    const { clock } = this.#context.environment;
+    const untilMs = this.#context.nowMs() + BEATS_MISSED_MAX * this.#beatMs;
+    if (clock.monotonicMs() >= this.#beatDueMs) {
+      // They are purged if this coordinator is cut off for long.
+      if (
+        this.#announced.size > 0 &&
+        (await this.#store.prolong(this.#coordinatorId, untilMs)) < this.#announced.size
+      ) {
+        for (const offer of this.#announced.keys()) this.#announced.set(offer, '');
+      }
+      this.#beatDueMs = clock.monotonicMs() + this.#beatMs;
+    }
+    const here = this.#here();
+    for (const [offer, attendance] of here) {
+      const instances = attendance.instances.map(({ instanceId }) => instanceId).join();
+      if (this.#announced.get(offer) === instances) continue;
+      this.#announced.set(offer, '');
+      await this.#store.attend(offer, attendance, untilMs);
+      this.#announced.set(offer, instances);
+    }
+    for (const offer of this.#announced.keys()) {
+      if (here.has(offer)) continue;
+      this.#announced.set(offer, '');
+      await this.#store.withdraw(this.#coordinatorId, offer);
+      this.#announced.delete(offer);
+    }
+    return Math.max(this.#beatDueMs - clock.monotonicMs(), 0);
+  }
+}

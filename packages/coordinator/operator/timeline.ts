@@ -1,0 +1,56 @@
+import type { AuditEntry, TimelineEvent } from '../../core/admin/contract.js';
+import { branchOf, decisionOf, type Transaction, type WorkItem } from '../../core/transaction/model.js';
+
+/** Oldest first. A transaction that an earlier release wrote lacks some times, and those events keep their place. */
+export function timelineOf(transaction: Transaction, audit: readonly AuditEntry[]): TimelineEvent[] {
+  const { service, saga, branches, work, status, reason, createdMs, preparedMs, decidedMs, finishedMs } = transaction;
+  const started = saga ? `${service} started the saga ${saga.name}.` : `${service} started it.`;
+  const events: TimelineEvent[] = [{ type: 'started', atMs: createdMs, text: started }];
+  for (const { position, service, action, registeredMs } of saga ? [] : branches) {
+    events.push({ type: 'registered', atMs: registeredMs, position, text: `${service} registered ${action}.` });
+  }
+  if (transaction.holdUntilMs !== undefined) {
+    events.push({ type: 'prepared', atMs: preparedMs, text: 'It was prepared, and its hold began.' });
+  }
+  const isForward = ({ phase }: WorkItem): boolean => phase === 'run' || phase === 'resolve';
+  events.push(...work.filter(isForward).flatMap((item) => eventsOf(transaction, item)));
+  const decision = decisionOf(status);
+  if (decision) {
+    const text = `It was decided to ${decision}${reason ? `: ${reason.message}` : '.'}`;
+    events.push({ type: 'decided', atMs: decidedMs, text });
+  }
+  events.push(...work.flatMap((item) => (isForward(item) ? [] : eventsOf(transaction, item))));
+  if (finishedMs !== undefined) events.push({ type: 'finished', atMs: finishedMs, text: `It is ${status}.` });
+
+  let latestMs = createdMs;
+  const placed = events.map((event) => ({ event, orderMs: (latestMs = event.atMs ?? latestMs) }));
+  const actions = audit.map(({ atMs, actor, action, reason, outcome }) => {
+    const text = `${actor}: ${action}${reason === undefined ? '' : ` (${reason})`}. ${outcome}`;
+    return { event: { type: 'operator' as const, atMs, text }, orderMs: atMs };
+  });
+  // The sort is stable, so an action comes before what it caused in the same millisecond.
+  return [...placed.slice(0, 1), ...[...actions, ...placed.slice(1)].sort((a, b) => a.orderMs - b.orderMs)].map(
+    ({ event }) => event,
+  );
+}
+
+function eventsOf(transaction: Transaction, item: WorkItem): TimelineEvent[] {
+  const { position, service, action, step, result } = branchOf(transaction, item);
+  const { phase, failures = 0, rejections = 0, lastError, resolved } = item;
+  const what = `The ${item.signal ? 'signal' : phase} of ${service}'s ${step?.name ?? action}`;
+  const events: TimelineEvent[] = [];
+  if (lastError !== undefined) {
+    const times = failures + rejections === 1 ? 'once' : `${failures + rejections} times, last`;
+    events.push({ type: 'failed', atMs: item.failedMs, position, text: `${what} failed ${times} with: ${lastError}` });
+  }
+  if (item.stuck || item.flaggedMs !== undefined) {
+    events.push({ type: 'stuck', atMs: item.flaggedMs, position, text: `${what} was flagged as stuck.` });
+  }
+  // A run is also closed when it is given up.
+  const succeeded = item.done && (!step || phase === 'cancel' || result !== undefined);
+  if (succeeded) {
+    const text = resolved ? `${what} was resolved by hand, by ${resolved.actor}.` : `${what} is done.`;
+    events.push({ type: 'done', atMs: item.doneMs, position, text });
+  }
+  return events;
+}

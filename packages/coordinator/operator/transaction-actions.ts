@@ -1,0 +1,64 @@
+// Each makes one change through the ledger, and says what came of it.
+import type { ActionResult, BranchResolution, TransactionAction } from '../../core/admin/contract.js';
+import { branchOf, type Transaction } from '../../core/transaction/model.js';
+import { cancelByOperator, resolveByHand, retryNow } from '../../core/transaction/operator.js';
+import { isUnclaimed } from '../../core/transaction/work.js';
+import type { Change, Ledger } from '../engine/ledger.js';
+
+export async function retry(
+  ledger: Ledger,
+  { transactionId }: TransactionAction,
+  isPaused: (service: string) => boolean,
+): Promise<ActionResult> {
+  const { changed, after } = await apply(ledger, transactionId, retryNow);
+  const waitedFor = after.work.filter(isUnclaimed).map((item) => branchOf(after, item).service);
+  const paused = waitedFor.find(isPaused);
+  if (paused !== undefined)
+    return { changed, message: `Its work is due, but ${paused} is paused. Resume that service.` };
+  if (changed) return { changed, message: 'Its work is being retried now.' };
+  if (waitedFor.length === 0) return { changed, message: 'It has no work that is waiting for a retry.' };
+  return { changed, message: `Its work is already due, and waits for an instance of ${waitedFor[0]} to take it.` };
+}
+
+export async function cancel(
+  ledger: Ledger,
+  { transactionId, reason }: TransactionAction,
+  actor: string,
+): Promise<ActionResult> {
+  const { changed, after } = await apply(ledger, transactionId, (before, at) =>
+    cancelByOperator(before, { actor, reason }, at),
+  );
+  if (after.reason)
+    return { changed, message: changed ? 'It is decided to cancel.' : `It is already ${after.status}.` };
+  return { changed, message: 'Its point of no return has been sent. It will be cancelled unless that step succeeded.' };
+}
+
+export async function resolve(
+  ledger: Ledger,
+  { transactionId, position, reason }: BranchResolution,
+  actor: string,
+): Promise<ActionResult> {
+  const { changed, before } = await apply(ledger, transactionId, (transaction, at) =>
+    resolveByHand(transaction, { position, actor, reason }, at),
+  );
+  if (!changed) return { changed, message: `The branch at ${position} is already done.` };
+  const wasOut = before.work.some((item) => item.lease && branchOf(before, item).position === position);
+  const warning = wasOut ? ' Its handler was running, and may yet take effect: check the service.' : '';
+  return { changed, message: `The branch at ${position} is marked as done, and will not be sent again.${warning}` };
+}
+
+/** A change can be applied several times, and the last is the one that the ledger answers for. */
+async function apply(
+  ledger: Ledger,
+  transactionId: string,
+  change: Change,
+): Promise<{ changed: boolean; before: Transaction; after: Transaction }> {
+  let before: Transaction | undefined;
+  let changed = false;
+  const after = await ledger.update(transactionId, (transaction, at) => {
+    const next = change((before = transaction), at);
+    changed = next !== transaction;
+    return next;
+  });
+  return { changed, before: before ?? after, after };
+}

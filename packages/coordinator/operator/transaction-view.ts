@@ -1,0 +1,102 @@
+import type { AuditEntry, BranchView, SagaStepView, ScopeView, TransactionView } from '../../core/admin/contract.js';
+import { NO_DEADLINE_MS } from '../../core/limits.js';
+import type { Transaction, WorkItem } from '../../core/transaction/model.js';
+import { detailOf } from '../engine/views.js';
+import { shownValue } from './payloads.js';
+import { timelineOf } from './timeline.js';
+
+export interface Viewing {
+  readonly nowMs: number;
+  readonly redact: boolean;
+  readonly isPaused: (service: string) => boolean;
+  /** What operators did to it, oldest first. */
+  readonly audit: readonly AuditEntry[];
+}
+
+export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audit }: Viewing): TransactionView {
+  const { branches: details, saga: _, deadlineMs, ...summary } = detailOf(transaction);
+  const { saga, finishedMs } = transaction;
+  const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
+  const branches = details.map(({ step: _, ...detail }, index): BranchView => {
+    const item = latestOf.get(index);
+    return {
+      ...detail,
+      arguments: shownValue(transaction.branches[index]?.payload ?? '', redact),
+      stuck: item?.stuck ?? false,
+      paused: finishedMs === undefined && !item?.done && isPaused(detail.service),
+      resolved: item?.resolved,
+    };
+  });
+  return {
+    ...summary,
+    nowMs,
+    deadlineMs: deadlineMs < NO_DEADLINE_MS ? deadlineMs : undefined,
+    finishedMs,
+    branches,
+    scopes: scopesOf(transaction),
+    timeline: timelineOf(transaction, audit),
+    saga: saga && {
+      name: saga.name,
+      input: shownValue(saga.input, redact),
+      steps: stepsOf(transaction, branches, latestOf, redact),
+    },
+  };
+}
+
+/** The log hears of a scope only when it ends, so an open one is known by the branches below it. */
+function scopesOf({ branches, reports = {}, explanations = {}, attempts = {} }: Transaction): ScopeView[] {
+  const scopes = new Map<string, ScopeView>();
+  const known = [
+    ...branches.map(({ position }) => position),
+    ...Object.keys({ ...reports, ...explanations, ...attempts }),
+  ];
+  for (const below of known) {
+    for (let end = below.lastIndexOf('.'); end > 0; end = below.lastIndexOf('.', end - 1)) {
+      const position = below.slice(0, end);
+      scopes.set(position, { position, type: 'call', state: 'open' });
+    }
+  }
+  for (const [position, error] of Object.entries(explanations)) {
+    scopes.set(position, { position, type: 'call', state: 'failed', error });
+  }
+  for (const position of Object.keys(reports)) scopes.set(position, { position, type: 'call', state: 'reported' });
+  for (const [position, state] of Object.entries(attempts)) scopes.set(position, { position, type: 'attempt', state });
+  for (const { position } of branches) scopes.delete(position);
+  const { compare } = new Intl.Collator('en', { numeric: true });
+  return [...scopes.values()].sort((first, second) => compare(first.position, second.position));
+}
+
+function stepsOf(
+  transaction: Transaction,
+  views: readonly BranchView[],
+  latestOf: ReadonlyMap<number, WorkItem>,
+  redact: boolean,
+): SagaStepView[] {
+  let stage = -1;
+  return transaction.branches.map(({ step, service, position, result }, index) => {
+    if (!step?.withPrevious) stage++;
+    const run = transaction.work.find(({ branch }) => branch === index);
+    const latest = latestOf.get(index);
+    return {
+      name: step?.name ?? '',
+      service,
+      stage,
+      state: stepState(transaction, latest, result !== undefined),
+      pointOfNoReturn: step?.pointOfNoReturn ?? false,
+      position,
+      stuck: latest?.stuck ?? false,
+      failures: (run?.failures ?? 0) + (run?.rejections ?? 0) + (latest === run ? 0 : (latest?.failures ?? 0)),
+      lastError: latest?.lastError ?? run?.lastError,
+      dueMs: views[index]?.dueMs,
+      result: result ? shownValue(result, redact) : undefined,
+    };
+  });
+}
+
+function stepState({ reason }: Transaction, item: WorkItem | undefined, succeeded: boolean): SagaStepView['state'] {
+  if (!item) return reason ? 'skipped' : 'pending';
+  if (item.phase === 'cancel') return item.done ? 'compensated' : 'compensating';
+  if (!item.done) return item.signal ? 'awaitingSignal' : 'running';
+  if (succeeded) return 'done';
+  return item.expiresMs !== undefined && reason?.kind === 'timeout' ? 'failed' : 'skipped';
+}

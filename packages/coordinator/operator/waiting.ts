@@ -1,0 +1,51 @@
+import type { CappedCount, WaitingWork } from '../../core/admin/contract.js';
+import { hasCode } from '../../core/errors.js';
+import { branchOf, type Target, targetOf } from '../../core/transaction/model.js';
+import { fromRecord, queueOf } from '../engine/records.js';
+import { targetsOf } from '../engine/taker.js';
+import { type Attendance, COUNT_MAX, type QueueHead, type SearchStore } from '../log/operator-port.js';
+
+/** A queue exists only while an action has work that is not out, so there are seldom more than a few. */
+const QUEUES_MAX = 500;
+/** Each takes a count and the reading of a transaction. */
+const WAITING_MAX = 25;
+
+export function capped(count: number): CappedCount {
+  return { count, capped: count >= COUNT_MAX };
+}
+
+/** The work that is due and that none of `attendances` offers to take, longest waiting first. */
+export async function findWaiting(
+  searches: SearchStore,
+  attendances: readonly Attendance[],
+  nowMs: number,
+): Promise<{ waiting: WaitingWork[]; truncated: boolean }> {
+  const heads = await searches.queueHeads(QUEUES_MAX);
+  const due = heads.filter(({ dueMs }) => dueMs <= nowMs);
+  const offered = new Set([...new Set(due.length > 0 ? attendances.flatMap(targetsOf) : [])].map(queueOf));
+  const unoffered = due.filter(({ queue }) => !offered.has(queue)).sort((a, b) => a.dueMs - b.dueMs);
+  const waiting: WaitingWork[] = [];
+  for (const head of unoffered.slice(0, WAITING_MAX)) {
+    const target = await targetOfQueue(searches, head);
+    if (!target) continue;
+    const { service, action, database } = target;
+    const transactions = capped(await searches.countDue(head.queue, nowMs));
+    const oldest = { sinceMs: head.dueMs, oldestTransactionId: head.transactionId };
+    waiting.push({ service, action, database, transactions, ...oldest });
+  }
+  return { waiting, truncated: heads.length >= QUEUES_MAX || unoffered.length > WAITING_MAX };
+}
+
+/** A queue's name is a digest, so only a transaction in it can say what it is for. */
+async function targetOfQueue(searches: SearchStore, { queue, transactionId }: QueueHead): Promise<Target | undefined> {
+  const record = await searches.read(transactionId);
+  try {
+    const transaction = record && fromRecord(record).transaction;
+    const item = transaction?.work.find((each) => queueOf(targetOf(transaction, each)) === queue);
+    return transaction && item && branchOf(transaction, item);
+  } catch (error) {
+    // One that is damaged, or of a newer kind, must not hide the others.
+    if (hasCode(error, 'INTERNAL') || hasCode(error, 'INVALID_ARGUMENT')) return undefined;
+    throw error;
+  }
+}
