@@ -1,6 +1,7 @@
 // Who may ask. The first two guards protect a coordinator with no tokens from the web pages that its operator visits.
 import type { IncomingMessage } from 'node:http';
 import { isIPv4, isIPv6 } from 'node:net';
+import type { TLSSocket } from 'node:tls';
 import { ANONYMOUS, type Identity, type Role } from '../../core/admin/contract.js';
 import { invalid, quote } from '../../core/checks.js';
 import { type Authenticator, bearerToken } from '../security/tokens.js';
@@ -47,6 +48,13 @@ export function checkSameOrigin({ headers: { origin, host, 'sec-fetch-site': sit
 function isOriginOf(origin: string, host = ''): boolean {
   const scheme = /^https?:\/\//.exec(origin)?.[0];
   return scheme !== undefined && URL.canParse(scheme + host) && new URL(scheme + host).origin === origin;
+}
+
+export function checkClientCertificate(request: IncomingMessage): void {
+  const socket = request.socket as TLSSocket;
+  // Node calls a resumed TLS 1.3 session authorized even if it began with no certificate.
+  if (socket.authorized && socket.getPeerCertificate()?.raw) return;
+  throw new Refusal(403, 'UNAUTHENTICATED', "This needs a client certificate from the coordinator's client CA.");
 }
 
 export function authorise({ headers }: IncomingMessage, tokens: Authenticator | undefined, needed: Role): Identity {

@@ -6,6 +6,9 @@ import { messageOf, TercetError } from '../../core/errors.js';
 import { systemEnvironment } from '../../core/system.js';
 import type { Address } from '../../protocol/address.js';
 import { listen, type Listener } from '../listener.js';
+import { keepCertified } from '../security/certificates.js';
+import type { Security } from '../security/index.js';
+import { checkClientCertificate } from './guards.js';
 import { errorReply, Refusal, refusalOf, type Reply, requireMethod, send, textReply } from './replies.js';
 import { createSite, type SiteOptions } from './site.js';
 
@@ -19,6 +22,8 @@ const IDLE_TIMEOUT_MS = 60_000;
 const RECEIVE_TIMEOUT_MS = 10_000;
 
 export interface AdminOptions extends SiteOptions {
+  /** Its tokens and certificates take the place of `tokens` and `tls`. */
+  readonly security?: Pick<Security, 'tokens' | 'certificates'>;
   /** Serves HTTPS. Both are PEM. */
   readonly tls?: { readonly cert: string | Buffer; readonly key: string | Buffer };
   readonly receiveTimeoutMs?: number;
@@ -35,12 +40,16 @@ export async function serveAdmin(
   options: AdminOptions = {},
 ): Promise<Listener> {
   const allowedHosts = [address.host, ...(options.allowedHosts ?? [])];
-  const site = await createSite({ ...options, allowedHosts }, systemEnvironment(logger));
+  const { tokens = options.tokens, certificates } = options.security ?? {};
+  const site = await createSite({ ...options, tokens, allowedHosts }, systemEnvironment(logger));
 
   async function answer(request: IncomingMessage): Promise<Reply> {
     const [, path = '', query = ''] = /^([^?]*)\??(.*)$/s.exec(request.url ?? '') ?? [];
     try {
-      if (path !== '/healthz' && path !== '/readyz') return await site(request, path, query);
+      if (path !== '/healthz' && path !== '/readyz') {
+        if (certificates?.value.ca !== undefined) checkClientCertificate(request);
+        return await site(request, path, query);
+      }
       // These pass no guard: a load balancer has no token, and sends any Host that it likes.
       requireMethod(request, 'GET');
       return path === '/healthz' || isReady() ? textReply(200, 'ok') : textReply(503, 'not ready');
@@ -78,12 +87,20 @@ export async function serveAdmin(
   };
 }
 
-function newServer({ tls, receiveTimeoutMs = RECEIVE_TIMEOUT_MS }: AdminOptions, listener: RequestListener): Server {
+function newServer(options: AdminOptions, listener: RequestListener): Server {
+  const { security, tls, receiveTimeoutMs = RECEIVE_TIMEOUT_MS } = options;
   const timeouts = {
     headersTimeout: receiveTimeoutMs,
     requestTimeout: receiveTimeoutMs,
     connectionsCheckingInterval: Math.ceil(receiveTimeoutMs / 2),
   };
+  if (security?.certificates) {
+    const { value } = security.certificates;
+    // A probe has no certificate, so the handshake asks for one and each other request insists.
+    const client = { requestCert: value.ca !== undefined, rejectUnauthorized: false };
+    const server = createTlsServer({ ...timeouts, ...value, ...client, handshakeTimeout: receiveTimeoutMs }, listener);
+    return keepCertified(server, security.certificates);
+  }
   if (!tls) return createServer(timeouts, listener);
   try {
     // Node accepts an empty one, and then fails every handshake.

@@ -10,8 +10,12 @@ import { statusFromError } from '../../protocol/grpc-status.js';
 import { replyToWire } from '../../protocol/replies.js';
 import { requestFromWire, type WireRequest } from '../../protocol/requests.js';
 import type { Engine } from '../engine.js';
+import type { CallerEngine } from '../security/caller.js';
 
 export type ServedEngine = Pick<Engine, 'ready' | 'onReadyChange' | 'handle' | 'accept'>;
+
+/** The engine as the sender of this metadata may use it. */
+export type EngineOf = (metadata: Metadata) => CallerEngine;
 
 const REQUEST_DECODERS = {
   begin: wire.BeginRequest,
@@ -29,14 +33,15 @@ const REQUEST_DECODERS = {
   list: wire.ListRequest,
 } satisfies Record<TransactionRequest['op'], unknown>;
 
-export function addCoordinatorService(server: Server, engine: ServedEngine, logger: Logger): void {
+export function addCoordinatorService(server: Server, engineOf: EngineOf, logger: Logger): void {
   const methods = wire.CoordinatorServiceService;
-  const onStream = (call: ServerDuplexStream<Buffer, Buffer>): void => participate(call, engine, logger);
+  const onStream = (call: ServerDuplexStream<Buffer, Buffer>): void =>
+    participate(call, engineOf(call.metadata), logger);
   server.register(methods.participate.path, onStream, unchanged, unchanged, 'bidi');
 
   for (const op of Object.keys(REQUEST_DECODERS) as TransactionRequest['op'][]) {
     const onCall: handleUnaryCall<Buffer, unknown> = (call, respond) => {
-      answer(engine, op, call.request).then(
+      answer(engineOf(call.metadata), op, call.request).then(
         (response) => respond(null, response),
         (error: unknown) => respond(statusFromError(asTercetError(error, logger))),
       );
@@ -46,13 +51,13 @@ export function addCoordinatorService(server: Server, engine: ServedEngine, logg
   }
 }
 
-async function answer(engine: ServedEngine, op: TransactionRequest['op'], bytes: Buffer): Promise<unknown> {
+async function answer(engine: CallerEngine, op: TransactionRequest['op'], bytes: Buffer): Promise<unknown> {
   const value = decodeWith<unknown>(REQUEST_DECODERS[op], bytes);
   const reply = await engine.handle(requestFromWire({ $case: op, value } as WireRequest));
   return replyToWire({ id: 0, op, reply } as Answer).value;
 }
 
-function participate(call: ServerDuplexStream<Buffer, Buffer>, engine: ServedEngine, logger: Logger): void {
+function participate(call: ServerDuplexStream<Buffer, Buffer>, engine: CallerEngine, logger: Logger): void {
   const isOpen = (): boolean => !call.writableEnded && !call.destroyed;
 
   function end(cause?: TercetError): void {

@@ -6,7 +6,8 @@ import * as wire from '../../protocol/generated/tercet/v1/messaging.js';
 import { unchanged } from '../../protocol/grpc-options.js';
 import { statusFromError } from '../../protocol/grpc-status.js';
 import { messagingReplyToWire, messagingRequestFromWire, type WireCall } from '../../protocol/messaging.js';
-import type { ServedEngine } from './coordinator-service.js';
+import type { CallerEngine } from '../security/caller.js';
+import type { EngineOf } from './coordinator-service.js';
 
 const REQUEST_DECODERS = {
   prepare: wire.PrepareRequest,
@@ -32,13 +33,13 @@ const REQUEST_DECODERS = {
   leave: wire.LeaveRequest,
 } satisfies Record<CallOp, unknown>;
 
-export function addMessageService(server: Server, engine: ServedEngine): void {
+export function addMessageService(server: Server, engineOf: EngineOf): void {
   for (const op of Object.keys(REQUEST_DECODERS) as CallOp[]) {
     const onCall: handleUnaryCall<Buffer, unknown> = (call, respond) => {
       const caller = new AbortController();
       const abandon = (): void => caller.abort();
       call.once('cancelled', abandon);
-      answer(engine, op, call.request, caller.signal)
+      answer(engineOf(call.metadata), op, call.request, caller.signal)
         // gRPC also reports a call as cancelled once it has been answered.
         .finally(() => call.off('cancelled', abandon))
         .then(
@@ -52,7 +53,7 @@ export function addMessageService(server: Server, engine: ServedEngine): void {
 }
 
 /** Rejects only with a `TercetError`. */
-async function answer(engine: ServedEngine, op: CallOp, bytes: Buffer, gone: AbortSignal): Promise<unknown> {
+async function answer(engine: CallerEngine, op: CallOp, bytes: Buffer, gone: AbortSignal): Promise<unknown> {
   const value = decodeWith<unknown>(REQUEST_DECODERS[op], bytes);
   const reply = await engine.handle(messagingRequestFromWire({ call: { $case: op, value } as WireCall }), gone);
   return messagingReplyToWire(reply).reply.value;

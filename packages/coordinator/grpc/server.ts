@@ -1,9 +1,11 @@
-import { createServer, type Socket } from 'node:net';
 import { Server, ServerCredentials } from '@grpc/grpc-js';
 import { type Environment, settlesWithin } from '../../core/environment.js';
 import type { Address } from '../../protocol/address.js';
 import { CONNECTION_OPTIONS } from '../../protocol/grpc-options.js';
 import { listen, type Listener } from '../listener.js';
+import type { Security } from '../security/index.js';
+import { authentication, engineFor } from './authentication.js';
+import { Connections } from './connections.js';
 import { addCoordinatorService, type ServedEngine } from './coordinator-service.js';
 import { addHealthService } from './health-service.js';
 import { addMessageService } from './message-service.js';
@@ -14,20 +16,27 @@ const CONNECTION_CALLS_MAX = 256;
 /** How long clients have, once the engine has stopped, to read their last replies. */
 const CLOSE_GRACE_MS = 1_000;
 
-export async function serveGrpc(engine: ServedEngine, address: Address, environment: Environment): Promise<Listener> {
-  const server = new Server({ ...CONNECTION_OPTIONS, 'grpc.max_concurrent_streams': CONNECTION_CALLS_MAX });
-  addCoordinatorService(server, engine, environment.logger);
-  addMessageService(server, engine);
+export async function serveGrpc(
+  engine: ServedEngine,
+  address: Address,
+  environment: Environment,
+  security: Pick<Security, 'tokens' | 'certificates'> = {},
+): Promise<Listener> {
+  const { tokens } = security;
+  const server = new Server({
+    ...CONNECTION_OPTIONS,
+    'grpc.max_concurrent_streams': CONNECTION_CALLS_MAX,
+    interceptors: tokens && [authentication(tokens, (peer) => connections.recognise(peer))],
+  });
+  const engineOf = engineFor(engine, tokens);
+  addCoordinatorService(server, engineOf, environment.logger);
+  addMessageService(server, engineOf);
   const endWatches = addHealthService(server, engine);
 
   // The sockets are ours, so that a failure to bind keeps its cause and a frozen client cannot hold up the stop.
   const injector = server.createConnectionInjector(ServerCredentials.createInsecure());
-  const sockets = new Set<Socket>();
-  const tcp = createServer({ noDelay: true }, (socket) => {
-    sockets.add(socket);
-    socket.once('close', () => sockets.delete(socket));
-    injector.injectConnection(socket);
-  });
+  const connections: Connections = new Connections(security, (socket) => injector.injectConnection(socket));
+  const tcp = connections.server;
 
   return {
     address: await listen(tcp, address, environment.logger),
@@ -36,7 +45,7 @@ export async function serveGrpc(engine: ServedEngine, address: Address, environm
       endWatches();
       server.tryShutdown(() => {});
       await settlesWithin(environment.clock, CLOSE_GRACE_MS, closed);
-      for (const socket of sockets) socket.destroy();
+      connections.destroyAll();
       await closed;
     },
   };

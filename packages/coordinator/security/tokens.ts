@@ -3,16 +3,13 @@ import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { readFile, stat } from 'node:fs/promises';
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
 import { ANONYMOUS, type Role, ROLES } from '../../core/admin/names.js';
-import { BackgroundJob } from '../../core/background-job.js';
 import type { Environment } from '../../core/environment.js';
 import { messageOf, TercetError } from '../../core/errors.js';
 import { NAME_MAX_CHARS } from '../../core/limits.js';
+import { Reloading, type Source } from './reloading.js';
 
 /** Some 2,000 entries. Every request is compared with each of them. */
 const FILE_MAX_BYTES = 256 * 1024;
-
-/** Polling, unlike watching, also sees the swapped link by which Kubernetes updates a secret. */
-const RELOAD_INTERVAL_MS = 1_000;
 
 /** Too long to guess, if chosen at random, and short enough for any proxy's headers. */
 const TOKEN = /^[!-~]{20,512}$/;
@@ -62,57 +59,36 @@ export function bearerToken(authorization: string | undefined): string | undefin
 
 /** A tokens file, read again whenever it changes. A version that is wrong is logged, and the last good one stays. */
 export class TokenFile implements Authenticator {
-  readonly #path: string;
-  readonly #environment: Environment;
-  readonly #job: BackgroundJob;
-  #entries: readonly Entry[] = [];
-  #text: string | undefined;
-  #loggedProblem: string | undefined;
+  readonly #entries: Reloading<Entry[]>;
 
-  private constructor(path: string, environment: Environment) {
-    this.#path = path;
-    this.#environment = environment;
-    this.#job = new BackgroundJob('reload tokens', environment, () => this.#reload().then(() => RELOAD_INTERVAL_MS));
+  private constructor(entries: Reloading<Entry[]>) {
+    this.#entries = entries;
   }
 
   /** @throws `INVALID_ARGUMENT`, naming the line. It never quotes the file. */
   static async open(path: string, environment: Environment): Promise<TokenFile> {
-    const file = new TokenFile(path, environment);
-    const text = await readText(path);
-    file.#entries = parseTokens(text, path);
-    file.#text = text;
-    file.#job.start(RELOAD_INTERVAL_MS);
-    return file;
+    const source: Source<Entry[]> = {
+      what: 'tokens',
+      read: async () => [await readText(path)],
+      parse: ([text = '']) => parseTokens(text, path),
+      describe: ({ length }) => ({ file: path, tokens: length }),
+    };
+    return new TokenFile(await Reloading.open(source, environment));
   }
 
   authenticate(token: string): Principal | undefined {
     // The file may hold the digest of a weak token, or of an unset variable.
     if (!isToken(token)) return undefined;
     const digest = Buffer.from(sha256Of(token), 'hex');
-    return this.#entries.filter((entry) => timingSafeEqual(entry.digest, digest))[0]?.principal;
+    return this.#entries.value.filter((entry) => timingSafeEqual(entry.digest, digest))[0]?.principal;
+  }
+
+  onChange(listener: () => void): () => void {
+    return this.#entries.onChange(listener);
   }
 
   close(): Promise<void> {
-    return this.#job.stop();
-  }
-
-  async #reload(): Promise<void> {
-    const { logger } = this.#environment;
-    const previous = this.#text;
-    // A file that comes back unchanged after it was missing is news too.
-    this.#text = undefined;
-    try {
-      this.#text = await readText(this.#path);
-      if (this.#text === previous) return;
-      this.#entries = parseTokens(this.#text, this.#path);
-      this.#loggedProblem = undefined;
-      logger.info({ file: this.#path, tokens: this.#entries.length }, 'reloaded the tokens');
-    } catch (error) {
-      const problem = messageOf(error);
-      if (problem === this.#loggedProblem) return;
-      this.#loggedProblem = problem;
-      logger.error({ error: problem }, 'could not reload the tokens, so the previous ones stay in force');
-    }
+    return this.#entries.close();
   }
 }
 

@@ -1,0 +1,99 @@
+// The metrics that are read at each scrape, and so cost nothing in between.
+import { Counter, Gauge, type Registry } from 'prom-client';
+import { settlesWithin } from '../../core/environment.js';
+import { systemClock } from '../../core/system.js';
+import type { Engine } from '../engine.js';
+import type { Gauges } from '../operator/gauges.js';
+
+/** Well inside Prometheus's usual ten seconds, so that a log that hangs does not take the other metrics with it. */
+const READ_TIMEOUT_MS = 3_000;
+
+/** Returns the function that brings them up to date. */
+export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' | 'ready'>): () => Promise<void> {
+  let latest: Gauges | undefined;
+
+  function gauge(name: string, help: string, read: () => number | undefined): void {
+    registry.registerMetric(
+      new Gauge({
+        name,
+        help,
+        registers: [],
+        collect() {
+          const value = read();
+          // An old or zero count would hide an outage.
+          if (value === undefined) this.remove({});
+          else this.set(value);
+        },
+      }),
+    );
+  }
+
+  function gaugeBy(label: string, name: string, help: string, read: () => Record<string, number> | undefined): void {
+    registry.registerMetric(
+      new Gauge({
+        name,
+        help,
+        labelNames: [label],
+        registers: [],
+        collect() {
+          this.reset();
+          for (const [key, value] of Object.entries(read() ?? {})) this.set({ [label]: key }, value);
+        },
+      }),
+    );
+  }
+
+  gauge('tercet_ready', 'Whether this coordinator takes work.', () => Number(engine.ready));
+  gauge('tercet_log_up', "Whether the log's gauges could be read.", () => Number(latest !== undefined));
+  gaugeBy('status', 'tercet_transactions_unfinished', 'Unfinished transactions.', () => latest?.backlog);
+  gauge('tercet_transactions_stuck', 'Transactions that are flagged stuck.', () => latest?.stuck);
+  gauge('tercet_transactions_waiting', 'Transactions with work that nobody can take.', () => latest?.waiting);
+  gauge(
+    'tercet_oldest_unfinished_age_seconds',
+    'The age of the oldest unfinished transaction.',
+    () => latest && latest.oldestUnfinishedAgeMs / 1000,
+  );
+  gaugeBy('state', 'tercet_messages', 'Stored messages that are not finished.', () => latest?.messages);
+  gauge('tercet_services_paused', 'Services whose phase two is paused.', () => latest?.pausedServices);
+
+  return async () => {
+    let read: Gauges | undefined;
+    const reading = async (): Promise<unknown> => (read = await engine.gauges());
+    await settlesWithin(systemClock, READ_TIMEOUT_MS, reading());
+    latest = read;
+  };
+}
+
+/** prom-client's own set starts samplers that cannot be stopped, and has names that promtool rejects. */
+export function addProcessMetrics(registry: Registry): void {
+  const gauges = {
+    tercet_process_resident_memory_bytes: ['Resident memory.', () => process.memoryUsage.rss()],
+    tercet_process_heap_used_bytes: ["The JavaScript heap's use.", () => process.memoryUsage().heapUsed],
+    tercet_process_start_time_seconds: ['When the process started, in Unix time.', () => performance.timeOrigin / 1000],
+  } as const;
+  const counters = {
+    tercet_process_cpu_seconds_total: ['User and system CPU time.', cpuSeconds],
+    tercet_process_event_loop_busy_seconds_total: [
+      'Time for which the event loop was not idle.',
+      () => performance.eventLoopUtilization().active / 1000,
+    ],
+  } as const;
+
+  for (const [Metric, table] of [
+    [Gauge, gauges],
+    [Counter, counters],
+  ] as const) {
+    for (const [name, [help, read]] of Object.entries<readonly [string, () => number]>(table)) {
+      function collect(this: Pick<Counter, 'reset' | 'inc'>): void {
+        this.reset();
+        this.inc(read());
+      }
+      registry.registerMetric(new Metric({ name, help, registers: [], collect }));
+    }
+  }
+}
+
+function cpuSeconds(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1e6;
+}
