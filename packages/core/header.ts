@@ -5,7 +5,7 @@ import { isIdentity, isPosition, isTransactionId } from './ids.js';
 
 export const HEADER_NAME = 'tercet-transaction';
 
-/** Room for later fields, and for a proxy that repeats the header. Today's longest is under 250 characters. */
+/** Room for later fields, and for a proxy that repeats the header. Today's longest is under 320 characters. */
 export const HEADER_MAX_CHARS = 2_048;
 
 /** Changes only for a field that an older reader must not ignore. */
@@ -19,6 +19,8 @@ export interface CallHeader {
   logId: string;
   transactionId: string;
   position: string;
+  /** Unchecked. It travels here so that it cannot clash with a `traceparent` header that others set. */
+  traceparent?: string;
 }
 
 type HeaderValue = string | number | boolean | Uint8Array;
@@ -32,11 +34,11 @@ export type HeaderSource =
   | undefined;
 
 /**
- * `v1;log=LOG;tx=TRANSACTION;at=POSITION`. Readers take the fields in any order and ignore those they do not know.
- * There is never a comma, because HTTP joins repeated headers with one.
+ * `v1;log=LOG;tx=TRANSACTION;at=POSITION`, and `;trace=TRACEPARENT` if the call is traced. Readers take the fields in
+ * any order and ignore those they do not know. There is never a comma, because HTTP joins repeated headers with one.
  */
-export function formatHeader({ logId, transactionId, position }: CallHeader): string {
-  return `${VERSION};log=${logId};tx=${transactionId};at=${position}`;
+export function formatHeader({ logId, transactionId, position, traceparent }: CallHeader): string {
+  return `${VERSION};log=${logId};tx=${transactionId};at=${position}${traceparent ? `;trace=${traceparent}` : ''}`;
 }
 
 /**
@@ -80,7 +82,8 @@ function parse(text: string): CallHeader {
   if (!isIdentity(logId)) throw badHeader('has no valid log id');
   if (!isTransactionId(transactionId)) throw badHeader('has no valid transaction id');
   if (!isPosition(position)) throw badHeader('has no valid position');
-  return { logId, transactionId, position };
+  const traceparent = fields.get('trace');
+  return { logId, transactionId, position, ...(traceparent && { traceparent }) };
 }
 
 /** Reading the wrong object as "no header" would run the handler outside its caller's transaction. */

@@ -7,6 +7,7 @@ import { classifyFailure } from '../runtime/database/failures.js';
 import { internalsOf } from '../runtime/internals.js';
 import { checkFlag, checkFunction, checkOptionNames } from '../runtime/options.js';
 import type { Tercet } from '../runtime/tercet.js';
+import { traced } from '../runtime/tracing.js';
 import { coordinatorTransport } from './coordinator-transport.js';
 import { type DeadMessage, listDead, resolveDead } from './inbox/dead.js';
 import type { Subscriber } from './message.js';
@@ -24,6 +25,7 @@ import { missingTables, setUpBus } from './schema.js';
 import { type BusParts, Session } from './session.js';
 import { type BusSettings, resolveSettings, SETTING_NAMES } from './settings.js';
 import { Store } from './store.js';
+import { publishSpan, withTraceparent } from './tracing.js';
 
 export interface BusOptions extends Partial<BusSettings> {
   /** A broker. By default messages travel through the coordinator. */
@@ -112,14 +114,17 @@ export class Bus<Tx = Knex.Transaction> {
     if (!adopted) throw new TercetError('INVALID_ARGUMENT', 'This database adapter cannot publish: it has no adopt().');
     checkUserTopic(topic);
     checkPublishOptions(options);
-    const publication = encodePublication(this.#store, service.codec, topic, body, this.#withDefaults(options));
-    try {
-      await insertPublication(this.#store, adopted, publication);
-    } catch (error) {
-      throw classifyFailure(error) === 'missingTable' ? missingTables(this.#store.dialect, error) : error;
-    }
+    const id = await traced(publishSpan(topic, service.context.transactionId), async () => {
+      const publication = encodePublication(this.#store, service.codec, topic, body, this.#withDefaults(options));
+      try {
+        await insertPublication(this.#store, adopted, publication);
+      } catch (error) {
+        throw classifyFailure(error) === 'missingTable' ? missingTables(this.#store.dialect, error) : error;
+      }
+      return publication.id;
+    });
     adopted.afterCommit(() => service.context.run(undefined, () => this.#session?.relay.queue.wake('new')));
-    return publication.id;
+    return id;
   }
 
   /**
@@ -168,14 +173,14 @@ export class Bus<Tx = Knex.Transaction> {
       const message = 'This bus does not listen for receipts. Make it with new Bus(tercet, { receipts: true }).';
       throw new TercetError('INVALID_ARGUMENT', message);
     }
-    const { frame } = service.context;
+    const { frame, transactionId } = service.context;
     const cause = causes.get(frame);
-    const transactionId = frame.scope?.membership.transactionId ?? frame.handler?.setting.branch.transactionId;
     return {
       ...options,
       receipts: options.receipts ?? receipts,
       correlationId: options.correlationId ?? cause?.correlationId ?? cause?.id ?? transactionId,
       causationId: options.causationId ?? cause?.id,
+      extensions: withTraceparent(options.extensions),
     };
   }
 

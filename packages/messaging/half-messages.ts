@@ -15,6 +15,7 @@ import type { Tercet } from '../runtime/tercet.js';
 import { HalfChecker } from './half-messages-checker.js';
 import type { HalfMessagesOptions, NewHalfMessage, PreparedHalfMessage } from './half-messages-types.js';
 import { checkUserTopic } from './outbox/publish.js';
+import { withTraceparent } from './tracing.js';
 
 export type * from './half-messages-types.js';
 
@@ -161,7 +162,8 @@ export class HalfMessages<Tx = Knex.Transaction> {
     }
     const id = newTransactionId(environment);
     const body = encodeBody(codec, message.body);
-    const bytes = encodeEvent({ id, source: sourceOf(name), type: topic, timeMs: environment.clock.wallMs(), body });
+    const timeMs = environment.clock.wallMs();
+    const bytes = encodeEvent({ id, source: sourceOf(name), type: topic, timeMs, extensions: withTraceparent(), body });
     return { id, topic, requiredSubscribers, bytes, origin: this.#checker.origin(settledBy) };
   }
 }

@@ -20,5 +20,8 @@ export interface Message<Body = unknown> {
   readonly signal: AbortSignal;
 }
 
-/** Its writes to `tx` commit together with the record that the message is handled. If it throws, it is run again. */
+/**
+ * Its writes to `tx`, which is also `tercet.tx`, commit together with the record that the message is handled. If it
+ * throws, it is run again, unless that is a `PermanentError`, which makes the message dead at once.
+ */
 export type Subscriber<Tx, Body = unknown> = (tx: Tx, message: Message<Body>) => unknown;

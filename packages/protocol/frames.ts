@@ -110,7 +110,7 @@ function outcomeFromWire({ workId, kind }: wire.Outcome): Outcome {
       return { workId, kind: 'done', result: kind.value.result };
     case 'failed':
     case 'rejected':
-      return { workId, kind: kind.$case, message: kind.value.message };
+      return { workId, kind: kind.$case, ...kind.value };
     case 'deferred':
       return { workId, kind: 'deferred', delayMs: kind.value.delayMs };
     case undefined:

@@ -1,7 +1,8 @@
 // grpc-js never destroys a socket that is still connecting, or whose peer is frozen, and such a socket keeps the
 // process alive. It does pass a resolver's address to net.connect as it is, so ours adds an abort signal.
-import { type ChannelOptions, Client, credentials, experimental } from '@grpc/grpc-js';
+import { type ChannelOptions, Client, experimental } from '@grpc/grpc-js';
 import { type Address, formatAddress } from './address.js';
+import type { Proof } from './credentials.js';
 import { CONNECTION_OPTIONS } from './grpc-options.js';
 
 const SCHEME = 'tercet';
@@ -33,10 +34,11 @@ class SocketResolver implements experimental.Resolver {
 }
 
 /** A client with a connection of its own, which `signal` destroys in any state. */
-export function abortableClient(address: Address, signal: AbortSignal): Client {
+export function abortableClient(address: Address, { channel, servername }: Proof, signal: AbortSignal): Client {
   experimental.registerResolver(SCHEME, SocketResolver);
-  const client = new Client(`${SCHEME}:${formatAddress(address)}`, credentials.createInsecure(), {
+  const client = new Client(`${SCHEME}:${formatAddress(address)}`, channel, {
     ...CONNECTION_OPTIONS,
+    ...(servername && { 'grpc.ssl_target_name_override': servername }),
     'grpc.use_local_subchannel_pool': 1,
     'grpc.enable_retries': 0,
     'grpc.enable_http_proxy': 0,

@@ -46,13 +46,18 @@ export function statusFromError(error: TercetError): StatusObject {
   return { code: GRPC_STATUS[error.code], details: shorten(message, DETAILS_MAX_BYTES), metadata };
 }
 
-/** The coordinator's own error or, if the call failed on the way, `UNAVAILABLE`. */
+/** The coordinator's own error, a proxy's refusal or, if the call failed on the way, `UNAVAILABLE`. */
 export function errorFromStatus({ code, details, metadata }: StatusObject, address: Address): TercetError {
   const [bytes] = metadata.get(ERROR_TRAILER);
   try {
     if (bytes instanceof Buffer) return errorFromWire(decodeWith(wire.Error, bytes));
   } catch {
     // The details say the same in words.
+  }
+  if (code === status.UNAUTHENTICATED || code === status.PERMISSION_DENIED) {
+    // Without the details, in which a proxy may repeat the token.
+    const message = `${formatAddress(address)} refused this client's credentials (${status[code]}). Check its token and certificate.`;
+    return new TercetError(code === status.UNAUTHENTICATED ? 'UNAUTHENTICATED' : 'PERMISSION_DENIED', message);
   }
   return unreachable(address, details.replace(GRPC_JS_PADDING, '') || status[code]);
 }
@@ -61,7 +66,7 @@ export function unreachable(address: Address, problem: string): TercetError {
   return new TercetError(
     'UNAVAILABLE',
     `The coordinator at ${formatAddress(address)} cannot be reached (${problem}). ` +
-      'Check the address, and that "tercet serve" is running there.',
+      'Check the address, that "tercet serve" is running there, and that both ends use TLS or neither does.',
   );
 }
 

@@ -3,6 +3,7 @@ import { messageOf, TercetError } from '../core/errors.js';
 import type { CoordinatorFrame, ParticipantFrame } from '../core/messages.js';
 import type { Channel, Receiver, Transport } from '../core/transport.js';
 import { type Address, parseAddress } from './address.js';
+import { type Credentials, type Proof, prover } from './credentials.js';
 import { decodeCoordinatorFrame, encodeParticipantFrame } from './frames.js';
 import { CoordinatorServiceService } from './generated/tercet/v1/coordinator.js';
 import { abortableClient } from './grpc-client.js';
@@ -13,9 +14,44 @@ import { errorFromStatus, unreachable } from './grpc-status.js';
 const LINGER_MS = 1_000;
 
 /** Reaches the coordinator at `host:port`. Each stream has a new connection, which is tried once. */
-export function grpcTransport(address: string): Transport {
+export function grpcTransport(address: string, credentials: Credentials = {}): Transport {
   const target = parseAddress(address, 'dial');
-  return { label: address, connect: (receiver) => new GrpcChannel(target, receiver) };
+  const prove = prover(credentials);
+  return {
+    label: address,
+    connect(receiver) {
+      const proof = prove();
+      return proof instanceof Promise ? openLater(target, proof, receiver) : new GrpcChannel(target, proof, receiver);
+    },
+  };
+}
+
+/** Holds frames until the credentials have come. */
+function openLater(
+  address: Address,
+  proof: Promise<Proof>,
+  receiver: Receiver<CoordinatorFrame>,
+): Channel<ParticipantFrame> {
+  let channel: GrpcChannel | undefined;
+  let held: ParticipantFrame[] | undefined = [];
+  proof
+    .then((proven) => {
+      if (!held) return;
+      channel = new GrpcChannel(address, proven, receiver);
+      for (const frame of held.splice(0)) channel.send(frame);
+    })
+    .catch((error: TercetError) => {
+      const closed = !held;
+      held = undefined;
+      if (!closed) receiver.closed(error);
+    });
+  return {
+    send: (frame) => (channel ? channel.send(frame) : void held?.push(frame)),
+    close() {
+      held = undefined;
+      channel?.close();
+    },
+  };
 }
 
 class GrpcChannel implements Channel<ParticipantFrame> {
@@ -26,11 +62,12 @@ class GrpcChannel implements Channel<ParticipantFrame> {
   #receiver: Receiver<CoordinatorFrame> | undefined;
   #timer: NodeJS.Timeout;
 
-  constructor(address: Address, receiver: Receiver<CoordinatorFrame>) {
+  constructor(address: Address, proof: Proof, receiver: Receiver<CoordinatorFrame>) {
     this.#address = address;
     this.#receiver = receiver;
-    const client = abortableClient(address, this.#connection.signal);
-    this.#call = client.makeBidiStreamRequest(CoordinatorServiceService.participate.path, unchanged, unchanged);
+    const client = abortableClient(address, proof, this.#connection.signal);
+    const { path } = CoordinatorServiceService.participate;
+    this.#call = client.makeBidiStreamRequest(path, unchanged, unchanged, proof.metadata);
     // Keepalive starts only after the handshake.
     this.#timer = setTimeout(
       () => this.#end(unreachable(address, `no answer in ${SILENCE_MAX_MS} ms`)),

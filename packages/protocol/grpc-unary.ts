@@ -1,6 +1,7 @@
 import type { MethodDefinition } from '@grpc/grpc-js';
 import type { ReplyTo, TransactionRequest } from '../core/messages.js';
 import { parseAddress } from './address.js';
+import { type Credentials, prover } from './credentials.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 import { abortableClient } from './grpc-client.js';
 import { errorFromStatus } from './grpc-status.js';
@@ -12,11 +13,13 @@ export async function callOnce<R extends TransactionRequest>(
   address: string,
   request: R,
   timeoutMs: number,
+  credentials: Credentials = {},
 ): Promise<ReplyTo<R>> {
   const target = parseAddress(address, 'dial');
   const method = wire.CoordinatorServiceService[request.op] as MethodDefinition<unknown, unknown>;
+  const proof = await prover(credentials)();
   const connection = new AbortController();
-  const client = abortableClient(target, connection.signal);
+  const client = abortableClient(target, proof, connection.signal);
   try {
     const value = await new Promise((resolve, reject) => {
       client.makeUnaryRequest(
@@ -24,6 +27,7 @@ export async function callOnce<R extends TransactionRequest>(
         method.requestSerialize,
         method.responseDeserialize,
         requestToWire(request).value,
+        proof.metadata,
         { deadline: Date.now() + timeoutMs },
         (failure, response) => (failure ? reject(errorFromStatus(failure, target)) : resolve(response)),
       );

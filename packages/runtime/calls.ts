@@ -1,9 +1,10 @@
 // The two sides of a request between participants.
 import { settlesWithin } from '../core/environment.js';
 import { messageOf, TercetError } from '../core/errors.js';
-import { formatHeader, HEADER_NAME, type HeaderSource, readHeader } from '../core/header.js';
+import { type CallHeader, formatHeader, HEADER_NAME, type HeaderSource, readHeader } from '../core/header.js';
 import { reasonFor, Scope, timeoutError } from './scope.js';
 import type { Service } from './service.js';
+import { branchAttributes, currentTraceparent, traced, unlessCarried } from './tracing.js';
 
 export async function call<Tx, T>(
   { context, link }: Service<Tx>,
@@ -13,7 +14,8 @@ export async function call<Tx, T>(
   handler?.noteCallOut();
   if (!scope) return send({});
   const position = scope.begin('A call');
-  const header = formatHeader({ logId: link.logId, transactionId: scope.membership.transactionId, position });
+  const { transactionId } = scope.membership;
+  const header = formatHeader({ logId: link.logId, transactionId, position, traceparent: currentTraceparent() });
   try {
     const result = await send({ [HEADER_NAME]: header });
     scope.succeed(position, 'calls');
@@ -72,9 +74,15 @@ export function callByFetch<Tx>(
 }
 
 export async function join<Tx, T>(service: Service<Tx>, headers: HeaderSource, body: () => T | Promise<T>): Promise<T> {
-  const { context, link, activity, environment, timings } = service;
   const header = readHeader(headers);
-  if (!header) return context.run(undefined, body);
+  if (!header) return service.context.run(undefined, body);
+  const attributes = branchAttributes(header.transactionId, header.position);
+  const span = { name: 'join', attributes, from: unlessCarried(header.traceparent) };
+  return await traced(span, () => runJoined(service, header, body));
+}
+
+async function runJoined<Tx, T>(service: Service<Tx>, header: CallHeader, body: () => T | Promise<T>): Promise<T> {
+  const { context, link, activity, environment, timings } = service;
   service.refuseUnlessRunning();
   const { logId, transactionId, position } = header;
   if (logId !== link.logId) {

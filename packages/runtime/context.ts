@@ -7,6 +7,8 @@ import type { Scope } from './scope.js';
 export interface Frame<Tx> {
   readonly scope?: Scope;
   readonly handler?: Handler<Tx>;
+  /** A subscriber has only this: it is in no transaction, and may start one. */
+  readonly subscriber?: { readonly tx: Tx; ended: boolean };
 }
 
 const OUTSIDE = {};
@@ -20,6 +22,24 @@ export class Context<Tx> {
 
   get frame(): Frame<Tx> {
     return this.#store.get() ?? OUTSIDE;
+  }
+
+  get transactionId(): string | undefined {
+    const { scope, handler } = this.frame;
+    return scope?.membership.transactionId ?? handler?.setting.branch.transactionId;
+  }
+
+  get tx(): Tx {
+    const { subscriber } = this.frame;
+    if (subscriber?.ended) {
+      const message = 'tercet.tx was used after its subscriber had ended. Await all work before returning.';
+      throw new TercetError('TRANSACTION_CLOSED', message);
+    }
+    if (subscriber) return subscriber.tx;
+    const { local, branch } = this.handlerFor('tercet.tx').setting;
+    if (local) return local.tx;
+    const message = 'An external action has no tercet.tx. Put its database work in an action of its own.';
+    throw new TercetError('NO_TRANSACTION', message, { transactionId: branch.transactionId });
   }
 
   run<T>(frame: Frame<Tx> | undefined, body: () => T): T {

@@ -3,6 +3,7 @@ import { checkRef } from '../core/checks.js';
 import { hasCode, type Reason } from '../core/errors.js';
 import type { Phase, Ref, Status, TransactionState } from '../core/messages.js';
 import type { Service } from './service.js';
+import { decisionSpan, noteTransaction, traced } from './tracing.js';
 import { finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
 
 export interface TransactionStatus {
@@ -14,7 +15,16 @@ export interface TransactionStatus {
   readonly reason: Reason | undefined;
 }
 
-export async function decide<Tx>(
+export function decide<Tx>(
+  service: Service<Tx>,
+  ref: Ref,
+  decision: Phase,
+  options: WaitOptions,
+): Promise<TransactionStatus> {
+  return traced(decisionSpan(decision), () => askUntilDecided(service, ref, decision, options));
+}
+
+async function askUntilDecided<Tx>(
   service: Service<Tx>,
   given: Ref,
   decision: Phase,
@@ -30,6 +40,7 @@ export async function decide<Tx>(
     for (;;) {
       const waitMs = firstWaitMs(service, options);
       const state = await service.link.request({ op: 'decide', ref, service: service.name, decision, reason, waitMs });
+      noteTransaction(state.transactionId);
       if (state.status !== 'trying') return statusOf(await finishWait(service, state, options));
       // By id from here on, since the key may pass to a fresh run.
       ref = state.transactionId;

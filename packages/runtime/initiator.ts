@@ -8,6 +8,7 @@ import type { TransactionState, Usage } from '../core/messages.js';
 import { checkFlag } from './options.js';
 import { type Failure, type Membership, reasonFor, Scope } from './scope.js';
 import type { Service } from './service.js';
+import { currentTraceparent, decisionSpan, noteTransaction, traced } from './tracing.js';
 import {
   checkWait,
   finishWait,
@@ -59,15 +60,23 @@ export function checkStartOptions(options: Options): void {
 }
 
 /** Runs a new transaction, or gives the outcome of the one that holds its key. With `holdMs` it stops at `prepared`. */
-export async function initiate<Tx, T>(
+export function initiate<Tx, T>(
+  service: Service<Tx>,
+  body: (scope: Scope) => T | Promise<T>,
+  options: Options,
+): Promise<Prepared<T>> {
+  return traced({ name: 'transaction' }, () => runOnce(service, body, options));
+}
+
+async function runOnce<Tx, T>(
   service: Service<Tx>,
   body: (scope: Scope) => T | Promise<T>,
   options: Options,
 ): Promise<Prepared<T>> {
   service.refuseUnlessRunning();
-  const { link, codec, activity, environment, name } = service;
+  const { link, payloads, activity, environment, name } = service;
   const { key, retryCancelled, holdMs, timeoutMs = service.timings.timeoutMs } = options;
-  const fingerprint = key === undefined ? undefined : fingerprintOf(service, options);
+  const digest = key === undefined ? undefined : fingerprintOf(service, options);
   activity.enter();
   try {
     for (;;) {
@@ -75,21 +84,18 @@ export async function initiate<Tx, T>(
       const membership = { transactionId, service: name, deadlineMs: Infinity };
       let state: TransactionState;
       try {
-        state = await link.request({
-          op: 'begin',
-          transactionId,
-          service: name,
-          timeoutMs,
-          key,
-          fingerprint,
-          retryCancelled,
-        });
+        const begin = { op: 'begin', transactionId, service: name, timeoutMs, key, retryCancelled } as const;
+        const traceparent = currentTraceparent();
+        state = await payloads.withDigest(digest, (fingerprint) =>
+          link.request({ ...begin, fingerprint, traceparent }),
+        );
       } catch (error) {
         // It may have begun all the same, and would keep repeats of its key waiting until the timeout.
         if (key !== undefined && hasCode(error, 'UNAVAILABLE'))
           requestCancel(service, membership, { error }, 0).catch(() => undefined);
         throw error;
       }
+      noteTransaction(state.transactionId);
       if (state.transactionId === transactionId) {
         if (state.reason) throw cancelledError(transactionId, state.reason);
         membership.deadlineMs = environment.clock.monotonicMs() + state.remainingMs;
@@ -109,7 +115,7 @@ export async function initiate<Tx, T>(
       }
       if (state.reason) throw cancelledError(holder, state.reason);
       try {
-        return { transactionId: holder, result: (state.result && codec.decode(state.result)) as T };
+        return { transactionId: holder, result: (state.result && payloads.decode(state.result)) as T };
       } catch (error) {
         // Any other code would tell the caller that nothing was confirmed.
         throw outcomeUnknown(holder, error);
@@ -148,7 +154,7 @@ async function runBody<Tx, T>(
   let result: Uint8Array | undefined;
   try {
     if (options.key !== undefined && ending.value !== undefined) {
-      result = service.codec.encode(ending.value, 'the result of a transaction with a key');
+      result = service.payloads.encode(ending.value, 'the result of a transaction with a key');
     }
   } catch (error) {
     await giveUp(service, membership, { error }, options);
@@ -168,7 +174,7 @@ async function commit<Tx>(
   const { transactionId } = membership;
   let state: TransactionState;
   try {
-    state = await service.link.request({
+    const request = {
       op: 'commit',
       transactionId,
       service: service.name,
@@ -177,7 +183,9 @@ async function commit<Tx>(
       holdMs: options.holdMs,
       reportWaitMs: service.timings.shortWaitMs,
       waitMs: firstWaitMs(service, options),
-    });
+    } as const;
+    const span = decisionSpan(options.holdMs === undefined ? 'confirm' : 'prepare', transactionId);
+    state = await traced(span, () => service.link.request(request));
   } catch (error) {
     if (hasCode(error, 'UNAVAILABLE')) throw outcomeUnknown(transactionId, error);
     if (hasCode(error, 'TRANSACTION_CANCELLED')) {
@@ -221,7 +229,7 @@ function requestCancel<Tx>(
   failure: Failure,
   waitMs: number,
 ): Promise<TransactionState> {
-  return service.link.request({
+  const request = {
     op: 'decide',
     ref: membership.transactionId,
     service: service.name,
@@ -229,7 +237,8 @@ function requestCancel<Tx>(
     reason: reasonFor(failure, membership),
     failedAt: failure.position,
     waitMs,
-  });
+  } as const;
+  return traced(decisionSpan('cancel', membership.transactionId), () => service.link.request(request));
 }
 
 /** A prepare and a transaction end differently, so one is never a repeat of the other. */

@@ -5,6 +5,7 @@ import type { Barrier } from './barrier/barrier.js';
 import type { Link } from './connection/link.js';
 import type { Context } from './context.js';
 import type { LocalRunner } from './database/local-runner.js';
+import type { Payloads } from './payloads.js';
 import type { Timings } from './settings.js';
 
 /** What all parts of one Tercet instance share. */
@@ -12,7 +13,9 @@ export interface Service<Tx> {
   readonly name: string;
   readonly timings: Timings;
   readonly environment: Environment;
+  /** For messages and the service's own database. What goes into a transaction's log takes `payloads`. */
   readonly codec: Codec;
+  readonly payloads: Payloads;
   readonly context: Context<Tx>;
   readonly link: Link;
   /** The transactions and joins in progress. */

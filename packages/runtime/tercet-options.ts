@@ -4,14 +4,16 @@ import type { ValueClass } from '../core/codec.js';
 import type { Environment, Logger } from '../core/environment.js';
 import { TercetError } from '../core/errors.js';
 import type { Transport } from '../core/transport.js';
+import type { Credentials } from '../protocol/credentials.js';
 import { grpcTransport } from '../protocol/grpc-transport.js';
 import type { ContextStoreFactory } from './context-store.js';
 import { isKnex, knexDatabase } from './database/knex.js';
 import type { Database } from './database/port.js';
+import type { EncryptionOptions } from './encryption.js';
 import { checkFlag, checkFunction, checkOptionNames } from './options.js';
 import { TIMING_NAMES, type Timings } from './settings.js';
 
-export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings> {
+export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings>, Credentials {
   /** The same on every instance of the service, and for as long as it has pending work. */
   service: string;
   /** `host:port`, a list of coordinators that share one store, or a `Coordinator` in this process. A service that only exchanges messages through a broker needs none. */
@@ -22,6 +24,8 @@ export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings> {
   createTables?: boolean;
   /** Classes that may appear in arguments and results, such as a decimal type. */
   classes?: readonly ValueClass[];
+  /** Encrypts what this service puts in the log. */
+  encryption?: EncryptionOptions;
   /** Where the current transaction is kept. Default `AsyncLocalStorage`; see `tercet/cls-hooked`. */
   context?: ContextStoreFactory;
   /** A pino logger, or the like. By default warnings and errors go to stderr as JSON. */
@@ -30,7 +34,10 @@ export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings> {
   environment?: Environment;
 }
 
-const NAMES = ['service', 'coordinator', 'db', 'createTables', 'classes', 'context', 'logger', ...TIMING_NAMES];
+const NAMES = [
+  ...['service', 'coordinator', 'token', 'tls', 'db', 'createTables'],
+  ...['classes', 'encryption', 'context', 'logger', ...TIMING_NAMES],
+];
 
 const COORDINATOR_FORMS = 'an address such as "127.0.0.1:7091", a list of them, or a Coordinator';
 
@@ -48,12 +55,12 @@ export function checkTercetOptions<Tx>(options: TercetOptions<Tx>): void {
     checkFunction(`logger.${level}`, Reflect.get(Object(options.logger), level));
 }
 
-export function transportsTo(coordinator: TercetOptions['coordinator']): Transport[] {
+export function transportsTo<Tx>({ coordinator, token, tls }: TercetOptions<Tx>): Transport[] {
   if (coordinator === undefined) return [];
   const all: readonly unknown[] = Array.isArray(coordinator) ? coordinator : [coordinator];
   if (all.length === 0) throw invalid('coordinator', coordinator, COORDINATOR_FORMS);
   return all.map((one) => {
-    if (typeof one === 'string') return grpcTransport(one);
+    if (typeof one === 'string') return grpcTransport(one, { token, tls });
     if (typeof (one as Transport | undefined)?.connect !== 'function')
       throw invalid('coordinator', one, COORDINATOR_FORMS);
     return one as Transport;

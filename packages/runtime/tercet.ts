@@ -1,7 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Knex } from 'knex';
 import { Activity } from '../core/activity.js';
-import { checkKey } from '../core/checks.js';
 import { Codec } from '../core/codec.js';
 import { TercetError } from '../core/errors.js';
 import type { HeaderSource } from '../core/header.js';
@@ -18,18 +17,13 @@ import { asyncLocalStore } from './context-store.js';
 import { LocalRunner } from './database/local-runner.js';
 import { decide, findStatus, type TransactionStatus } from './decisions.js';
 import { registerActions } from './decorator.js';
+import { callAction, prepare, transaction } from './entry-points.js';
 import type { BranchInfo } from './handler.js';
-import {
-  checkStartOptions,
-  initiate,
-  nest,
-  type Prepared,
-  type PrepareOptions,
-  type TransactionOptions,
-} from './initiator.js';
+import type { Prepared, PrepareOptions, TransactionOptions } from './initiator.js';
 import { exposeInternals } from './internals.js';
 import { Lifecycle, type Participation } from './lifecycle.js';
 import { checkFunction, checkOptionNames } from './options.js';
+import { Payloads } from './payloads.js';
 import { WORK_CAPACITY, Worker } from './phase-two/worker.js';
 import { signal } from './saga/caller.js';
 import { Sagas } from './saga/sagas.js';
@@ -38,11 +32,7 @@ import type { AnyResults, DefineSaga, SagaOptions, StepHandlers } from './saga/t
 import type { Service, Storage } from './service.js';
 import { resolveTimings } from './settings.js';
 import { checkTercetOptions, databaseFor, type TercetOptions, transportsTo } from './tercet-options.js';
-import { encodeArguments, Try } from './tries.js';
 import { checkWait, type WaitOptions } from './waiting.js';
-
-const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait'];
-const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'holdMs'];
 
 /**
  * One service's part in distributed transactions. `Tx` is the local transaction that its handlers are given.
@@ -70,7 +60,7 @@ export class Tercet<Tx = Knex.Transaction> {
     const link = new Link(
       {
         ...timings,
-        transports: transportsTo(options.coordinator),
+        transports: transportsTo(options),
         hello: () => ({
           service: name,
           database: this.#participation?.storage.identity,
@@ -82,12 +72,14 @@ export class Tercet<Tx = Knex.Transaction> {
       },
       environment,
     );
+    const codec = new Codec(options.classes);
     this.#service = {
       name,
       timings,
       environment,
       link,
-      codec: new Codec(options.classes),
+      codec,
+      payloads: new Payloads(codec, options.encryption, environment.random),
       context,
       activity: new Activity(),
       refuseUnlessRunning: () => this.#refuseUnlessRunning(),
@@ -103,7 +95,10 @@ export class Tercet<Tx = Knex.Transaction> {
     exposeInternals(this, { service: this.#service, storage: this.#participation?.storage, createTables });
   }
 
-  /** Sets up the tables and resolves once connected. Throws `UNAVAILABLE` if the database or coordinator is not there. */
+  /**
+   * Sets up the tables and resolves once connected. Throws `UNAVAILABLE` if the database or coordinator is not there,
+   * and `UNAUTHENTICATED` or `PERMISSION_DENIED` if the credentials are refused. After that it reconnects by itself.
+   */
   start(): Promise<void> {
     return this.#lifecycle.start();
   }
@@ -167,12 +162,9 @@ export class Tercet<Tx = Knex.Transaction> {
     return signal(this.#service, ref, step, value);
   }
 
-  /** The running handler's local transaction. Throws outside a handler, after it, and in an `external` one. */
+  /** The running handler's or subscriber's local transaction. Throws outside a handler, after it, and in an `external` one. */
   get tx(): Tx {
-    const { local, branch } = this.#service.context.handlerFor('tercet.tx').setting;
-    if (local) return local.tx;
-    const message = 'An external action has no tercet.tx. Put its database work in an action of its own.';
-    throw new TercetError('NO_TRANSACTION', message, { transactionId: branch.transactionId });
+    return this.#service.context.tx;
   }
 
   /** The running handler's branch. Throws outside a handler and after it. */
@@ -182,8 +174,7 @@ export class Tercet<Tx = Knex.Transaction> {
 
   /** The current transaction, or `undefined` outside one. */
   get transactionId(): string | undefined {
-    const { scope, handler } = this.#service.context.frame;
-    return scope?.membership.transactionId ?? handler?.setting.branch.transactionId;
+    return this.#service.context.transactionId;
   }
 
   /**
@@ -197,35 +188,16 @@ export class Tercet<Tx = Knex.Transaction> {
    *   await tercet.fetch(`${bankB}/credit`, { method: 'POST', body });
    * }, { key: request.id });
    */
-  async transaction<T>(fn: () => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
-    const check = (): void => {
-      checkFunction('The first argument of tercet.transaction()', fn);
-      checkOptionNames('tercet.transaction()', options, TRANSACTION_OPTIONS);
-      checkStartOptions(options);
-    };
-    const outer = this.#service.context.scopeFor('tercet.transaction()');
-    if (!outer) {
-      check();
-      return (await initiate(this.#service, () => fn(), options)).result;
-    }
-    // Refused from within, so that the outer scope cannot catch the refusal and commit without this part.
-    return nest(this.#service, outer, () => {
-      check();
-      return options.key === undefined ? fn() : this.#refuseInside('A transaction with a key');
-    });
+  transaction<T>(fn: () => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
+    return transaction(this.#service, fn, options);
   }
 
   /**
    * Reserves now, and leaves the decision to `confirm` or `cancel`, from any process of this service. If neither
    * comes within `holdMs`, it is cancelled. Errors are as for `transaction`.
    */
-  async prepare<T>(fn: () => T | Promise<T>, options: PrepareOptions): Promise<Prepared<T>> {
-    const outer = this.#service.context.scopeFor('tercet.prepare()');
-    if (outer) return nest(this.#service, outer, () => this.#refuseInside('tercet.prepare()'));
-    checkFunction('The first argument of tercet.prepare()', fn);
-    checkOptionNames('tercet.prepare()', options, PREPARE_OPTIONS);
-    checkStartOptions({ ...options, holdMs: options.holdMs });
-    return initiate(this.#service, () => fn(), options);
+  prepare<T>(fn: () => T | Promise<T>, options: PrepareOptions): Promise<Prepared<T>> {
+    return prepare(this.#service, fn, options);
   }
 
   /** Confirms a prepared transaction, waiting if its `fn` is still running. `TRANSACTION_CANCELLED` if that came first. */
@@ -282,39 +254,14 @@ export class Tercet<Tx = Knex.Transaction> {
     return actions.map(
       (action) =>
         (...args) =>
-          this.#callAction(storage, action, args),
+          callAction(this.#service, storage, action, args),
     );
-  }
-
-  async #callAction(storage: Storage<Tx>, action: Action<Tx>, args: unknown[]): Promise<unknown> {
-    const service = this.#service;
-    const { name, options } = action;
-    const scope = service.context.scopeFor(name);
-    if (scope) return await new Try(service, storage, action, scope).run(() => encodeArguments(service, action, args));
-    if (!options.root) {
-      const message = `${name} was called outside a transaction. Wrap the call in tercet.transaction(), or in tercet.join() in a request handler, whose caller must use tercet.fetch() or tercet.call().`;
-      throw new TercetError('NO_TRANSACTION', message);
-    }
-    const encoded = encodeArguments(service, action, args);
-    const key = options.key?.(...args);
-    if (options.key) checkKey(key);
-    const { result } = await initiate(service, (root) => new Try(service, storage, action, root).run(() => encoded), {
-      key,
-      fingerprint: key === undefined ? undefined : [name, encoded.digest],
-      timeoutMs: options.timeoutMs,
-    });
-    return result;
   }
 
   async #decide(ref: Ref, decision: 'confirm' | 'cancel', options: WaitOptions): Promise<TransactionStatus> {
     checkOptionNames(`tercet.${decision}()`, options, ['wait']);
     checkWait(options);
     return await this.#service.activity.during(() => decide(this.#service, ref, decision, options));
-  }
-
-  #refuseInside(what: string): never {
-    const message = `${what} cannot run inside another transaction, which makes the one decision. Start it outside, or use a plain tercet.transaction().`;
-    throw new TercetError('INVALID_ARGUMENT', message, { transactionId: this.transactionId });
   }
 
   #refuseUnlessRunning(): void {

@@ -6,6 +6,7 @@ import type { LocalTransaction } from './database/port.js';
 import { Handler } from './handler.js';
 import { type Failure, type Scope, timeoutError } from './scope.js';
 import type { Service, Storage } from './service.js';
+import { branchAttributes, currentTraceparent, traced } from './tracing.js';
 import { decodeRecord, encodeRecord, type Tried } from './try-record.js';
 
 /** The barrier dates its rows to the second. */
@@ -17,9 +18,9 @@ export interface Arguments {
   readonly digest: string;
 }
 
-export function encodeArguments<Tx>({ codec }: Service<Tx>, action: Action<Tx>, args: unknown[]): Arguments {
+export function encodeArguments<Tx>({ codec, payloads }: Service<Tx>, action: Action<Tx>, args: unknown[]): Arguments {
   const what = `the arguments of ${action.name}`;
-  return { payload: codec.encode(args, what), digest: codec.digest(args, what) };
+  return { payload: payloads.encode(args, what), digest: codec.digest(args, what) };
 }
 
 /** One call of an action inside a scope: it logs the branch, and then runs the try behind the barrier. */
@@ -51,7 +52,12 @@ export class Try<Tx> {
   }
 
   /** @param encode is called at once, and poisons the scope if it throws, like any other failure here */
-  async run(encode: () => Arguments): Promise<unknown> {
+  run(encode: () => Arguments): Promise<unknown> {
+    const attributes = branchAttributes(this.#branch.transactionId, this.#branch.position);
+    return traced({ name: `try ${this.#action.name}`, attributes }, () => this.#run(encode));
+  }
+
+  async #run(encode: () => Arguments): Promise<unknown> {
     const { position } = this.#branch;
     try {
       if (this.#action.options.external) this.#noteExternal();
@@ -71,20 +77,22 @@ export class Try<Tx> {
 
   /** Says whether the body may run. After the commit check, a redelivery may only read the first one's result. */
   async #register(): Promise<boolean> {
-    const { link, name: service, environment } = this.#service;
+    const { link, payloads, name: service, environment } = this.#service;
     const { transactionId, position } = this.#branch;
-    const { payload, digest } = this.#arguments;
     this.#askedMs = environment.clock.monotonicMs();
-    const { status, remainingMs } = await link.request({
+    const request = {
       op: 'register',
       transactionId,
       position,
       service,
       action: this.#action.name,
       database: this.#storage.identity,
-      payload,
-      digest,
-    });
+      payload: this.#arguments.payload,
+      traceparent: currentTraceparent(),
+    } as const;
+    const { status, remainingMs } = await payloads.withDigest(this.#arguments.digest, (digest) =>
+      link.request({ ...request, digest }),
+    );
     if (status !== 'trying') return false;
     this.#scope.membership.deadlineMs = environment.clock.monotonicMs() + remainingMs;
     return true;
@@ -149,7 +157,7 @@ export class Try<Tx> {
   }
 
   async #runBody(local: LocalTransaction<Tx> | undefined): Promise<Tried> {
-    const { context, codec, environment, timings } = this.#service;
+    const { context, payloads, environment, timings } = this.#service;
     // After so long a stall, the row of a cancel that came first may have been purged. The log still knows.
     const stalledMs = environment.clock.monotonicMs() - this.#askedMs;
     if (stalledMs >= timings.retentionMs - ROW_AGE_ERROR_MS && !(await this.#register()))
@@ -164,7 +172,7 @@ export class Try<Tx> {
       host,
     };
     const handler = (this.#handler = new Handler(setting, environment.clock));
-    const args = codec.decode(this.#arguments.payload) as unknown[];
+    const args = payloads.decode(this.#arguments.payload) as unknown[];
     const ending = await scope.run(() =>
       context.run({ scope, handler }, () => this.#action.handlers.try(local?.tx as Tx, ...args)),
     );

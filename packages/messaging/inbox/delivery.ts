@@ -1,15 +1,17 @@
 import { shorten } from '../../core/checks.js';
-import { messageOf, TercetError } from '../../core/errors.js';
+import { messageOf, PermanentError, TercetError } from '../../core/errors.js';
 import { decodeBody, type DecodedEvent } from '../../core/messaging/event.js';
 import { backoffMs } from '../../core/retry.js';
 import type { Frame } from '../../runtime/context.js';
 import type { LocalRunner } from '../../runtime/database/local-runner.js';
 import type { LocalTransaction, SqlRunner } from '../../runtime/database/port.js';
 import type { Service } from '../../runtime/service.js';
+import { traced } from '../../runtime/tracing.js';
 import type { Message, Subscriber } from '../message.js';
 import type { Locked, QueueTable } from '../queue/table.js';
 import type { BusSettings } from '../settings.js';
 import { packJson } from '../sql.js';
+import { processSpan } from '../tracing.js';
 import { decodeStored } from './stored.js';
 
 const TOO_OLD =
@@ -62,25 +64,32 @@ export class Delivery<Tx> {
       return this.#abort(new TercetError('UNAVAILABLE', text));
     };
     const deadlineMs = service.environment.clock.monotonicMs() + settings.handlerTimeoutMs;
-    try {
-      await runner.run({ lane: 'subscriber', what, deadlineMs, overdue }, async (local) => {
-        if (this.#abandoned) throw OVERTAKEN;
-        this.#local = local;
-        // A rerun after a deadlock must not see what the first run did to the body.
-        const given = message ?? this.#toMessage(decodeStored(row));
-        message = undefined;
-        const frame: Frame<Tx> = {};
-        this.parts.causes.set(frame, given);
+    const span = processSpan(message);
+    const work = async (local: LocalTransaction<Tx>): Promise<void> => {
+      if (this.#abandoned) throw OVERTAKEN;
+      this.#local = local;
+      // A rerun after a deadlock must not see what the first run did to the body.
+      const given = message ?? this.#toMessage(decodeStored(row));
+      message = undefined;
+      const frame = { subscriber: { tx: local.tx, ended: false } };
+      this.parts.causes.set(frame, given);
+      try {
         await service.context.run(frame, () => subscriber(local.tx, given));
-        // Last, so that the row is not locked while the subscriber runs.
-        if (!(await finish(table, local, seq, lane, "state IN ('new', 'retry')"))) throw OVERTAKEN;
-      });
+      } finally {
+        frame.subscriber.ended = true;
+      }
+      // Last, so that the row is not locked while the subscriber runs.
+      if (!(await finish(table, local, seq, lane, "state IN ('new', 'retry')"))) throw OVERTAKEN;
+    };
+    try {
+      await traced(span, () => runner.run({ lane: 'subscriber', what, deadlineMs, overdue }, work));
       return { kind: 'done', event };
     } catch (error) {
       if (error === OVERTAKEN || this.#abandoned) return { kind: 'overtaken' };
       // It never got a connection, which is no fault of the message's.
       if (!this.#local) throw error;
-      return this.#fail(messageOf(error), Number(row.failures) + 1 >= settings.retryMax ? 'dead' : 'failed');
+      const isLast = error instanceof PermanentError || Number(row.failures) + 1 >= settings.retryMax;
+      return this.#fail(messageOf(error), isLast ? 'dead' : 'failed', event);
     }
   }
 
@@ -117,7 +126,7 @@ export class Delivery<Tx> {
   }
 
   /** A dead message stays at the head of its lane, so that the later ones of its key wait. */
-  async #fail(reason: string, kind: 'failed' | 'dead'): Promise<Delivered> {
+  async #fail(reason: string, kind: 'failed' | 'dead', event?: DecodedEvent): Promise<Delivered> {
     const { table, settings, service } = this.parts;
     const { random, logger } = service.environment;
     const { seq, row } = this.head;
@@ -130,7 +139,14 @@ export class Delivery<Tx> {
     if (!(await table.store.run((sql) => table.update(sql, [seq], record, values, 'claim = ?')))) {
       return { kind: 'overtaken' };
     }
-    const fields = { topic: row.topic, ref: String(seq), failures, error };
+    const fields = {
+      topic: row.topic,
+      ref: String(seq),
+      messageId: event?.id,
+      correlationId: event?.correlationId,
+      failures,
+      error,
+    };
     if (kind === 'dead') logger.error(fields, 'a message is dead');
     else logger.warn(fields, 'a subscriber failed, and will run again');
     return { kind };

@@ -1,5 +1,5 @@
 import type { Environment } from '../../core/environment.js';
-import { TercetError } from '../../core/errors.js';
+import { isAccessRefusal, TercetError } from '../../core/errors.js';
 import {
   type Answer,
   type CoordinatorFrame,
@@ -11,6 +11,7 @@ import {
 } from '../../core/messages.js';
 import { type Backoff, backoffMs } from '../../core/retry.js';
 import type { Transport } from '../../core/transport.js';
+import { inDoubt, noCoordinator, stopped, turnedAway, unavailable } from './errors.js';
 import { Stream } from './stream.js';
 
 const RECONNECT_BACKOFF: Backoff = { baseMs: 50, capMs: 1_000 };
@@ -37,6 +38,8 @@ interface Pending {
   readonly onSend: (() => void) | undefined;
   cancelResend?: () => void;
   refusals: number;
+  /** How many have left. */
+  copies: number;
 }
 
 /** Keeps a stream to one of the coordinators. Every request is safe to repeat, so a new stream gets all that are unanswered. */
@@ -48,7 +51,8 @@ export class Link {
   #open = false;
   #stream: Stream | undefined;
   #cancelTimer = (): void => {};
-  #onWelcome: (() => void) | undefined;
+  /** Set until the first welcome. */
+  #opening: { succeed(): void; fail(error: TercetError): void } | undefined;
   #nextTransport: number;
   #failuresInARow = 0;
   #lastRequestId = 0;
@@ -79,29 +83,35 @@ export class Link {
     return this.#stream?.welcomed ?? false;
   }
 
-  /** Resolves once a coordinator has welcomed it. */
+  /** Resolves once a coordinator has welcomed it. Only now does a refusal of its credentials make it give up. */
   open(): Promise<void> {
     const { connectTimeoutMs } = this.#options;
     this.#open = true;
     this.#logId = '';
     this.#failuresInARow = 0;
+    this.#troubles.clear();
     if (!this.hasCoordinator) return Promise.resolve();
     return new Promise((resolve, reject) => {
-      const cancelTimeout = this.#environment.clock.after(connectTimeoutMs, () => {
-        reject(this.#unavailable(connectTimeoutMs));
+      const fail = (error: TercetError): void => {
+        cancelTimeout();
+        reject(error);
         this.close();
-      });
-      this.#onWelcome = () => {
+      };
+      const cancelTimeout = this.#environment.clock.after(connectTimeoutMs, () =>
+        fail(this.#turnedAway() ?? this.#unavailable(connectTimeoutMs)),
+      );
+      const succeed = (): void => {
         cancelTimeout();
         resolve();
       };
+      this.#opening = { succeed, fail };
       this.#connect();
     });
   }
 
   close(): void {
     this.#open = false;
-    this.#onWelcome = undefined;
+    this.#opening = undefined;
     this.#dropStream();
     for (const id of this.#pending.keys()) this.#take(id)?.reject(stopped());
   }
@@ -112,7 +122,7 @@ export class Link {
 
   /**
    * Rejects with the coordinator's own error, or with `UNAVAILABLE`, after which the request may or may not have had its
-   * effect. `onSend` is called for each copy that leaves.
+   * effect. A refusal of its credentials means that no copy had any. `onSend` is called for each copy that leaves.
    */
   request<R extends Request>(request: R, onSend?: () => void): Promise<ReplyTo<R>> {
     if (!this.hasCoordinator) return Promise.reject(noCoordinator());
@@ -125,10 +135,16 @@ export class Link {
       patienceMs + ('waitMs' in request ? request.waitMs : 0) + (request.op === 'commit' ? request.reportWaitMs : 0);
     const id = (this.#lastRequestId = (this.#lastRequestId % 0x7fffffff) + 1);
     return new Promise((resolve, reject) => {
-      const cancelTimeout = clock.after(limitMs, () => this.#take(id)?.reject(this.#unavailable(limitMs, request)));
+      const cancelTimeout = clock.after(limitMs, () => {
+        // Work that is under way rides out a refusal like any other outage.
+        const refusal = pending.copies === 0 && startsTransaction(request) ? this.#turnedAway() : undefined;
+        this.#take(id)?.reject(refusal ?? this.#unavailable(limitMs, request));
+      });
       const askedMs = clock.monotonicMs();
-      this.#pending.set(id, { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0 });
+      const pending: Pending = { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0, copies: 0 };
+      this.#pending.set(id, pending);
       if (!this.#stream?.welcomed) return;
+      pending.copies++;
       onSend?.();
       this.#stream.request(id, request);
     });
@@ -174,8 +190,8 @@ export class Link {
     stream.welcomed = true;
     this.#environment.logger.info({ coordinator: stream.label }, 'connected to a coordinator');
     for (const [id, pending] of this.#pending) this.#resend(id, pending);
-    this.#onWelcome?.();
-    this.#onWelcome = undefined;
+    this.#opening?.succeed();
+    this.#opening = undefined;
   }
 
   /** Returns the error if the coordinator could not serve the request, which will be sent again. */
@@ -184,6 +200,7 @@ export class Link {
     const pending = this.#pending.get(id);
     if (!pending) return undefined;
     if (!('error' in answer)) return void this.#take(id)?.resolve(answer.reply as never);
+    if (isAccessRefusal(answer.error) && pending.copies > 1) return void this.#take(id)?.reject(inDoubt(answer.error));
     if (answer.error.code !== 'UNAVAILABLE') return void this.#take(id)?.reject(answer.error);
     const { clock, random } = this.#environment;
     pending.cancelResend?.();
@@ -193,9 +210,11 @@ export class Link {
     return answer.error;
   }
 
-  #resend(id: number, { request, askedMs, cancelResend, onSend }: Pending): void {
+  #resend(id: number, pending: Pending): void {
+    const { request, askedMs, cancelResend, onSend } = pending;
     cancelResend?.();
     if (!this.#stream?.welcomed) return;
+    pending.copies++;
     onSend?.();
     const waitedMs = Math.floor(this.#environment.clock.monotonicMs() - askedMs);
     this.#stream.request(
@@ -209,11 +228,13 @@ export class Link {
     const { clock, random, logger } = this.#environment;
     this.#dropStream();
     this.#troubles.set(stream.label, cause);
+    const allRefuse = this.#options.transports.every(({ label }) => isAccessRefusal(this.#troubles.get(label)));
+    if (this.#opening && allRefuse) return this.#opening.fail(this.#turnedAway() ?? cause);
     if (stream.welcomed && clock.monotonicMs() - stream.openedMs >= STAY_MIN_MS) this.#failuresInARow = 0;
     const failures = ++this.#failuresInARow;
-    if (!this.#onWelcome && (stream.welcomed || Number.isInteger(Math.log2(failures)))) {
+    if (!this.#opening && (stream.welcomed || Number.isInteger(Math.log2(failures)))) {
       logger.warn(
-        { coordinator: stream.label, error: cause.message },
+        { coordinator: stream.label, code: cause.code, error: cause.message },
         'not connected to a coordinator, and trying again',
       );
     }
@@ -236,6 +257,11 @@ export class Link {
     return pending;
   }
 
+  #turnedAway(): TercetError | undefined {
+    const refused = [...this.#troubles].find(([, trouble]) => isAccessRefusal(trouble));
+    return refused && turnedAway(...refused);
+  }
+
   #unavailable(limitMs: number, request?: Request): TercetError {
     const reports = this.#options.transports.map(
       ({ label }) => `${label}: ${this.#troubles.get(label)?.message ?? 'No answer.'}`,
@@ -244,17 +270,4 @@ export class Link {
     const transactionId = request && 'transactionId' in request ? request.transactionId : undefined;
     return new TercetError('UNAVAILABLE', message, { transactionId, cause: [...this.#troubles.values()].at(-1) });
   }
-}
-
-function unavailable(message: string): TercetError {
-  return new TercetError('UNAVAILABLE', message);
-}
-
-function noCoordinator(): TercetError {
-  const message = 'This needs a coordinator, and new Tercet() was given none. Set its coordinator option.';
-  return new TercetError('INVALID_ARGUMENT', message);
-}
-
-function stopped(): TercetError {
-  return unavailable('Tercet is not running. Await tercet.start() first, and finish all work before tercet.stop().');
 }

@@ -6,14 +6,15 @@ import type { LocalTransaction } from '../database/port.js';
 import { Handler } from '../handler.js';
 import type { Service, Storage } from '../service.js';
 import type { Timings } from '../settings.js';
-import type { Job } from './job.js';
+import { traced } from '../tracing.js';
+import { type Job, spanOf } from './job.js';
 
 /** How often a cancel looks whether the external try that it is waiting for has ended. */
 const EXTERNAL_POLL_MS = 250;
 
 export type Execution =
   | { readonly kind: 'done'; readonly result?: Uint8Array }
-  | { readonly kind: 'rejected'; readonly message: string }
+  | { readonly kind: 'rejected'; readonly message: string; readonly permanent?: boolean }
   | { readonly kind: 'deferred'; readonly delayMs: number };
 
 /** Waits for an external try that has not been seen to end, until its deadline and the grace period have passed. */
@@ -62,7 +63,7 @@ export class Executor<Tx> {
         const entries = await barrier.enterConfirms(local, branches);
         for (const [index, job] of jobs.entries()) {
           // After the rollback the rest are run alone, and must not also run here.
-          if (!slow) await this.#runBody(job, entries[index], local);
+          if (!slow) await traced(spanOf(job), () => this.#runBody(job, entries[index], local));
         }
         if (slow) throw new Error('The group was too slow');
       } finally {

@@ -2,6 +2,7 @@ import type { Work } from '../../core/messages.js';
 import type { Action } from '../actions.js';
 import type { BranchRef } from '../barrier/barrier.js';
 import type { Stream } from '../connection/stream.js';
+import { branchAttributes, type SpanPlan } from '../tracing.js';
 
 /** What a handler is called with, and what its try or run returned. */
 export interface Invocation {
@@ -20,4 +21,13 @@ export interface Job<Tx> {
   readonly receivedMs: number;
   /** Decodes the payload and the barrier's record, afresh for each run. */
   invocation(record: Uint8Array | undefined): Invocation;
+}
+
+export function spanOf<Tx>({ work, action }: Job<Tx>): SpanPlan {
+  const verb = work.step && work.phase === 'cancel' ? 'compensate' : work.phase;
+  return {
+    name: `${verb} ${action.name}`,
+    attributes: branchAttributes(work.transactionId, work.position),
+    from: { traceparent: work.traceparent },
+  };
 }

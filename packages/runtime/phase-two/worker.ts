@@ -1,6 +1,6 @@
 import { Activity } from '../../core/activity.js';
 import { quote, shorten } from '../../core/checks.js';
-import { messageOf } from '../../core/errors.js';
+import { messageOf, PermanentError } from '../../core/errors.js';
 import type { Work } from '../../core/messages.js';
 import type { Action, Actions } from '../actions.js';
 import type { Stream } from '../connection/stream.js';
@@ -8,15 +8,16 @@ import { StepRun } from '../saga/step-run.js';
 import type { Steps } from '../saga/steps.js';
 import { stepInvocation } from '../saga/values.js';
 import type { Service, Storage } from '../service.js';
+import { traced } from '../tracing.js';
 import { decodeRecord } from '../try-record.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
-import type { Job } from './job.js';
+import { type Job, spanOf } from './job.js';
 
 /** The work that an instance holds at once. It bounds memory; the pool bounds how much of it runs. */
 export const WORK_CAPACITY = 256;
 
-type Handling<Tx> = Pick<Job<Tx>, 'action' | 'invocation'>;
+type Handling<Tx> = Pick<Job<Tx>, 'work' | 'action' | 'invocation'>;
 
 /** Takes phase two and sagas' steps from the coordinator, and answers only for what has been committed. */
 export class Worker<Tx> {
@@ -43,18 +44,17 @@ export class Worker<Tx> {
     const receivedMs = environment.clock.monotonicMs();
     const added = new Set<ConfirmGroups<Tx>>();
     for (const work of batch) {
-      const { workId, transactionId, position, phase } = work;
-      const handling = work.step ? this.#asStep(work) : this.#asAction(work);
-      if (!handling) {
-        const message = `This instance has no ${work.step ? 'step' : 'action'} ${quote(work.action)}. If it was renamed, list the old name in formerNames.`;
-        stream.answer({ workId, kind: 'failed', message });
+      let job: Job<Tx>;
+      try {
+        const branch = { logId: link.logId, transactionId: work.transactionId, position: work.position };
+        job = { ...(work.step ? this.#asStep(work) : this.#asAction(work)), stream, receivedMs, branch };
+      } catch (error) {
+        this.#fail(work, stream, work.action, error);
         continue;
       }
-      const { action, invocation } = handling;
-      const branch = { logId: link.logId, transactionId, position };
-      const job = { work, action, invocation, stream, receivedMs, branch };
+      const { action } = job;
       this.activity.enter();
-      if (phase === 'confirm' && !action.options.external && action.options.groupConfirms !== false) {
+      if (work.phase === 'confirm' && !action.options.external && action.options.groupConfirms !== false) {
         const groups = this.#groupsOf(action);
         groups.add(job);
         added.add(groups);
@@ -65,21 +65,25 @@ export class Worker<Tx> {
     for (const groups of added) groups.startWaiting();
   }
 
-  #asAction({ action: name, payload }: Work): Handling<Tx> | undefined {
-    const { codec } = this.#service;
-    const action = this.#actions.find(name);
+  #asAction(work: Work): Handling<Tx> {
+    const { codec, payloads } = this.#service;
+    const action = this.#actions.find(work.action) ?? unknown('action', work);
+    // Opened now, because confirms are grouped in the order of their arguments.
+    const payload = payloads.open(work.payload);
     const invocation: Job<Tx>['invocation'] = (record) => ({
       tried: record && decodeRecord(codec, record),
       args: codec.decode(payload) as unknown[],
     });
-    return action && { action, invocation };
+    return { work: { ...work, payload }, action, invocation };
   }
 
-  #asStep(work: Work): Handling<Tx> | undefined {
-    const action = this.#steps.find(work.action);
-    return (
-      action && { action, invocation: (record) => stepInvocation(this.#service.codec, work, action.renamed, record) }
-    );
+  #asStep(work: Work): Handling<Tx> {
+    const action = this.#steps.find(work.action) ?? unknown('step', work);
+    return {
+      work,
+      action,
+      invocation: (record) => stepInvocation(this.#service.payloads, work, action.renamed, record),
+    };
   }
 
   #execute(job: Job<Tx>): Promise<Execution> {
@@ -91,15 +95,21 @@ export class Worker<Tx> {
   async #runAlone(job: Job<Tx>): Promise<void> {
     if (job.stream.closed) return this.activity.leave();
     try {
-      this.#answer(job, await this.#execute(job));
+      this.#answer(job, await traced(spanOf(job), () => this.#execute(job)));
     } catch (error) {
-      const { workId, transactionId, phase } = job.work;
-      const message = shorten(messageOf(error));
-      const fields = { transactionId, action: job.action.name, error: message };
-      this.#service.environment.logger.warn(fields, `a ${phase} failed and will be retried`);
-      job.stream.answer({ workId, kind: 'failed', message });
+      this.#fail(job.work, job.stream, job.action.name, error);
       this.activity.leave();
     }
+  }
+
+  #fail({ workId, transactionId, position, phase }: Work, stream: Stream, action: string, error: unknown): void {
+    const { logger } = this.#service.environment;
+    const message = shorten(messageOf(error));
+    const fields = { transactionId, position, action, error: message };
+    const permanent = error instanceof PermanentError;
+    if (permanent) logger.error(fields, `a ${phase} failed permanently, and its transaction is stuck`);
+    else logger.warn(fields, `a ${phase} failed and will be retried`);
+    stream.answer({ workId, kind: 'failed', message, ...(permanent && { permanent }) });
   }
 
   #answer({ work, stream }: Job<Tx>, execution: Execution): void {
@@ -121,4 +131,10 @@ export class Worker<Tx> {
     }
     return groups;
   }
+}
+
+function unknown(kind: 'action' | 'step', { action }: Work): never {
+  throw new Error(
+    `This instance has no ${kind} ${quote(action)}. If it was renamed, list the old name in formerNames.`,
+  );
 }

@@ -9,6 +9,7 @@ import { copyOf, statusOf, type TransactionStatus } from '../decisions.js';
 import { checkStartOptions, nest } from '../initiator.js';
 import { checkOptionNames } from '../options.js';
 import type { Service, Storage } from '../service.js';
+import { currentTraceparent, noteTransaction, traced } from '../tracing.js';
 import { checkWait, finishWait, outcomeUnknown, waitLikeFirstRun, waitUntil } from '../waiting.js';
 import type { Definition } from './definition.js';
 import type { Saga, SagaStartOptions, SagaWaitOptions } from './types.js';
@@ -35,10 +36,10 @@ export async function signal<Tx>(
   step: string,
   value: unknown,
 ): Promise<TransactionStatus> {
-  const { link, name, codec, context, activity } = service;
+  const { link, name, payloads, context, activity } = service;
   const ref = copyOf(given);
   checkName("The signal's name", step);
-  const request = { op: 'signal', ref, service: name, step, value: encodeValue(codec, value, 'a signal') } as const;
+  const request = { op: 'signal', ref, service: name, step, value: encodeValue(payloads, value, 'a signal') } as const;
   // A handler may signal while its instance drains.
   if (!context.frame.handler) service.refuseUnlessRunning();
   context.frame.handler?.noteCallOut();
@@ -83,6 +84,7 @@ class Caller<Tx> {
       checkWait(options);
       const state = await link.request({ op: 'status', ref: copyOf(ref), service, waitMs: 0 });
       const { transactionId, saga } = state;
+      noteTransaction(transactionId);
       if (saga === undefined || !names.includes(saga)) {
         throw new TercetError('CONFLICT', `Transaction ${transactionId} is not a run of saga ${name}.`, {
           transactionId,
@@ -106,7 +108,7 @@ class Caller<Tx> {
     }
     if (!handler) service.refuseUnlessRunning();
     handler?.noteCallOut();
-    return service.activity.during(body);
+    return service.activity.during(() => traced({ name: `saga ${name}` }, body));
   }
 
   #checkOptions(options: SagaStartOptions & SagaWaitOptions, known: readonly string[]): void {
@@ -119,7 +121,7 @@ class Caller<Tx> {
   /** Gives the state of the new saga or of its key's holder, which is decided if it `waits`. */
   async #start(input: unknown, options: SagaStartOptions, waits: boolean): Promise<TransactionState> {
     const service = this.#service;
-    const { codec, timings, environment } = service;
+    const { codec, payloads, timings, environment } = service;
     const { name, plan } = this.#definition;
     const { key, retryCancelled, timeoutMs = this.#definition.timeoutMs } = options;
     const what = `the input of saga ${name}`;
@@ -128,16 +130,20 @@ class Caller<Tx> {
       service: service.name,
       name,
       steps: plan.map((step) => (step.own ? { ...step, database: this.#storage?.identity } : step)),
-      input: encodeValue(codec, input, what),
+      input: encodeValue(payloads, input, what),
       timeoutMs,
       key,
-      fingerprint: key === undefined ? undefined : codec.digest([name, codec.digest(input, what)], what),
       retryCancelled,
       waitMs: waits ? timings.shortWaitMs : 0,
+      traceparent: currentTraceparent(),
     } as const;
+    const digest = key === undefined ? undefined : codec.digest([name, codec.digest(input, what)], what);
     for (;;) {
       const transactionId = newTransactionId(environment);
-      let state = await this.#send({ ...request, transactionId });
+      let state = await payloads.withDigest(digest, (fingerprint) =>
+        this.#send({ ...request, transactionId, fingerprint }),
+      );
+      noteTransaction(state.transactionId);
       if (waits) state = await this.#untilDecided(state);
       if (!retryCancelled || !state.reason || state.transactionId === transactionId) return state;
       state = await waitUntil(service, state, 'settled', timings.timeoutMs);
@@ -179,7 +185,7 @@ class Caller<Tx> {
       throw new TercetError('CONFLICT', message, { transactionId });
     }
     try {
-      return decodeResults(service.codec, unpackValues(result).results, this.#definition.renamed);
+      return decodeResults(service.payloads, unpackValues(result).results, this.#definition.renamed);
     } catch (error) {
       // Any other code would tell the caller that nothing was done.
       throw outcomeUnknown(transactionId, error);

@@ -1,5 +1,5 @@
 import { overLimit, shorten } from '../../core/checks.js';
-import { messageOf, TercetError } from '../../core/errors.js';
+import { messageOf, PermanentError, TercetError } from '../../core/errors.js';
 import { PLAIN_RECORD, type TryEntry } from '../barrier/barrier.js';
 import type { LocalRun } from '../database/local-runner.js';
 import type { LocalTransaction } from '../database/port.js';
@@ -7,6 +7,7 @@ import { Handler } from '../handler.js';
 import { deferForExternal, type Execution } from '../phase-two/executor.js';
 import type { Job } from '../phase-two/job.js';
 import type { Service, Storage } from '../service.js';
+import { noteFailure } from '../tracing.js';
 import { isOutage, isRefusal } from './blame.js';
 import { encodeValue } from './values.js';
 
@@ -37,8 +38,13 @@ export class StepRun<Tx> {
     try {
       return executionOf(await (this.#job.action.options.external ? this.#runExternal() : this.#runLocal()));
     } catch (error) {
-      if (error instanceof Rejection) return { kind: 'rejected', message: error.message };
-      throw error;
+      if (!(error instanceof Rejection)) throw error;
+      noteFailure(error.cause);
+      return {
+        kind: 'rejected',
+        message: error.message,
+        ...(error.cause instanceof PermanentError && { permanent: true }),
+      };
     }
   }
 
@@ -118,13 +124,14 @@ export class StepRun<Tx> {
 
   /** Gives the encoded result. It throws a `Rejection` if the step itself is to blame. */
   async #runBody(local: LocalTransaction<Tx> | undefined): Promise<Uint8Array> {
-    const { context, codec, environment } = this.#service;
+    const { context, payloads, environment } = this.#service;
     const { work, action, branch } = this.#job;
+    // Outside the blame below: a missing key or class is no fault of the step's.
     const { args } = this.#job.invocation(undefined);
     const handler = new Handler({ branch, phase: 'try', local, deadlineMs: this.#deadlineMs }, environment.clock);
     try {
       const result = await context.run({ handler }, () => action.handlers.try(local?.tx as Tx, ...args));
-      const record = encodeValue(codec, result, `the result of step ${action.name}`);
+      const record = encodeValue(payloads, result, `the result of step ${action.name}`);
       const roomBytes = work.step?.resultMaxBytes ?? 0;
       if (record.length > roomBytes) throw overLimit(`The result of ${action.name}`, record.length, roomBytes, 'bytes');
       return record;
@@ -164,7 +171,7 @@ export class StepRun<Tx> {
 }
 
 function rejection(error: unknown): Rejection {
-  return new Rejection(shorten(messageOf(error)));
+  return new Rejection(shorten(messageOf(error)), { cause: error });
 }
 
 function executionOf(entry: TryEntry | undefined): Execution {

@@ -167,6 +167,7 @@ export interface StartSagaRequest {
   readonly fingerprint?: string | undefined;
   readonly retryCancelled: boolean;
   readonly waitMs: number;
+  readonly traceparent?: string | undefined;
 }
 
 export interface StartSagaResponse {
@@ -191,6 +192,7 @@ export interface BeginRequest {
   readonly key?: string | undefined;
   readonly fingerprint?: string | undefined;
   readonly retryCancelled: boolean;
+  readonly traceparent?: string | undefined;
 }
 
 export interface BeginResponse {
@@ -205,6 +207,7 @@ export interface RegisterRequest {
   readonly database: string;
   readonly payload: Uint8Array;
   readonly digest: string;
+  readonly traceparent?: string | undefined;
 }
 
 export interface RegisterResponse {
@@ -387,6 +390,7 @@ export interface Work {
   readonly remainingMs: number;
   readonly timeoutMs: number;
   readonly step: StepWork | undefined;
+  readonly traceparent?: string | undefined;
 }
 
 export interface StepWork {
@@ -410,10 +414,12 @@ export interface Outcome_Done {
 
 export interface Outcome_Rejected {
   readonly message: string;
+  readonly permanent?: boolean | undefined;
 }
 
 export interface Outcome_Failed {
   readonly message: string;
+  readonly permanent?: boolean | undefined;
 }
 
 export interface Outcome_Deferred {
@@ -1521,6 +1527,7 @@ function createBaseStartSagaRequest(): StartSagaRequest {
     fingerprint: undefined,
     retryCancelled: false,
     waitMs: 0,
+    traceparent: undefined,
   };
 }
 
@@ -1555,6 +1562,9 @@ export const StartSagaRequest: MessageFns<StartSagaRequest> = {
     }
     if (message.waitMs !== 0) {
       writer.uint32(80).int64(message.waitMs);
+    }
+    if (message.traceparent !== undefined) {
+      writer.uint32(90).string(message.traceparent);
     }
     return writer;
   },
@@ -1650,6 +1660,14 @@ export const StartSagaRequest: MessageFns<StartSagaRequest> = {
             }
 
             message.waitMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 11: {
+            if (tag !== 90) {
+              break;
+            }
+
+            message.traceparent = reader.string();
             continue;
           }
         }
@@ -1844,6 +1862,7 @@ function createBaseBeginRequest(): BeginRequest {
     key: undefined,
     fingerprint: undefined,
     retryCancelled: false,
+    traceparent: undefined,
   };
 }
 
@@ -1866,6 +1885,9 @@ export const BeginRequest: MessageFns<BeginRequest> = {
     }
     if (message.retryCancelled !== false) {
       writer.uint32(48).bool(message.retryCancelled);
+    }
+    if (message.traceparent !== undefined) {
+      writer.uint32(58).string(message.traceparent);
     }
     return writer;
   },
@@ -1929,6 +1951,14 @@ export const BeginRequest: MessageFns<BeginRequest> = {
             }
 
             message.retryCancelled = reader.bool();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.traceparent = reader.string();
             continue;
           }
         }
@@ -1999,6 +2029,7 @@ function createBaseRegisterRequest(): RegisterRequest {
     database: "",
     payload: new Uint8Array(0),
     digest: "",
+    traceparent: undefined,
   };
 }
 
@@ -2024,6 +2055,9 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
     }
     if (message.digest !== "") {
       writer.uint32(58).string(message.digest);
+    }
+    if (message.traceparent !== undefined) {
+      writer.uint32(66).string(message.traceparent);
     }
     return writer;
   },
@@ -2095,6 +2129,14 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
             }
 
             message.digest = reader.string();
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.traceparent = reader.string();
             continue;
           }
         }
@@ -4009,6 +4051,7 @@ function createBaseWork(): Work {
     remainingMs: 0,
     timeoutMs: 0,
     step: undefined,
+    traceparent: undefined,
   };
 }
 
@@ -4040,6 +4083,9 @@ export const Work: MessageFns<Work> = {
     }
     if (message.step !== undefined) {
       StepWork.encode(message.step, writer.uint32(74).fork()).join();
+    }
+    if (message.traceparent !== undefined) {
+      writer.uint32(82).string(message.traceparent);
     }
     return writer;
   },
@@ -4127,6 +4173,14 @@ export const Work: MessageFns<Work> = {
             }
 
             message.step = StepWork.decode(reader, reader.uint32());
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.traceparent = reader.string();
             continue;
           }
         }
@@ -4338,13 +4392,16 @@ export const Outcome_Done: MessageFns<Outcome_Done> = {
 };
 
 function createBaseOutcome_Rejected(): Outcome_Rejected {
-  return { message: "" };
+  return { message: "", permanent: undefined };
 }
 
 export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
   encode(message: Outcome_Rejected, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.message !== "") {
       writer.uint32(10).string(message.message);
+    }
+    if (message.permanent !== undefined) {
+      writer.uint32(16).bool(message.permanent);
     }
     return writer;
   },
@@ -4370,6 +4427,14 @@ export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
             message.message = reader.string();
             continue;
           }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.permanent = reader.bool();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -4384,13 +4449,16 @@ export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
 };
 
 function createBaseOutcome_Failed(): Outcome_Failed {
-  return { message: "" };
+  return { message: "", permanent: undefined };
 }
 
 export const Outcome_Failed: MessageFns<Outcome_Failed> = {
   encode(message: Outcome_Failed, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.message !== "") {
       writer.uint32(10).string(message.message);
+    }
+    if (message.permanent !== undefined) {
+      writer.uint32(16).bool(message.permanent);
     }
     return writer;
   },
@@ -4414,6 +4482,14 @@ export const Outcome_Failed: MessageFns<Outcome_Failed> = {
             }
 
             message.message = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.permanent = reader.bool();
             continue;
           }
         }
