@@ -138,12 +138,12 @@ test.each(['commit', 'decide'])('a %s that held, and whose repeat is refused, ha
   };
   const shop = await world.service('shop', { coordinator });
   const run = async () => {
-    if (op === 'commit') return shop.transaction(() => {}, { key: 'k' });
-    await shop.prepare(() => {}, { key: 'k', holdMs: 60_000 });
-    await shop.confirm({ key: 'k' });
+    if (op === 'commit') return shop.transaction(() => {}, { key: op });
+    await shop.prepare(() => {}, { key: op, holdMs: 60_000 });
+    await shop.confirm({ key: op });
   };
   await refused(run(), 'OUTCOME_UNKNOWN');
-  await reaches(await world.service('shop'), { key: 'k' }, 'confirmed');
+  await reaches(await world.service('shop'), { key: op }, 'confirmed');
   await refused(
     shop.transaction(() => {}),
     'PERMISSION_DENIED',

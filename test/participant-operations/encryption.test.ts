@@ -45,7 +45,7 @@ test.each([
   { when: 'a rotation', before: { keys: [OLD, NEW] }, after: { keys: [NEW, OLD] } },
   { when: 'turning it on', before: undefined, after: { keys: [NEW] } },
   { when: 'turning it off', before: { keys: [OLD] }, after: { keys: [OLD], seal: false } },
-])('across $when a repeat is a repeat, and a conflict a conflict', async ({ before, after }) => {
+])('across $when a repeat is a repeat, and a conflict a conflict', async ({ when, before, after }) => {
   const world = await World.create();
   const first = await world.bank('bank-a', { encryption: before });
   const second = await world.bank('bank-a', { encryption: after, url: first.url });
@@ -56,14 +56,17 @@ test.each([
     }),
   );
   const pay = (bank: typeof first, cents: number) =>
-    bank.tercet.transaction(() => bank.debit(cents), { key: 'k', fingerprint: cents });
+    bank.tercet.transaction(() => bank.debit(cents), { key: when, fingerprint: cents });
   expect([await pay(first, 7), await pay(second, 7)]).toEqual(['held 7', 'held 7']);
   await refused(pay(second, 8), 'CONFLICT');
   expect(await first.account()).toEqual({ balance: 88, frozen: 0 });
 
   const [one, two] = [first, second].map(({ tercet }) => tercet.saga('s', [{ name: 'n', run: (_, n: number) => n }]));
-  expect([await one!(1, { key: 's' }), await two!(1, { key: 's' })]).toEqual([{ n: 1 }, { n: 1 }]);
-  await refused(two!(2, { key: 's' }), 'CONFLICT');
+  expect([await one!(1, { key: `saga ${when}` }), await two!(1, { key: `saga ${when}` })]).toEqual([
+    { n: 1 },
+    { n: 1 },
+  ]);
+  await refused(two!(2, { key: `saga ${when}` }), 'CONFLICT');
 });
 
 test('work whose key is missing fails by name, cancels nothing, and is done once the key is there', async () => {

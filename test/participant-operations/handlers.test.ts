@@ -59,11 +59,11 @@ test('a try that arrives after the log and the barrier have purged its transacti
       await shop.call((given) => a.tercet.join((headers = given), () => a.debit(10)));
       throw new Error('changed my mind');
     },
-    { key: 'k' },
+    { key: 'purged' },
   );
   await expect(cancelled).rejects.toThrow('changed my mind');
   await until(
-    async () => !(await shop.status({ key: 'k' })) && (await a.barrierRows()).join() === '0,0,0',
+    async () => !(await shop.status({ key: 'purged' })) && (await a.barrierRows()).join() === '0,0,0',
     'the purge',
   );
   await refused(
