@@ -1,0 +1,64 @@
+// Coordinators on a new log, with real services around them. All of it ends with the test that made it.
+import { onTestFinished } from 'vitest';
+import type { AdminBackend } from '../../packages/coordinator/admin/backend.js';
+import { Engine, type EngineOptions } from '../../packages/coordinator/engine.js';
+import type { EngineEvent } from '../../packages/coordinator/engine/events.js';
+import { logAt } from '../../packages/coordinator/log/index.js';
+import type { Settings } from '../../packages/coordinator/settings.js';
+import { ROUTES, type TransactionView } from '../../packages/core/admin/contract.js';
+import { systemEnvironment } from '../../packages/core/system.js';
+import { createDatabase, type Engine as Database } from '../support/databases.js';
+import { until } from '../support/wait.js';
+import { type Bank, type BankOptions, World } from '../support/world.js';
+
+export const NEVER_MS = 3_600_000;
+const SILENT = { info() {}, warn() {}, error() {} };
+/** Stuck work is retried only when an operator asks. */
+const SETTINGS = { retryMax: 2, retryBaseMs: 5, stuckRetryMs: NEVER_MS, recoveryIntervalMs: 50, drainMs: 200 };
+
+export interface Node {
+  readonly engine: Engine;
+  /** Its answers are checked against the API's schemas. */
+  readonly admin: AdminBackend;
+  readonly events: EngineEvent[];
+}
+
+export async function startNode(store: string, settings: Partial<Settings> = {}, options?: EngineOptions) {
+  const engine = new Engine(logAt(store), { ...SETTINGS, ...settings }, systemEnvironment(SILENT), undefined, options);
+  const events: EngineEvent[] = [];
+  engine.observe((event) => events.push(event));
+  onTestFinished(() => engine.stop());
+  await engine.start();
+  const checked = Object.entries(engine.admin).map(([name, method]) => [
+    name,
+    async (...args: unknown[]) => ROUTES[name as keyof AdminBackend].output.parse(await method(...args)),
+  ]);
+  return { engine, events, admin: Object.fromEntries(checked) } as Node;
+}
+
+/** Services connect to `a`, and the operator mostly asks `b`, which shares only the log with it. */
+export async function openOffice(database: Database, settings: Partial<Settings> = {}) {
+  const { url: store } = await createDatabase(database);
+  const [a, b] = await Promise.all([startNode(store, settings), startNode(store, settings)]);
+  const world = await World.create('sqlite', { recoveryIntervalMs: NEVER_MS });
+  const bank = (name = 'bank-a', { engine } = a, options: BankOptions = {}): Promise<Bank> =>
+    world.bank(name, { ...options, coordinator: { label: 'test', connect: (receiver) => engine.connect(receiver) } });
+  return { store, a, b, bank };
+}
+
+/** Gives the id once it is decided to confirm. */
+export function commit({ tercet }: Bank, body: () => Promise<unknown>, key?: string): Promise<string> {
+  return tercet.transaction(() => body().then(() => tercet.transactionId!), { key, wait: 'decided' });
+}
+
+export function viewWhen({ admin }: Node, transactionId: string, holds: (view: TransactionView) => unknown) {
+  return until(async () => {
+    const view = await admin.getTransaction({ transactionId });
+    return holds(view) ? view : undefined;
+  }, holds.toString());
+}
+
+export async function auditOf({ admin }: Node): Promise<string[]> {
+  const { entries } = await admin.searchAudit({ limit: 50 });
+  return entries.reverse().map(({ actor, action, outcome }) => `${actor} ${action} ${outcome}`);
+}
