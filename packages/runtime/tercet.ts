@@ -29,7 +29,7 @@ import { signal } from './saga/caller.js';
 import { Sagas } from './saga/sagas.js';
 import { Steps } from './saga/steps.js';
 import type { AnyResults, DefineSaga, SagaOptions, StepHandlers } from './saga/types.js';
-import type { Service, Storage } from './service.js';
+import type { Service } from './service.js';
 import { resolveTimings } from './settings.js';
 import { checkTercetOptions, databaseFor, type TercetOptions, transportsTo } from './tercet-options.js';
 import { checkWait, type WaitOptions } from './waiting.js';
