@@ -29,11 +29,11 @@ export async function startNode(store: string, settings: Partial<Settings> = {},
   engine.observe((event) => events.push(event));
   onTestFinished(() => engine.stop());
   await engine.start();
-  const checked = Object.entries(engine.admin).map(([name, method]) => [
+  const checked = Object.entries(engine.admin).map(([name, method]: [string, (...args: unknown[]) => unknown]) => [
     name,
     async (...args: unknown[]) => ROUTES[name as keyof AdminBackend].output.parse(await method(...args)),
   ]);
-  return { engine, events, admin: Object.fromEntries(checked) } as Node;
+  return { engine, events, admin: Object.fromEntries(checked) as AdminBackend } satisfies Node;
 }
 
 /** Services connect to `a`, and the operator mostly asks `b`, which shares only the log with it. */

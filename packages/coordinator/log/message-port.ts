@@ -1,4 +1,6 @@
 // The log's storage for messages. What port.ts says of reads, bounds and errors holds here too.
+import { quote } from '../../core/checks.js';
+import { TercetError } from '../../core/errors.js';
 import type { Cursor } from '../../core/messaging/call-checks.js';
 import type { Delivery, MessageFilter, QueuedEvent } from '../../core/messaging/calls.js';
 import type { MessageRecord } from '../../core/messaging/record.js';
@@ -66,6 +68,11 @@ export interface RecordStore {
   list(filter: MessageFilter, after: Cursor | undefined, limit: number): Promise<MessageRecord[]>;
   /** Deletes up to `limit` of a lane's records whose `dueMs` is before `beforeMs`. Says how many. */
   purge(lane: string, beforeMs: number, limit: number): Promise<number>;
+}
+
+export function notFound(id: string): TercetError {
+  const message = `The log holds no message ${quote(id)}. It was never stored, or has been deleted or purged.`;
+  return new TercetError('NOT_FOUND', message);
 }
 
 export interface MessageStores {

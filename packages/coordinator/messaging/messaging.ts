@@ -11,7 +11,7 @@ import {
 } from '../../core/messaging/record.js';
 import type { MessageTransport } from '../../core/messaging/transport.js';
 import { startPurge } from '../engine/purge.js';
-import type { MessageStores } from '../log/message-port.js';
+import { type MessageStores, notFound } from '../log/message-port.js';
 import { BrokerOutlet } from './broker-outlet.js';
 import { CheckBacks } from './check-backs.js';
 import { Consumers } from './consumers.js';
@@ -19,7 +19,7 @@ import type { MessagingContext } from './context.js';
 import { FanOut } from './fan-out.js';
 import { deadLane, FINISHED_LANE } from './lanes.js';
 import type { Patience } from './long-polls.js';
-import { type Change, notFound, Records } from './records.js';
+import { type Change, Records } from './records.js';
 import { checkSendable, Sender } from './sender.js';
 
 /** The calls that change one stored message, and need only its id. */

@@ -4,7 +4,7 @@ import { hasCode, TercetError } from '../../core/errors.js';
 import { SUMMARY_BYTES } from '../../core/messaging/calls.js';
 import { portionLength } from '../../core/messaging/portions.js';
 import type { MessageContent, MessageRecord } from '../../core/messaging/record.js';
-import type { LaneEntry, RecordStore, RecordWrite } from '../log/message-port.js';
+import { type LaneEntry, notFound, type RecordStore, type RecordWrite } from '../log/message-port.js';
 import { Batcher } from './batcher.js';
 import type { MessagingContext } from './context.js';
 import { laneOf } from './lanes.js';
@@ -152,11 +152,6 @@ export class Records {
       bodyBytes: body.length,
     };
   }
-}
-
-export function notFound(id: string): TercetError {
-  const message = `The log holds no message ${quote(id)}. It was never stored, or has been deleted or purged.`;
-  return new TercetError('NOT_FOUND', message);
 }
 
 function isRepeat(content: MessageContent, record: MessageRecord, fromAnyone = false): boolean {

@@ -5,9 +5,9 @@ import * as states from '../../core/messaging/record.js';
 import type { AdminBackend } from '../admin/backend.js';
 import { notFound } from '../engine/ledger.js';
 import { fromRecord } from '../engine/records.js';
-import type { Change } from '../messaging/records.js';
 import { checkIdCursor, type Intent } from './audit.js';
 import type { Desk } from './desk.js';
+import type { MessageChange } from './messages.js';
 import * as actions from './transaction-actions.js';
 import { viewOf } from './transaction-view.js';
 
@@ -30,7 +30,7 @@ export function adminBackend(ports: BackendPorts): AdminBackend {
     ports.atDesk((desk) => desk.audit.record(intent, () => action(desk).finally(() => desk.forgetReadings())));
 
   const changeMessage =
-    (action: AuditedAction, change: Change) =>
+    (action: AuditedAction, change: MessageChange) =>
     ({ messageId, reason }: MessageAction, actor: string): Promise<ActionResult> =>
       act({ actor, action, target: messageId, reason }, ({ messages }) => messages.change(messageId, change));
 

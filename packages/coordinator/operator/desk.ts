@@ -7,13 +7,12 @@ import type { Ledger } from '../engine/ledger.js';
 import { startPurge } from '../engine/purge.js';
 import type { RecordStore } from '../log/message-port.js';
 import type { OperatorStores } from '../log/operator-port.js';
-import type { MessagingContext } from '../messaging/context.js';
-import type { Messaging } from '../messaging/messaging.js';
+import type { OperatorContext } from './context.js';
 import { Audit, AUDIT_RETENTION_MS } from './audit.js';
 import { Cached } from './cached.js';
 import { servicesOf, surveyLog } from './cluster.js';
 import type { Gauges } from './gauges.js';
-import { OperatorMessages } from './messages.js';
+import { type MessageService, OperatorMessages } from './messages.js';
 import { Meter } from './meter.js';
 import { Pauses } from './pauses.js';
 import { Presence } from './presence.js';
@@ -26,12 +25,12 @@ const PRESENCE_RETENTION_MS = 60 * 60_000;
 /** The audit log and the announcements grow slowly. */
 const TIDY_INTERVAL_MS = 60 * 60_000;
 
-export interface DeskPorts extends MessagingContext {
+export interface DeskPorts extends OperatorContext {
   readonly stores: OperatorStores;
   readonly records: RecordStore;
   readonly ledger: Ledger;
   readonly dispatcher: Dispatcher;
-  readonly messaging: Messaging;
+  readonly messaging: MessageService;
   readonly events: Events;
   readonly redact: boolean;
   /** Says that there may be work for the streams here that were paused. */

@@ -2,19 +2,26 @@ import type * as api from '../../core/admin/contract.js';
 import { invalid, quote } from '../../core/checks.js';
 import { TercetError } from '../../core/errors.js';
 import { checkCall, formatCursor, isMessageId, parseCursor } from '../../core/messaging/call-checks.js';
+import type { MessageCall, MessageReply } from '../../core/messaging/calls.js';
 import { PORTION_ITEMS_MAX } from '../../core/messaging/portions.js';
 import type { MessageRecord, MessageSummary } from '../../core/messaging/record.js';
-import type { RecordStore } from '../log/message-port.js';
+import { notFound, type RecordStore } from '../log/message-port.js';
 import type { SearchStore } from '../log/operator-port.js';
-import type { Messaging } from '../messaging/messaging.js';
-import { type Change, notFound } from '../messaging/records.js';
 import { shownBody } from './payloads.js';
 
 /** No message's id sorts before it. */
 const LEAST_ID = '!';
 
+export type MessageChange = (record: MessageRecord, nowMs: number) => MessageRecord;
+
+/** Changes go through the message service, which then knows when to send. */
+export interface MessageService {
+  readonly records: { update(id: string, change: MessageChange): Promise<MessageRecord> };
+  resendDead(call: MessageCall<'resendDead'>): Promise<MessageReply<'resendDead'>>;
+}
+
 export interface MessagePorts {
-  readonly messaging: Messaging;
+  readonly messaging: MessageService;
   readonly records: RecordStore;
   readonly searches: SearchStore;
   readonly nowMs: () => number;
@@ -42,23 +49,23 @@ export class OperatorMessages {
   }
 
   async get(messageId: string): Promise<api.MessageView> {
-    const { messaging, nowMs, redact } = this.#ports;
+    const { records, nowMs, redact } = this.#ports;
     const record = await this.#read(messageId);
-    const [found] = await messaging.records.withBodies(record ? [record] : []);
-    if (!found) throw notFound(messageId);
-    const { dataType, fields, version, dueMs } = found.record;
+    const body = record && (await records.readBodies([messageId])).get(messageId);
+    if (!record || !body) throw notFound(messageId);
+    const { dataType, fields, version, dueMs } = record;
     return {
-      ...rowOf(found.record),
+      ...rowOf(record),
       nowMs: nowMs(),
-      body: shownBody(found.body, redact),
+      body: shownBody(body, redact),
       dataType,
       fields: Object.entries(fields).map(([name, value]) => ({ name, value })),
       version,
-      dueMs: isUnderWay(found.record) ? dueMs : undefined,
+      dueMs: isUnderWay(record) ? dueMs : undefined,
     };
   }
 
-  async change(messageId: string, change: Change): Promise<api.ActionResult> {
+  async change(messageId: string, change: MessageChange): Promise<api.ActionResult> {
     if (!isMessageId(messageId)) throw notFound(messageId);
     let changed = false;
     const { state } = await this.#ports.messaging.records.update(messageId, (before, nowMs) => {

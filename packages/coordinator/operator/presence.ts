@@ -2,7 +2,7 @@ import { Job } from '../engine/job.js';
 import { queueOf } from '../engine/records.js';
 import type { Taker } from '../engine/taker.js';
 import type { Attendance, ServiceStore } from '../log/operator-port.js';
-import type { MessagingContext } from '../messaging/context.js';
+import type { OperatorContext } from './context.js';
 
 /** Lets streams that open together share a write. */
 const ANNOUNCE_DELAY_MS = 100;
@@ -18,14 +18,14 @@ const ATTENDANCES_MAX = 5_000;
 export class Presence {
   readonly #coordinatorId: string;
   readonly #store: ServiceStore;
-  readonly #context: MessagingContext;
+  readonly #context: OperatorContext;
   readonly #takers: () => Iterable<Taker>;
   readonly #job: Job;
   /** By offer, the instances that the log may hold. '' if that is not known. */
   readonly #announced = new Map<string, string>();
   #beatDueMs = 0;
 
-  constructor(coordinatorId: string, store: ServiceStore, context: MessagingContext, takers: () => Iterable<Taker>) {
+  constructor(coordinatorId: string, store: ServiceStore, context: OperatorContext, takers: () => Iterable<Taker>) {
     this.#coordinatorId = coordinatorId;
     this.#store = store;
     this.#context = context;
