@@ -1,5 +1,3 @@
-export { EVENT_CONTENT_TYPE } from '../core/messaging/event.js';
-
 /** The attributes of a CloudEvent in binary mode, if the headers hold any. */
 export function attributesIn(
   headers: Iterable<readonly [string, unknown]>,
