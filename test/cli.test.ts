@@ -26,7 +26,10 @@ const NOBODY = `${LOOPBACK}:${await freePort()}`;
 
 /** Runs in an empty directory, and on no default port. */
 function tercet(args: string[], env: NodeJS.ProcessEnv = {}, cwd = temporaryDirectory('cli')) {
-  const child = spawnNode(MAIN, args, { cwd, env: { TERCET_LISTEN: ANY_PORT, TERCET_ADMIN: ANY_PORT, ...env } });
+  const child = spawnNode(MAIN, args, {
+    cwd,
+    env: { KUBERNETES_SERVICE_HOST: undefined, TERCET_LISTEN: ANY_PORT, TERCET_ADMIN: ANY_PORT, ...env },
+  });
   onTestFinished(() => child.kill());
   return { child, files: () => readdirSync(cwd) };
 }
@@ -44,12 +47,12 @@ async function serve(args: string[] = [], env?: NodeJS.ProcessEnv, cwd?: string)
   return { child, files, address: address as string, admin: admin as string, probe };
 }
 
-async function expectRefusal(args: string[], message: string | RegExp) {
+async function expectRefusal(args: string[], message: string | RegExp, exitCode = 1) {
   const { code, stdout, stderr, files } = await run(...args);
   expect(stderr).toMatch(message);
   expect(stderr).toMatch(/^error: /);
   expect(stdout + stderr).not.toMatch(/\n\s+at |hunter2/);
-  expect({ code, files }).toEqual({ code: 1, files: [] });
+  expect({ code, files }).toEqual({ code: exitCode, files: [] });
 }
 
 test('--version prints the version', async () => {
@@ -62,7 +65,12 @@ describe('serve', () => {
     async (signal) => {
       const { child, files, address, probe } = await serve([], { TERCET_DRAIN: '1m' });
       expect(files()).toContain('tercet.db');
-      const probes = [probe('/healthz'), probe('/readyz?from=test'), probe('/'), probe('/readyz', { method: 'POST' })];
+      const probes = [
+        probe('/healthz'),
+        probe('/readyz?from=test'),
+        probe('/nowhere'),
+        probe('/readyz', { method: 'POST' }),
+      ];
       expect(await Promise.all(probes)).toEqual([200, 200, 404, 405]);
       const participant = openStream(address);
       const committing = commit(address, await beginWithBranch(address), 30_000);
@@ -81,7 +89,9 @@ describe('serve', () => {
         child.output
           .trim()
           .split('\n')
-          .map((line) => JSON.parse(line).msg),
+          .map((line) => JSON.parse(line).msg)
+          // The console is there only after a build.
+          .filter((message) => !message.includes('the console')),
       ).toEqual(['listening', 'draining', 'stopped']);
     },
   );
@@ -114,18 +124,18 @@ describe('serve', () => {
 
   test.each(['--listen', '--admin'])('refuses a port in use for %s', async (flag) => {
     const { address } = await startCoordinator();
-    await expectRefusal(['serve', flag, address], `Cannot listen on ${address}: the port is in use`);
+    await expectRefusal(['serve', flag, address], `Cannot listen on ${address}: the port is in use`, 5);
   });
 
   test.each(['mysql', 'postgres'])('gives up on a %s store that refuses', async (scheme) => {
-    await expectRefusal(['serve', '--store', `${scheme}://root:hunter2@${NOBODY}/log`], /ECONNREFUSED/);
+    await expectRefusal(['serve', '--store', `${scheme}://root:hunter2@${NOBODY}/log`], /ECONNREFUSED/, 5);
   });
 
   test.each(['mysql', 'postgres'])('gives up on a %s store that is silent', async (scheme) => {
     const proxy = await startProxy(await freePort());
     onTestFinished(() => proxy.close());
     proxy.stall();
-    await expectRefusal(['serve', '--store', `${scheme}://root:hunter2@${proxy.address}/log`], proxy.address);
+    await expectRefusal(['serve', '--store', `${scheme}://root:hunter2@${proxy.address}/log`], proxy.address, 5);
   });
 
   test.each([
@@ -186,11 +196,15 @@ describe('tx', () => {
 
   test.each([
     [['show', 'order-1'], '36 lower-case hex digits'],
-    [['show', newId()], /transaction [0-9a-f]{36}/i],
     [['list', '--status', 'done'], 'trying, prepared'],
     [['list', '--limit', '0'], 'from 1 to 1000'],
   ])('refuses bad arguments %#', async (args, message) => {
     await expectRefusal(['tx', ...args, '--coordinator', (await startCoordinator()).address], message);
+  });
+
+  test('exits with 2 for a transaction that is not there', async () => {
+    const args = ['tx', 'show', newId(), '--coordinator', (await startCoordinator()).address];
+    await expectRefusal(args, /transaction [0-9a-f]{36}/i, 2);
   });
 
   test('gives up on a coordinator that refuses, or is silent', async () => {
@@ -198,8 +212,8 @@ describe('tx', () => {
     onTestFinished(() => proxy.close());
     proxy.stall();
     await Promise.all([
-      expectRefusal(['tx', 'list', '--coordinator', NOBODY], /ECONNREFUSED.*tercet serve/),
-      expectRefusal(['tx', 'list', '--coordinator', proxy.address], `${proxy.address} cannot be reached`),
+      expectRefusal(['tx', 'list', '--coordinator', NOBODY], /ECONNREFUSED.*tercet serve/, 5),
+      expectRefusal(['tx', 'list', '--coordinator', proxy.address], `${proxy.address} cannot be reached`, 5),
     ]);
   });
 });

@@ -1,1 +1,2 @@
-export { Coordinator, type CoordinatorOptions } from './coordinator.js';
+export { Coordinator } from './coordinator.js';
+export type { CoordinatorOptions } from './options.js';

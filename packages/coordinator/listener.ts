@@ -17,14 +17,15 @@ const REMEDIES: Record<string, string> = {
   ENOTFOUND: 'the host name is unknown. Check its spelling.',
 };
 
-/** Reads an address to listen on, and refuses one beyond loopback unless `insecure`. */
-export function listenAddress(text: string, insecure: boolean | undefined): Address {
+/** Reads an address to listen on, and refuses one beyond loopback unless that is allowed. */
+export function listenAddress(text: string, beyondLoopback: boolean): Address {
   const address = parseAddress(text, 'listen');
-  if (insecure === true || isLoopback(address.host)) return address;
+  if (beyondLoopback || isLoopback(address.host)) return address;
   throw new TercetError(
     'INVALID_ARGUMENT',
     `${text} is beyond loopback, and the coordinator has no authentication: whoever reaches it can read and cancel ` +
-      'transactions. Listen on 127.0.0.1 or, on a network that you trust, pass --insecure (in code, insecure: true).',
+      'transactions. Give it tokensFile or tlsClientCaFile, listen on 127.0.0.1 or, on a network that you trust, pass ' +
+      '--insecure (in code, insecure: true).',
   );
 }
 
@@ -41,7 +42,7 @@ export async function listen(server: Server, address: Address, logger: Logger): 
   return formatAddress({ host, port });
 }
 
-function isLoopback(host: string): boolean {
+export function isLoopback(host: string): boolean {
   const loopback = new BlockList();
   loopback.addSubnet('127.0.0.0', 8);
   loopback.addAddress('::1', 'ipv6');

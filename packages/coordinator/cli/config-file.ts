@@ -1,9 +1,12 @@
 import { readFileSync, statSync } from 'node:fs';
-import { isAlias, isMap, isNode, isScalar, LineCounter, parseDocument } from 'yaml';
-import { messageOf, TercetError } from '../../core/errors.js';
+import { isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
+import { TercetError } from '../../core/errors.js';
 
 /** A real one has a few hundred. */
 const FILE_MAX_BYTES = 64 * 1024;
+
+/** Its value can be a YAML list. */
+const LIST_KEY = 'allowedHosts';
 
 export interface Entry {
   readonly key: string;
@@ -18,7 +21,7 @@ export function configError(origin: string, problem: string): TercetError {
 
 /** Reads a flat YAML mapping. Errors never quote a line, which could hold a password. */
 export function readConfigFile(path: string): Entry[] {
-  const text = readText(path);
+  const text = readText(path, (problem) => configError(path, problem));
   // A failed copy must not select the default store.
   if (text.trim() === '') throw configError(path, 'this file is empty. Fill it in, or leave out --config.');
 
@@ -40,28 +43,39 @@ export function readConfigFile(path: string): Entry[] {
   return contents.items.map(({ key, value }) => {
     const origin = at(isNode(key) ? key.range[0] : undefined);
     const target = isAlias(value) ? value.resolve(document) : value;
+    if (isScalar(key) && key.value === LIST_KEY && isSeq(target) && target.items.every(isScalar)) {
+      return { key: LIST_KEY, text: target.items.map((item) => `${String(item.value)},`).join('') || ',', origin };
+    }
     if (!isScalar(key) || !isScalar(target)) {
-      throw configError(origin, 'expected "key: value". The file has no sections or lists.');
+      throw configError(origin, `expected "key: value". The file has no sections, and only ${LIST_KEY} is a list.`);
     }
     return { key: String(key.value), text: String(target.value), origin };
   });
 }
 
-function readText(path: string): string {
+/** The one line of a file. No error quotes the path, which by mistake can be the secret itself. */
+export function readSecret(path: string): string {
+  const refuse = (problem: string): Error => new Error(problem.replace(/^./, (first) => first.toUpperCase()));
+  const secret = readText(path, refuse).trim();
+  if (secret === '' || secret.includes('\n')) throw refuse('this file must hold the value alone, on one line.');
+  return secret;
+}
+
+function readText(path: string, refuse: (problem: string) => Error): string {
   let bytes: Buffer | undefined;
   try {
     if (statSync(path).size <= FILE_MAX_BYTES) bytes = readFileSync(path);
   } catch (error) {
-    throw configError(path, `cannot read this file (${messageOf(error)}). Check --config.`);
+    throw refuse(`cannot read this file (${(error as NodeJS.ErrnoException).code}). Check its path.`);
   }
-  if (!bytes) throw configError(path, `a configuration file has at most ${FILE_MAX_BYTES} bytes. Check --config.`);
+  if (!bytes) throw refuse(`this file can have at most ${FILE_MAX_BYTES} bytes. Check its path.`);
   try {
     const text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
     if (!text.includes('\0')) return text.replace(/\r\n?/g, '\n');
   } catch {
     // Refused below.
   }
-  throw configError(path, 'this is not UTF-8 or UTF-16 text. Save it as UTF-8.');
+  throw refuse('this is not UTF-8 or UTF-16 text. Save it as UTF-8.');
 }
 
 /** YAML's rule: go by the byte order mark or, as the first character is then ASCII, by its zero byte. */

@@ -5,6 +5,8 @@ import { messageOf } from '../../core/errors.js';
 import { parseAddress } from '../../protocol/address.js';
 import { logAt } from '../log/index.js';
 import { DEFAULT_SETTINGS, resolveSettings } from '../settings.js';
+import { readSecret } from './config-file.js';
+import { type Key, keyOf } from './config-keys.js';
 
 export interface Field {
   /** Its name among the options of `Coordinator`. */
@@ -55,19 +57,59 @@ function setting(name: string): Field['schema'] {
   return checked(name.endsWith('Ms') ? duration : count, (value) => resolveSettings({ [name]: value }));
 }
 
-const schemas: Record<string, Field['schema']> = {
-  listen: checked(z.string(), (text) => parseAddress(text, 'listen')),
-  admin: checked(z.string(), (text) => text === 'off' || parseAddress(text, 'listen')),
+/** The options that can hold a password. Each has a second key, which names a file that holds the value. */
+const SECRETS = {
   store: checked(z.string(), logAt),
   broker: checked(z.string(), transportAt),
-  insecure: z.stringbool({ error: 'Give true or false.' }),
+  webhookUrl: z.url({ protocol: /^https?$/, error: 'Give a whole http:// or https:// URL.' }),
+  webhookSecret: z.string(),
+};
+
+function inFile(schema: z.ZodType<string, string>): Field['schema'] {
+  const read = z.string().transform((path, context) => {
+    try {
+      return readSecret(path);
+    } catch (error) {
+      context.addIssue(messageOf(error));
+      return z.NEVER;
+    }
+  });
+  return read.pipe(schema);
+}
+
+const boolean = z.stringbool({ error: 'Give true or false.' });
+const path = z.string();
+
+const schemas: Record<Key, Field['schema']> = {
+  listen: checked(z.string(), (text) => parseAddress(text, 'listen')),
+  admin: checked(z.string(), (text) => text === 'off' || parseAddress(text, 'listen')),
+  store: SECRETS.store,
+  storeFile: inFile(SECRETS.store),
+  createSchema: boolean,
+  broker: SECRETS.broker,
+  brokerFile: inFile(SECRETS.broker),
+  tokensFile: path,
+  tlsCertFile: path,
+  tlsKeyFile: path,
+  tlsClientCaFile: path,
+  insecure: boolean,
+  allowedHosts: z
+    .string()
+    .regex(/^[\w.,\s-]*$/, 'Give names such as tercet.example.com, with no scheme, port or wildcard.')
+    .transform((text) => text.split(/[\s,]+/).filter(Boolean)),
+  redactArguments: boolean,
+  webhookUrl: SECRETS.webhookUrl,
+  webhookUrlFile: inFile(SECRETS.webhookUrl),
+  webhookSecret: SECRETS.webhookSecret,
+  webhookSecretFile: inFile(SECRETS.webhookSecret),
   ...Object.fromEntries(Object.keys(DEFAULT_SETTINGS).map((name) => [name, setting(name)])),
 };
 
 /** By their keys in the file. */
 export const FIELDS: ReadonlyMap<string, Field> = new Map(
-  Object.entries(schemas).map(([option, schema]) => {
-    const key = option.replace(/Ms$/, '');
+  Object.entries(schemas).map(([name, schema]) => {
+    const key = keyOf(name);
+    const option = Object.keys(SECRETS).find((secret) => name === `${secret}File`) ?? name;
     return [key, { option, variable: `TERCET_${key.replace(/[A-Z]/g, '_$&').toUpperCase()}`, schema }];
   }),
 );

@@ -1,12 +1,15 @@
 import { closest, distance } from 'fastest-levenshtein';
-import { DEFAULT_STORE } from '../coordinator.js';
-import type { Settings } from '../settings.js';
+import { type CoordinatorOptions, defaultStore } from '../options.js';
 import { configError, type Entry, readConfigFile } from './config-file.js';
-import { FIELDS } from './config-schema.js';
+import { flagOf } from './config-keys.js';
+import { type Field, FIELDS } from './config-schema.js';
 import { DEFAULT_ADMIN, DEFAULT_LISTEN } from './defaults.js';
 
 /** Enough for a swap of two letters, or for a stray `_MS`. */
 const MISSPELLING_MAX_EDITS = 3;
+
+/** The other commands read these, and Kubernetes sets the last for a Service named tercet. */
+const OTHER_VARIABLES = ['TERCET_TOKEN', 'TERCET_ADMIN_URL', 'TERCET_COORDINATOR', 'TERCET_PORT'];
 
 type Variables = Readonly<Record<string, string | undefined>>;
 
@@ -16,7 +19,7 @@ export interface Sources {
   readonly flags: Readonly<Record<string, string | boolean | undefined>>;
 }
 
-export interface Config extends Partial<Settings> {
+export interface Config extends CoordinatorOptions {
   readonly listen: string;
   readonly admin: string;
   readonly store: string;
@@ -25,29 +28,51 @@ export interface Config extends Partial<Settings> {
 }
 
 /** Flags override variables, and variables the file. A bad value is refused even where it is overridden. */
-export function loadConfig({ file, variables, flags }: Sources): Config {
-  const entries = file === undefined ? [] : readConfigFile(file);
-  for (const [key, { variable }] of FIELDS) {
-    const text = variables[variable];
-    if (text !== undefined) entries.push({ key, text, origin: variable });
+export function loadConfig(sources: Sources): Config {
+  const given = optionsFrom(entriesOf(sources));
+  const store = given.store ?? defaultStore(sources.variables);
+  return { listen: DEFAULT_LISTEN, admin: DEFAULT_ADMIN, insecure: false, ...given, store };
+}
+
+/** For commands that need only the log, and may not be able to read the other secrets. */
+export function givenStore(sources: Sources): string | undefined {
+  return optionsFrom(entriesOf(sources).map((entries) => entries.filter((entry) => fieldOf(entry).option === 'store')))
+    .store;
+}
+
+/** Of each source, the weakest first. */
+function entriesOf({ file, variables, flags }: Sources): Entry[][] {
+  const entry = (key: string, value: string | boolean | undefined, origin: string): Entry[] =>
+    value === undefined ? [] : [{ key, text: String(value), origin }];
+  return [
+    file === undefined ? [] : readConfigFile(file),
+    [...FIELDS].flatMap(([key, { variable }]) => entry(key, variables[variable], variable)),
+    Object.entries(flags).flatMap(([key, value]) => entry(key, value, flagOf(key))),
+  ];
+}
+
+function optionsFrom(sources: readonly Entry[][]): Partial<Config> {
+  for (const entries of sources) {
+    for (const entry of entries) {
+      const first = entries.find((other) => fieldOf(other).option === fieldOf(entry).option) ?? entry;
+      if (first !== entry) throw configError(entry.origin, `give either ${first.key} or ${entry.key}, and not both.`);
+    }
   }
-  for (const [key, value] of Object.entries(flags)) {
-    if (value !== undefined) entries.push({ key, text: String(value), origin: `--${key}` });
-  }
-  const defaults: Config = { listen: DEFAULT_LISTEN, admin: DEFAULT_ADMIN, store: DEFAULT_STORE, insecure: false };
-  return { ...defaults, ...Object.fromEntries(entries.map(parseEntry)) };
+  return Object.fromEntries(sources.flat().map(parseEntry));
 }
 
 /** These only earn a warning, since others set TERCET_* too: Kubernetes does for a Service named tercet. */
 export function misspeltVariables(variables: Variables): { variable: string; nearest: string }[] {
   const known = [...FIELDS.values()].map(({ variable }) => variable);
   return Object.keys(variables)
-    .filter((variable) => variable.startsWith('TERCET_') && !known.includes(variable) && variable !== 'TERCET_PORT')
+    .filter(
+      (variable) => variable.startsWith('TERCET_') && !known.includes(variable) && !OTHER_VARIABLES.includes(variable),
+    )
     .map((variable) => ({ variable, nearest: closest(variable, known) }))
     .filter(({ variable, nearest }) => distance(variable, nearest) <= MISSPELLING_MAX_EDITS);
 }
 
-function parseEntry({ key, text, origin }: Entry): [option: string, value: unknown] {
+function fieldOf({ key, origin }: Entry): Field {
   const field = FIELDS.get(key);
   if (!field) {
     // What follows a missing space or colon is a value, and perhaps a secret.
@@ -57,6 +82,12 @@ function parseEntry({ key, text, origin }: Entry): [option: string, value: unkno
       `unknown key "${name}". The nearest valid key is "${closest(name, [...FIELDS.keys()])}".`,
     );
   }
+  return field;
+}
+
+function parseEntry(entry: Entry): [option: string, value: unknown] {
+  const { key, text, origin } = entry;
+  const field = fieldOf(entry);
   // An unset secret often arrives as an empty variable, and must not select the default store.
   if (text.trim() === '') throw configError(origin, `${key} is empty. Give it a value, or remove it.`);
   const { success, data, error } = field.schema.safeParse(text.trim());

@@ -1,12 +1,15 @@
-import type { Status } from '../../core/messages.js';
+import type { ReplyTo, Status, TransactionRequest } from '../../core/messages.js';
 import { callOnce } from '../../protocol/grpc-unary.js';
+import { grpcCredentials } from './commands/connection.js';
+import type { CredentialFlags } from './commands/flags.js';
 import { neutraliseLines } from './terminal.js';
 import { detailText, listText } from './tx-text.js';
 
 const CALL_TIMEOUT_MS = 10_000;
 
-export interface TxFlags {
+export interface TxFlags extends CredentialFlags {
   readonly coordinator: string;
+  readonly tls?: boolean;
   readonly json?: boolean;
 }
 
@@ -17,15 +20,20 @@ export interface ListFlags extends TxFlags {
   readonly before?: string;
 }
 
-export async function list({ coordinator, json, status, stuck, limit, before }: ListFlags): Promise<void> {
+export async function list(flags: ListFlags): Promise<void> {
+  const { json, status, stuck, limit, before } = flags;
   const request = { op: 'list', status, stuckOnly: stuck, limit, before } as const;
-  const { transactions } = await callOnce(coordinator, request, CALL_TIMEOUT_MS);
+  const { transactions } = await call(flags, request);
   console.log(json ? jsonText(transactions) : listText(transactions, limit));
 }
 
-export async function show(transactionId: string, { coordinator, json }: TxFlags): Promise<void> {
-  const detail = await callOnce(coordinator, { op: 'show', transactionId }, CALL_TIMEOUT_MS);
-  console.log(json ? jsonText(detail) : detailText(detail, Date.now()));
+export async function show(transactionId: string, flags: TxFlags): Promise<void> {
+  const detail = await call(flags, { op: 'show', transactionId });
+  console.log(flags.json ? jsonText(detail) : detailText(detail, Date.now()));
+}
+
+async function call<R extends TransactionRequest>(flags: TxFlags, request: R): Promise<ReplyTo<R>> {
+  return callOnce(flags.coordinator, request, CALL_TIMEOUT_MS, await grpcCredentials(flags, process.env));
 }
 
 function jsonText(value: unknown): string {

@@ -32,7 +32,7 @@ export async function adminClient(flags: AdminFlags): Promise<Call> {
   };
 }
 
-async function exchange({ url, token, ca }: Connection, route: Route, fields: Fields): Promise<Answer> {
+async function exchange({ url, token, ...pems }: Connection, route: Route, fields: Fields): Promise<Answer> {
   const { method } = route;
   const path = fillPath(route, (field) => encodeURIComponent(String(fields[field])));
   const rest = Object.entries(fields).filter(([key, value]) => value !== undefined && !pathFields(route).includes(key));
@@ -48,7 +48,7 @@ async function exchange({ url, token, ca }: Connection, route: Route, fields: Fi
   try {
     const isTls = target.protocol === 'https:';
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      (isTls ? tlsRequest : plainRequest)(target, { method, headers, ca, signal, agent: false }, resolve)
+      (isTls ? tlsRequest : plainRequest)(target, { method, headers, ...pems, signal, agent: false }, resolve)
         .on('socket', (socket) => socket.once(isTls ? 'secureConnect' : 'connect', () => (wasSent = true)))
         .on('error', reject)
         .end(method === 'POST' ? JSON.stringify(Object.fromEntries(rest)) : undefined);
@@ -85,7 +85,10 @@ function outputOf(route: Route, { status, body }: Answer, { url }: Connection): 
 
   const refusal = AnyError.safeParse(value).data?.error;
   if (refusal) {
-    const remedy = refusal.code === 'UNAUTHENTICATED' ? ' Give one in TERCET_TOKEN, or with --token-file.' : '';
+    const remedy =
+      refusal.code === 'UNAUTHENTICATED' && /token/.test(refusal.message)
+        ? ' Give one in TERCET_TOKEN, or with --token-file.'
+        : '';
     throw new AdminError(refusal.code, refusal.message + remedy);
   }
   const problem = `${url} answered with status ${status}, but not as Tercet's admin API does.`;

@@ -1,19 +1,26 @@
 // Where a command connects to, and with what. No error here quotes a flag: by mistake, any of them can be a secret.
 import { createReadStream } from 'node:fs';
-import { isIPv4 } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { TercetError } from '../../../core/errors.js';
+import { parseAddress } from '../../../protocol/address.js';
+import type { Credentials } from '../../../protocol/credentials.js';
+import { isLoopback } from '../../listener.js';
 import { isToken, TOKEN_RULE } from '../../security/tokens.js';
-import type { AdminFlags } from './flags.js';
+import type { AdminFlags, CredentialFlags } from './flags.js';
 
 /** Holds a system's whole bundle of authorities. */
 const FILE_MAX_BYTES = 1024 * 1024;
 
-export interface Connection {
+interface Pems {
+  readonly ca?: string;
+  readonly cert?: string;
+  readonly key?: string;
+}
+
+export interface Connection extends Pems {
   /** With no slash at its end. It has a path if a proxy serves the API under one. */
   readonly url: string;
   readonly token?: string;
-  readonly ca?: string;
 }
 
 function badFlag(message: string): TercetError {
@@ -24,13 +31,42 @@ export async function connectionOf(flags: AdminFlags, variables: NodeJS.ProcessE
   const url = adminUrl(flags.admin);
   const token = await tokenOf(flags, variables);
   const isPlain = url.protocol === 'http:';
-  if (isPlain && flags.ca !== undefined) throw badFlag('--ca is for TLS, so --admin must start with https://.');
-  if (isPlain && token !== undefined && !isLoopback(url) && flags.insecure !== true) {
-    throw badFlag('The token would cross the network in the clear. Use https://, or pass --insecure.');
+  if (isPlain && (flags.ca ?? flags.cert) !== undefined) {
+    throw badFlag(`${flags.ca === undefined ? '--cert' : '--ca'} is for TLS, so --admin must start with https://.`);
   }
-  const ca = flags.ca === undefined ? undefined : await readFlagFile('--ca', flags.ca);
-  if (ca?.includes('-----BEGIN ') === false) throw badFlag('--ca must be a file of certificates in PEM.');
-  return { url: url.origin + url.pathname.replace(/\/+$/, ''), token, ca };
+  if (isPlain && token !== undefined) checkClearToken(url.hostname.replace(/^\[|\]$/g, ''), flags, 'https://');
+  return { url: url.origin + url.pathname.replace(/\/+$/, ''), token, ...(await pemsOf(flags)) };
+}
+
+export async function grpcCredentials(
+  flags: CredentialFlags & { readonly coordinator: string; readonly tls?: boolean },
+  variables: NodeJS.ProcessEnv,
+): Promise<Credentials> {
+  const token = await tokenOf(flags, variables);
+  const pems = await pemsOf(flags);
+  if (flags.tls || (pems.ca ?? pems.cert) !== undefined) return { token, tls: pems };
+  if (token !== undefined) checkClearToken(parseAddress(flags.coordinator, 'dial').host, flags, '--tls');
+  return { token };
+}
+
+function checkClearToken(host: string, { insecure }: CredentialFlags, remedy: string): void {
+  if (isLoopback(host) || insecure === true) return;
+  throw badFlag(`The token would cross the network in the clear. Use ${remedy}, or pass --insecure.`);
+}
+
+async function pemsOf({ ca, cert, certKey }: CredentialFlags): Promise<Pems> {
+  if ((cert === undefined) !== (certKey === undefined)) throw badFlag('Give --cert and --cert-key together.');
+  return {
+    ca: await readPem('--ca', ca, 'certificates'),
+    cert: await readPem('--cert', cert, 'certificates'),
+    key: await readPem('--cert-key', certKey, 'one key'),
+  };
+}
+
+async function readPem(flag: string, path: string | undefined, contents: string): Promise<string | undefined> {
+  const pem = path === undefined ? undefined : await readFlagFile(flag, path);
+  if (pem?.includes('-----BEGIN ') === false) throw badFlag(`${flag} must be a file of ${contents} in PEM.`);
+  return pem;
 }
 
 function adminUrl(given: string): URL {
@@ -40,11 +76,10 @@ function adminUrl(given: string): URL {
   throw badFlag('--admin must be a URL such as https://tercet.example.com:7092, with no password or query.');
 }
 
-function isLoopback({ hostname }: URL): boolean {
-  return hostname === 'localhost' || hostname === '[::1]' || (isIPv4(hostname) && hostname.startsWith('127.'));
-}
-
-async function tokenOf({ tokenFile }: AdminFlags, { TERCET_TOKEN }: NodeJS.ProcessEnv): Promise<string | undefined> {
+async function tokenOf(
+  { tokenFile }: CredentialFlags,
+  { TERCET_TOKEN }: NodeJS.ProcessEnv,
+): Promise<string | undefined> {
   const given = tokenFile === undefined ? TERCET_TOKEN || undefined : await readFlagFile('--token-file', tokenFile);
   const token = given?.trim();
   if (token === undefined || isToken(token)) return token;

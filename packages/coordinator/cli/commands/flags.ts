@@ -4,11 +4,16 @@ import { PAGE_DEFAULT } from '../../../core/admin/names.js';
 import { PAGE_MAX } from '../../../core/limits.js';
 import { DEFAULT_ADMIN } from '../defaults.js';
 
-export interface AdminFlags {
-  readonly admin: string;
+export interface CredentialFlags {
   readonly tokenFile?: string;
   readonly ca?: string;
+  readonly cert?: string;
+  readonly certKey?: string;
   readonly insecure?: boolean;
+}
+
+export interface AdminFlags extends CredentialFlags {
+  readonly admin: string;
   readonly json?: boolean;
 }
 
@@ -42,21 +47,24 @@ function time(text: string): number {
   throw new InvalidArgumentError('Give an age such as 30m or 2d, a UTC date, or a time such as 2030-01-31T09:00Z.');
 }
 
+/** There is no flag for the token itself, which anyone could read with ps. */
+export function withCredentialFlags(command: Command): Command {
+  return command
+    .option('--token-file <file>', 'a file that holds the token (default: the variable TERCET_TOKEN holds it)')
+    .option('--ca <file>', 'the certificate authority to trust for TLS, in PEM')
+    .option('--cert <file>', 'your certificate for mutual TLS, in PEM')
+    .option('--cert-key <file>', 'its key')
+    .option('--insecure', 'allow sending the token beyond loopback without TLS');
+}
+
 export function adminCommand(parent: Command, name: string, description: string): Command {
   const admin = new Option('--admin <url>', 'the admin address of any coordinator on the log');
-  return (
-    parent
-      .command(name)
-      .description(description)
-      .optionsGroup('Connection:')
-      .addOption(admin.env('TERCET_ADMIN_URL').default(`http://${DEFAULT_ADMIN}`))
-      // There is no flag for the token itself, which anyone could read with ps.
-      .option('--token-file <file>', 'a file that holds the token (default: the variable TERCET_TOKEN holds it)')
-      .option('--ca <file>', 'the certificate authority to trust for https, in PEM')
-      .option('--insecure', 'allow sending the token beyond loopback without TLS')
-      .optionsGroup('Options:')
-      .option('--json', 'print JSON')
-  );
+  const command = parent
+    .command(name)
+    .description(description)
+    .optionsGroup('Connection:')
+    .addOption(admin.env('TERCET_ADMIN_URL').default(`http://${DEFAULT_ADMIN}`));
+  return withCredentialFlags(command).optionsGroup('Options:').option('--json', 'print JSON');
 }
 
 export function actionCommand(parent: Command, name: string, description: string): Command {
