@@ -1,4 +1,4 @@
-// The keys of the configuration, as flags. It loads no library, since every command lists them.
+// The keys of the configuration, as flags. It loads no schema, since every command lists them.
 import { type Command, Option } from 'commander';
 import { DEFAULT_SETTINGS } from '../settings.js';
 import { DEFAULT_ADMIN, DEFAULT_LISTEN } from './defaults.js';
@@ -28,6 +28,12 @@ const KEYS = {
 export type Key = keyof typeof KEYS;
 
 export type ConfigFlags = Readonly<Record<string, string | boolean | undefined>> & { readonly config?: string };
+
+export interface StoreFlags {
+  readonly config?: string;
+  readonly store?: string;
+  readonly storeFile?: string;
+}
 
 /** A duration's key has no `Ms`, since its value has a unit. */
 export function keyOf(option: string): string {

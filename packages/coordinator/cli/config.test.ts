@@ -1,8 +1,10 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Command } from 'commander';
 import { expect, test } from 'vitest';
 import { temporaryDirectory } from '../../../test/support/cleanup.js';
 import { DEFAULT_SETTINGS } from '../settings.js';
+import { withAllFlags } from './config-keys.js';
 import { FIELDS } from './config-schema.js';
 import { loadConfig, misspeltVariables, type Sources } from './config.js';
 
@@ -95,6 +97,8 @@ test("a misspelt variable is noticed, and other programs' are not", () => {
     TERCET_LEASE_MS: '',
     TERCET_STORE: '',
     TERCET_PORT: '',
+    TERCET_TOKEN: '',
+    TERCET_ADMIN_URL: '',
     TERCET_SERVICE_HOST: '',
   };
   expect(misspeltVariables(variables)).toEqual([
@@ -103,8 +107,38 @@ test("a misspelt variable is noticed, and other programs' are not", () => {
   ]);
 });
 
+test('every key has a flag, except the one that is only a secret', () => {
+  const flags = withAllFlags(new Command()).options.map((option) => option.attributeName());
+  expect(flags).toEqual(['config', ...[...FIELDS.keys()].filter((key) => key !== 'webhookSecret')]);
+});
+
+test('a secret comes from a file, by the same precedence', () => {
+  const secret = `${file}.secret`;
+  writeFileSync(secret, '\ufeffmysql://root:hunter2@db/log\r\n');
+  const variables = { TERCET_STORE_FILE: secret, TERCET_WEBHOOK_SECRET_FILE: secret };
+  const url = 'mysql://root:hunter2@db/log';
+  expect(load('store: sqlite:a.db', { variables })).toMatchObject({ store: url, webhookSecret: url });
+  expect(load('#', { variables, flags: { store: 'sqlite:b.db' } }).store).toBe('sqlite:b.db');
+  expect(() => load(`store: sqlite:a.db\nstoreFile: ${secret}`)).toThrow('line 2: give either store or storeFile');
+  expect(() => load(`brokerFile: ${secret}`)).toThrow(/^(?!.*hunter2).*bad value for brokerFile/s);
+  expect(() => load(`storeFile: ${url}`)).toThrow(/^(?!.*hunter2).*Cannot read/s);
+  writeFileSync(secret, '\n');
+  expect(() => load('#', { variables })).toThrow('TERCET_STORE_FILE: bad value');
+});
+
+test.each(['a.example, b.example', '[a.example, b.example]', '\n  - a.example\n  - b.example'])(
+  'reads allowedHosts: %j',
+  (text) => expect(load(`allowedHosts: ${text}`).allowedHosts).toEqual(['a.example', 'b.example']),
+);
+
+test('under Kubernetes SQLite must be asked for', () => {
+  const variables = { KUBERNETES_SERVICE_HOST: 'set' };
+  expect(() => load('#', { variables })).toThrow('would die with the pod');
+  expect(load('store: sqlite:tercet.db', { variables }).store).toBe('sqlite:tercet.db');
+});
+
 test('the manual lists every key with its variable and true default, and its example loads', () => {
-  const manual = readFileSync(new URL('../../../docs/coordinator.md', import.meta.url), 'utf8');
+  const manual = readFileSync(new URL('../../../docs/configuration.md', import.meta.url), 'utf8');
   const rows = [...manual.matchAll(/^\| `(\w+)` \| `(TERCET_\w+)` \| (?:`([^`]+)`|none) \|/gm)];
   expect(rows.map(([, key, variable]) => [key, variable])).toEqual(
     [...FIELDS].map(([key, { variable }]) => [key, variable]),
@@ -112,6 +146,8 @@ test('the manual lists every key with its variable and true default, and its exa
   const defaults = rows.flatMap(([, key, , value]) => (value === undefined ? [] : `${key}: ${value}`));
   expect(load(defaults.join('\n'))).toEqual({
     ...load('#'),
+    createSchema: true,
+    redactArguments: false,
     ...DEFAULT_SETTINGS,
   });
   expect(load(/```yaml\n(.*?)```/s.exec(manual)![1]!)).not.toEqual(load('#'));

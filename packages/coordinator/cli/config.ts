@@ -1,7 +1,7 @@
 import { closest, distance } from 'fastest-levenshtein';
 import { type CoordinatorOptions, defaultStore } from '../options.js';
 import { configError, type Entry, readConfigFile } from './config-file.js';
-import { flagOf } from './config-keys.js';
+import { flagOf, type StoreFlags } from './config-keys.js';
 import { type Field, FIELDS } from './config-schema.js';
 import { DEFAULT_ADMIN, DEFAULT_LISTEN } from './defaults.js';
 
@@ -35,9 +35,13 @@ export function loadConfig(sources: Sources): Config {
 }
 
 /** For commands that need only the log, and may not be able to read the other secrets. */
-export function givenStore(sources: Sources): string | undefined {
-  return optionsFrom(entriesOf(sources).map((entries) => entries.filter((entry) => fieldOf(entry).option === 'store')))
-    .store;
+export function givenOptions(
+  { config: file, store, storeFile }: StoreFlags,
+  variables: Variables,
+  wanted: readonly (keyof Config)[],
+): Partial<Config> {
+  const isWanted = (entry: Entry): boolean => wanted.some((option) => option === fieldOf(entry).option);
+  return optionsFrom(entriesOf({ file, variables, flags: { store, storeFile } }).map((each) => each.filter(isWanted)));
 }
 
 /** Of each source, the weakest first. */

@@ -9,6 +9,7 @@ import { count, withCredentialFlags } from './commands/flags.js';
 import { addOperatorCommands } from './commands/index.js';
 import { type ConfigFlags, withAllFlags } from './config-keys.js';
 import { DEFAULT_LISTEN } from './defaults.js';
+import { addLogCommands } from './log-commands.js';
 import { neutralise, neutraliseLines } from './terminal.js';
 import type { ListFlags, TxFlags } from './tx.js';
 
@@ -38,6 +39,8 @@ withAllFlags(program.command('serve'))
   .description('run a coordinator until SIGTERM or SIGINT')
   .addHelpText('after', '\nFlags override TERCET_* variables, such as TERCET_STORE, and those override the file.')
   .action(async (flags: ConfigFlags) => (await import('./serve.js')).serve(flags));
+
+addLogCommands(program);
 
 const tx = program.command('tx').description('inspect transactions');
 

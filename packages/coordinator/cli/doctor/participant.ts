@@ -1,0 +1,71 @@
+// Reads a participant's barrier tables, and changes nothing in its database.
+import { messageOf, TercetError } from '../../../core/errors.js';
+import { Pool } from '../../log/pool.js';
+import { parseStoreUrl } from '../../log/store-url.js';
+
+export const PAGE_ROWS = 500;
+
+/** Far above a page's time on a busy database. */
+const QUERY_TIMEOUT_MS = 30_000;
+
+/** The ids in a cursor go into SQL. */
+const PLAIN = /^[\w.]*$/;
+
+export interface TryRow {
+  readonly transaction_id: string;
+  readonly branch: string;
+  readonly log_id: string;
+  readonly created_ms: number | string;
+  /** 1 if its try ran, and neither its confirm nor its cancel has. */
+  readonly is_open: number | string;
+}
+
+interface Reader {
+  query(sql: string): Promise<TryRow[]>;
+  close(): void;
+}
+
+/** Every try, a page at a time in the order of the primary key. */
+export async function* triesAt(url: string): AsyncGenerator<TryRow[]> {
+  const database = parseStoreUrl(url);
+  let reader: Reader | undefined;
+  try {
+    reader = await readerOf(database);
+    for (let last: TryRow | undefined; ;) {
+      const rows = await reader.query(pageSql(last?.transaction_id ?? '', last?.branch ?? ''));
+      yield rows;
+      if (rows.length < PAGE_ROWS) return;
+      last = rows.at(-1);
+    }
+  } catch (error) {
+    const problem = `Cannot read the barrier tables in ${database.label} (${messageOf(error)}).`;
+    throw new TercetError('UNAVAILABLE', `${problem} Check that this is a participant's own database.`);
+  } finally {
+    reader?.close();
+  }
+}
+
+function pageSql(id: string, branch: string): string {
+  if (!PLAIN.test(id + branch)) throw new Error('tercet_try_log has a row that Tercet did not write');
+  const lacks = (phase: string): string =>
+    `NOT EXISTS (SELECT 1 FROM tercet_${phase}_log p WHERE p.transaction_id = t.transaction_id AND p.branch = t.branch)`;
+  return `SELECT transaction_id, branch, log_id, created_ms,
+      CASE WHEN origin = 'try' AND ${lacks('confirm')} AND ${lacks('cancel')} THEN 1 ELSE 0 END AS is_open
+    FROM tercet_try_log t WHERE transaction_id >= '${id}' AND (transaction_id > '${id}' OR branch > '${branch}')
+    ORDER BY transaction_id, branch LIMIT ${PAGE_ROWS}`;
+}
+
+async function readerOf(database: ReturnType<typeof parseStoreUrl>): Promise<Reader> {
+  if (database.engine === 'sqlite') {
+    // The log's own driver would create the file, and change its journal mode.
+    const { default: Database } = await import('better-sqlite3');
+    const file = new Database(database.path, { readonly: true, fileMustExist: true });
+    return { query: (sql) => Promise.resolve(file.prepare<[], TryRow>(sql).all()), close: () => file.close() };
+  }
+  const driver =
+    database.engine === 'mysql'
+      ? (await import('../../log/mysql.js')).mysqlDriver(database.url)
+      : (await import('../../log/postgres.js')).postgresDriver(database.url);
+  const pool = new Pool(() => driver.newSession(), 1);
+  return { query: (sql) => pool.run(QUERY_TIMEOUT_MS, (session) => session.query(sql)), close: () => pool.close() };
+}
