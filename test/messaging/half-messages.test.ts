@@ -36,7 +36,8 @@ describeBroker('rocketmq', 'half messages', () => {
   async function createShopDatabase(engine: Engine = anyEngine) {
     const { url } = await createDatabase(engine);
     const db = openKnex(url);
-    await db.schema.createTable('payment', (table) => void table.string('name').primary()).finally(() => db.destroy());
+    await db.schema.createTable('payment', (table) => void table.string('name').primary());
+    await db.destroy();
     return url;
   }
 
