@@ -75,9 +75,9 @@ describeBroker('kafka', 'Kafka', () => {
 
     test('a message that follows one whose answer was lost is not taken for its duplicate', async () => {
       const rig = rigWith({ partitions: 1, timeoutMs: 8_000 });
+      const received = await rigWith({ partitions: 1 }).receive(service, topic);
       const producer = await rig.connect();
       await deliver(producer, outgoing(topic, 'first'));
-      const received = await rigWith().receive(service, topic);
       // The request waits in the frozen broker's socket, and is stored when nobody listens for the answer any more.
       server.pause();
       const results = await producer.send([outgoing(topic, 'unanswered')]).finally(() => server.resume());
