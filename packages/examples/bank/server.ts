@@ -1,6 +1,6 @@
 // One bank, as a process.
 import { readSettings, startBank } from './bank.js';
-import { openDatabase } from './database.js';
+import { openDatabase } from '../support/database.js';
 
 const settings = readSettings();
 const { server, tercet, db } = await startBank(settings, openDatabase(settings.BANK_DATABASE));

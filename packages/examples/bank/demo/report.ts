@@ -1,14 +1,11 @@
+import { dollars } from '../../support/story.js';
 import type { Account } from '../accounts.js';
-import type { Stage } from './stage.js';
+import type { BankStage } from './stage.js';
 
 const TITLE_WIDTH = 24;
 const STORY_WIDTH = 46;
 const AMOUNT_WIDTH = 9;
 const STORY_LINE = new RegExp(`\\S.{0,${STORY_WIDTH - 1}}(?=\\s|$)`, 'g');
-
-export function dollars(cents: number): string {
-  return (cents / 100).toLocaleString('en-US', { style: 'currency', currency: 'USD' });
-}
 
 export function printRow(title: string, story: string, amounts: string[]): void {
   const [first = '', ...rest] = story.match(STORY_LINE) ?? [];
@@ -23,7 +20,7 @@ export function printAccounts(title: string, story: string, accounts: Account[])
   printRow(title, story, [...accounts.map(({ balance }) => balance), frozen].map(dollars));
 }
 
-export function curlCommands({ bankA, bankB, coordinatorAddress }: Stage): string {
+export function curlCommands({ bankA, bankB, coordinatorAddress }: BankStage): string {
   return `
 Everything is still running. Try:
 

@@ -1,7 +1,8 @@
 // The same bank as server.ts, with switches by which the demo stops it at exact moments. Not code to copy.
+import { answerCalls } from '../../support/child.js';
+import { openDatabase } from '../../support/database.js';
 import { Accounts, type Move } from '../accounts.js';
 import { readSettings, startBank } from '../bank.js';
-import { openDatabase } from '../database.js';
 
 export type Switch = 'hold tries' | 'hold confirms' | 'release';
 
@@ -42,7 +43,4 @@ accounts.credit = (move) =>
     throw error;
   });
 
-process.on('message', (message) => {
-  setting = message as Switch;
-  process.send?.('done');
-});
+answerCalls({ set: (next: Switch) => void (setting = next) });

@@ -1,14 +1,14 @@
 // Each scenario checks what it claims against the log and the banks' rows, and returns what happened.
 import assert from 'node:assert/strict';
 import type { Status } from 'tercet';
+import { until } from '../../support/child.js';
+import { dollars } from '../../support/story.js';
 import type { Transfer } from '../transfers.js';
-import { until } from './child.js';
-import { dollars } from './report.js';
-import type { RunningBank, Stage } from './stage.js';
+import type { BankStage, RunningBank } from './stage.js';
 
 interface Scenario {
   title: string;
-  play: (stage: Stage) => Promise<string>;
+  play: (stage: BankStage) => Promise<string>;
 }
 
 export const SCENARIOS: Scenario[] = [
@@ -21,14 +21,14 @@ export const SCENARIOS: Scenario[] = [
   { title: 'The coordinator killed', play: coordinatorKilled },
 ];
 
-async function transfer(stage: Stage): Promise<string> {
+async function transfer(stage: BankStage): Promise<string> {
   assert.equal((await send(stage.bankA, aliceToBob('t-1', 30_00))).status, 200);
   await reaches(stage, 't-1', 'confirmed');
   await assertBalances(stage, 70_00, 130_00);
   return 'alice sends bob $30.00 in tercet.transaction(). Confirmed.';
 }
 
-async function rootTransfer(stage: Stage): Promise<string> {
+async function rootTransfer(stage: BankStage): Promise<string> {
   const back = { number: 't-2', from: 'bob', to: 'alice', cents: 5_00 };
   assert.equal((await send(stage.bankB, back, '/root-transfers')).status, 200);
   await reaches(stage, 't-2', 'confirmed');
@@ -36,7 +36,7 @@ async function rootTransfer(stage: Stage): Promise<string> {
   return 'bob sends $5.00 back, by a try that calls the other bank. Confirmed.';
 }
 
-async function insufficientFunds(stage: Stage): Promise<string> {
+async function insufficientFunds(stage: BankStage): Promise<string> {
   const { status, error } = await send(stage.bankA, aliceToBob('t-3', 500_00));
   assert.equal(status, 422);
   await reaches(stage, 't-3', 'cancelled');
@@ -44,7 +44,7 @@ async function insufficientFunds(stage: Stage): Promise<string> {
   return `alice sends $500.00. Cancelled: ${error}.`;
 }
 
-async function unknownPayee(stage: Stage): Promise<string> {
+async function unknownPayee(stage: BankStage): Promise<string> {
   const { status, error } = await send(stage.bankA, { ...aliceToBob('t-4', 10_00), to: 'carol' });
   assert.equal(status, 422);
   const id = await reaches(stage, 't-4', 'cancelled');
@@ -53,7 +53,7 @@ async function unknownPayee(stage: Stage): Promise<string> {
   return `$10.00 is frozen, but ${error}. The debit is released.`;
 }
 
-async function repeatedRequest(stage: Stage): Promise<string> {
+async function repeatedRequest(stage: BankStage): Promise<string> {
   const sendIt = async (): Promise<number> => (await send(stage.bankA, aliceToBob('t-5', 20_00))).status;
   assert.deepEqual([...(await Promise.all([sendIt(), sendIt()])), await sendIt()], [200, 200, 200]);
   await reaches(stage, 't-5', 'confirmed');
@@ -61,7 +61,7 @@ async function repeatedRequest(stage: Stage): Promise<string> {
   return 'The same $20.00 transfer is sent three times. All succeed, and the money moves once.';
 }
 
-async function lateTry(stage: Stage): Promise<string> {
+async function lateTry(stage: BankStage): Promise<string> {
   const { bankA, bankB } = stage;
   await bankB.set('hold tries');
   assert.equal((await send(bankA, aliceToBob('t-6', 15_00))).status, 502);
@@ -74,7 +74,7 @@ async function lateTry(stage: Stage): Promise<string> {
   return "bank-b's try stalls and the call breaks. Its cancel comes first and leaves a marker. The try then wakes, and is refused.";
 }
 
-async function coordinatorKilled(stage: Stage): Promise<string> {
+async function coordinatorKilled(stage: BankStage): Promise<string> {
   const banks = [stage.bankA, stage.bankB];
   for (const bank of banks) await bank.set('hold confirms');
   const answer = send(stage.bankA, aliceToBob('t-7', 25_00));
@@ -113,7 +113,7 @@ async function send(
 }
 
 /** Returns the transaction's id. */
-function reaches(stage: Stage, number: string, status: Status): Promise<string> {
+function reaches(stage: BankStage, number: string, status: Status): Promise<string> {
   return until(`transfer ${number} to be ${status}`, async () => {
     const logged = await stage.logged(number);
     return logged?.status === status ? logged.id : undefined;
@@ -124,7 +124,7 @@ async function countRows(bank: RunningBank, table: string, transactionId: string
   return (await bank.db(table).where({ transaction_id: transactionId, ...where })).length;
 }
 
-async function assertBalances(stage: Stage, alice: number, bob: number): Promise<void> {
+async function assertBalances(stage: BankStage, alice: number, bob: number): Promise<void> {
   assert.deepEqual(await stage.accounts(), [
     { id: 'alice', balance: alice, frozen: 0 },
     { id: 'bob', balance: bob, frozen: 0 },

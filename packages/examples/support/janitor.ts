@@ -11,7 +11,7 @@ export interface Litter {
 const { directory, server, databases } = JSON.parse((await text(process.stdin)) || '{}') as Litter;
 if (directory) await rm(directory, { recursive: true, force: true });
 if (server) {
-  const { openDatabase } = await import('../database.js');
+  const { openDatabase } = await import('./database.js');
   const db = openDatabase(server);
   try {
     for (const name of databases) await db.raw('DROP DATABASE IF EXISTS ??', [name]);

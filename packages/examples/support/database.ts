@@ -8,3 +8,12 @@ export function openDatabase(url: string, config: Knex.Config = {}): Knex {
   const connection = { filename: url.slice('sqlite:'.length) };
   return knex({ client: 'better-sqlite3', connection, useNullAsDefault: true, ...config });
 }
+
+/** In place of migrations. */
+export async function ensureTable(
+  db: Knex,
+  name: string,
+  define: (table: Knex.CreateTableBuilder) => void,
+): Promise<void> {
+  if (!(await db.schema.hasTable(name))) await db.schema.createTable(name, define);
+}
