@@ -1,23 +1,27 @@
-// Three coordinators and two instances of each of two banks, wired together through proxies that can fail.
-import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+// The coordinators, the broker and a workload's services, wired together through proxies that can fail.
 import { join } from 'node:path';
-import ts from 'typescript';
-import { temporaryDirectory } from '../support/cleanup.js';
+import type { Knex } from 'knex';
+import type { ProxiedBroker } from '../support/brokers/index.js';
 import { freePort, LOOPBACK } from '../support/ports.js';
 import { startProxy, type TcpProxy } from '../support/proxy.js';
 import { withPort } from '../support/servers/connect.js';
-import type { BankConfig } from './bank.js';
-import { openBooks } from './books.js';
+import { using } from './database.js';
+import { compilePrograms, type Program, ROOT } from './programs.js';
+import type { ServiceConfig } from './service.js';
 import type { Store } from './stores.js';
 import { Supervised } from './supervised.js';
+import { clientUrl } from './transports.js';
 
-const ROOT = join(import.meta.dirname, '../..');
-
-export interface Tuning extends Pick<BankConfig, 'timings' | 'redeliverAfterMs'> {
+export interface Tuning {
+  timings: ServiceConfig['timings'];
+  /** A credit that is unanswered for this long is delivered again, to the bank's next instance. */
+  redeliverAfterMs: number;
   coordinatorEnv: NodeJS.ProcessEnv;
 }
 
 export interface Member {
+  /** What the report calls it, such as `bank`. */
+  role: string;
   process: Supervised;
   /** The database node that it uses. */
   node: number;
@@ -25,78 +29,131 @@ export interface Member {
   busy(): boolean;
 }
 
-export interface BankInstance extends Member {
-  bank: number;
+export interface Instance extends Member {
+  service: string;
   port: number;
-  /** Transfers sent to it and not yet answered. */
+  /** Requests sent to it and not yet answered. */
   inFlight: number;
+}
+
+export interface InstanceSpec {
+  role: string;
+  service: string;
+  name: string;
+  program: Program;
+  /** Its database's URL on each node. */
+  databaseUrls: string[];
+  /** SQL is not batched, so proxying it is dear, and only some instances go through a proxy. */
+  proxied: boolean;
+  port?: number;
+  withoutCoordinator?: boolean;
+  /** For one whose work does not come as requests. */
+  hasWork?: () => boolean;
+  /** Added to its `ServiceConfig`. */
+  config?: object;
 }
 
 export interface Link {
   name: string;
-  kind: 'coordinator' | 'database' | 'bank';
+  /** What it leads to, such as `database`. */
+  kind: string;
   proxy: TcpProxy;
   busy(): boolean;
 }
 
 export class Cluster {
-  readonly coordinators: Member[] = [];
-  readonly instances: BankInstance[] = [];
+  readonly coordinators: (Member & { port: number; streams: Link[] })[] = [];
+  readonly instances: Instance[] = [];
   readonly links: Link[] = [];
-  /** Each database's URL on each node. */
+  /** The log's URL on each node. */
   logUrls: string[] = [];
-  bankUrls: string[][] = [];
+  readonly #programs = compilePrograms();
 
-  constructor(readonly store: Store) {}
+  constructor(
+    readonly tuning: Tuning,
+    readonly store: Store,
+    readonly broker: ProxiedBroker | undefined,
+  ) {
+    if (broker) this.#link('broker', 'everyone to the broker', broker.network, () => this.busy());
+  }
 
   get members(): Member[] {
     return [...this.coordinators, ...this.instances];
   }
 
-  async start(tuning: Tuning): Promise<void> {
-    this.logUrls = await this.store.createDatabase();
-    this.bankUrls = [await this.store.createDatabase(), await this.store.createDatabase()];
-    for (const [url = ''] of this.bankUrls) await openBooks(url);
+  busy(): boolean {
+    return this.instances.some((instance) => instance.busy());
+  }
+
+  async startCoordinators(count: number): Promise<void> {
+    this.logUrls = await this.createDatabase();
+    for (let index = 0; index < count; index++) {
+      const [name, node, port] = [`coordinator ${index + 1}`, index % this.logUrls.length, await freePort()];
+      const streams: Link[] = [];
+      const busy = (): boolean => streams.some((link) => link.busy());
+      const process = new Supervised(
+        name,
+        join(ROOT, 'dist/coordinator/cli/main.js'),
+        ['serve', '--listen', `${LOOPBACK}:${port}`, '--admin', 'off'],
+        {
+          ...this.tuning.coordinatorEnv,
+          TERCET_STORE: await this.#viaProxy(this.logUrls[node]!, name, busy),
+          TERCET_BROKER: this.broker && clientUrl(this.broker),
+        },
+      );
+      this.coordinators.push({ role: 'coordinator', process, node, busy, port, streams });
+    }
+    await startAll(this.coordinators);
+  }
+
+  /** Gives the new database's URL on each node. */
+  async createDatabase(createTables?: (db: Knex) => Promise<void>): Promise<string[]> {
+    const urls = await this.store.createDatabase();
+    if (createTables) {
+      await using(urls[0]!, async (db) => {
+        if (urls[0]!.startsWith('sqlite:')) await db.raw('PRAGMA journal_mode = WAL');
+        await createTables(db);
+      });
+    }
     await this.store.synchronise?.();
+    return urls;
+  }
 
-    const coordinatorPorts = await Promise.all([0, 1, 2].map(() => freePort()));
-    const streams = coordinatorPorts.map((): Link[] => []);
-    for (const [index, port] of coordinatorPorts.entries()) {
-      await this.#addCoordinator(index, port, () => streams[index]!.some((link) => link.busy()), tuning);
+  /** Makes it a target of the faults. It is not started. */
+  async add(spec: InstanceSpec): Promise<Instance> {
+    const instance = await this.connect(spec);
+    this.instances.push(instance);
+    return instance;
+  }
+
+  /** Like `add`, for a process whose life is the caller's to manage. */
+  async connect(spec: InstanceSpec): Promise<Instance> {
+    const { role, service, name, databaseUrls, hasWork = () => instance.inFlight > 0 } = spec;
+    const busy = (): boolean => instance.process.up && hasWork();
+    const coordinators: string[] = [];
+    for (const { process, port, streams } of spec.withoutCoordinator ? [] : this.coordinators) {
+      const link = await this.link('coordinator', `${name} to ${process.name}`, port, () => busy() && process.up);
+      streams.push(link);
+      coordinators.push(link.proxy.address);
     }
+    const node = this.instances.length % databaseUrls.length;
+    const config: ServiceConfig = {
+      ...spec.config,
+      service,
+      port: spec.port ?? (await freePort()),
+      database: spec.proxied ? await this.#viaProxy(databaseUrls[node]!, name, busy) : databaseUrls[node]!,
+      coordinators: spec.withoutCoordinator ? undefined : coordinators,
+      broker: this.broker && { name: this.broker.name, url: clientUrl(this.broker) },
+      timings: this.tuning.timings,
+    };
+    const script = join(this.#programs, `${spec.program}.js`);
+    const process = new Supervised(name, script, [], { SERVICE_CONFIG: JSON.stringify(config) });
+    const instance: Instance = { role, process, node, busy, service, port: config.port, inFlight: 0 };
+    return instance;
+  }
 
-    const script = compileBank();
-    const bankPorts = await Promise.all([0, 1, 2, 3].map(() => freePort()));
-    for (const [index, port] of bankPorts.entries()) {
-      const [bank, first] = [Math.floor(index / 2), index % 2 === 0];
-      const service = `bank-${'ab'[bank]}`;
-      const name = `${service}/${(index % 2) + 1}`;
-      const busy = (): boolean => instance.process.up && instance.inFlight > 0;
-
-      const coordinators: string[] = [];
-      for (const [which, target] of coordinatorPorts.entries()) {
-        const served = (): boolean => busy() && this.coordinators[which]!.process.up;
-        const link = await this.#link('coordinator', `${name} to coordinator ${which + 1}`, target, served);
-        streams[which]!.push(link);
-        coordinators.push(link.proxy.address);
-      }
-      // SQL and HTTP are not batched, so proxying them is dear. Each bank has one instance that goes direct.
-      const peers = bankPorts.filter((_, other) => Math.floor(other / 2) !== bank);
-      const node = index % this.logUrls.length;
-      let database = this.bankUrls[bank]![node]!;
-      if (first) {
-        database = await this.#viaProxy(database, name, busy);
-        peers[0] = (await this.#link('bank', `${name} to the other bank`, peers[0]!, busy)).proxy.port;
-      }
-      const { timings, redeliverAfterMs } = tuning;
-      const config: BankConfig = { service, port, database, coordinators, peers, timings, redeliverAfterMs };
-      const process = new Supervised(name, script, [], { BANK_CONFIG: JSON.stringify(config) });
-      const instance: BankInstance = { process, node, busy, bank, port, inFlight: 0 };
-      this.instances.push(instance);
-    }
-
-    await Promise.all(this.coordinators.map(({ process }) => process.start()));
-    await Promise.all(this.instances.map(({ process }) => process.start()));
+  async link(kind: string, name: string, port: number, clientBusy: () => boolean): Promise<Link> {
+    return this.#link(kind, name, await startProxy(port), clientBusy);
   }
 
   refuseIfCrashed(): void {
@@ -106,43 +163,22 @@ export class Cluster {
   async stop(): Promise<void> {
     await Promise.all(this.members.map(({ process }) => process.retire()));
     await Promise.all(this.links.map(({ proxy }) => proxy.close()));
-    await this.store.stop();
-  }
-
-  async #addCoordinator(index: number, port: number, busy: () => boolean, tuning: Tuning): Promise<void> {
-    const name = `coordinator ${index + 1}`;
-    const node = index % this.logUrls.length;
-    const env = { ...tuning.coordinatorEnv, TERCET_STORE: await this.#viaProxy(this.logUrls[node]!, name, busy) };
-    const args = ['serve', '--listen', `${LOOPBACK}:${port}`, '--admin', 'off'];
-    const process = new Supervised(name, join(ROOT, 'dist/coordinator/cli/main.js'), args, env);
-    this.coordinators.push({ process, node, busy });
+    await Promise.all([this.broker?.stop(), this.store.stop()]);
   }
 
   async #viaProxy(url: string, client: string, busy: () => boolean): Promise<string> {
     if (url.startsWith('sqlite:')) return url;
-    const { proxy } = await this.#link('database', `${client} to its database`, Number(new URL(url).port), busy);
+    const { proxy } = await this.link('database', `${client} to its database`, Number(new URL(url).port), busy);
     return withPort(url, proxy.port);
   }
 
-  async #link(kind: Link['kind'], name: string, port: number, clientBusy: () => boolean): Promise<Link> {
-    const proxy = await startProxy(port);
+  #link(kind: string, name: string, proxy: TcpProxy, clientBusy: () => boolean): Link {
     const link = { kind, name, proxy, busy: () => proxy.connections > 0 && clientBusy() };
     this.links.push(link);
     return link;
   }
 }
 
-/** Compiled once, because a bank restarts often and a TypeScript loader would slow each start. */
-function compileBank(): string {
-  const directory = temporaryDirectory('chaos');
-  mkdirSync(join(directory, 'node_modules'));
-  symlinkSync(ROOT, join(directory, 'node_modules/tercet'));
-  symlinkSync(join(ROOT, 'node_modules/knex'), join(directory, 'node_modules/knex'));
-  writeFileSync(join(directory, 'package.json'), '{ "type": "module" }');
-  for (const name of ['bank', 'http']) {
-    const source = readFileSync(join(import.meta.dirname, `${name}.ts`), 'utf8');
-    const compiled = ts.transpile(source, { module: ts.ModuleKind.ES2022, target: ts.ScriptTarget.ES2022 });
-    writeFileSync(join(directory, `${name}.js`), compiled);
-  }
-  return join(directory, 'bank.js');
+export async function startAll(members: Member[]): Promise<void> {
+  await Promise.all(members.map(({ process }) => process.start()));
 }

@@ -1,5 +1,5 @@
-import { isConfirmed, type Violation } from './checker.js';
-import type { Load } from './load.js';
+import type { Violation } from './violation.js';
+import type { Total } from './workload.js';
 
 const EXAMPLES_MAX = 3;
 const ERRORS_SHOWN_MAX = 25;
@@ -10,16 +10,17 @@ function printCounts(counts: [string, number][]): void {
   for (const [name, count] of counts) console.log(`${String(count).padStart(8)}  ${name}`);
 }
 
-export function printTotals({ transfers, errors }: Load, faults: Map<string, number>, verbose: boolean): void {
-  const confirmed = transfers.filter(isConfirmed);
-  const unknown = transfers.filter(({ answers }) => answers.includes('unknown'));
-  console.log(`\nTransfers confirmed: ${confirmed.length}`);
-  printCounts([
-    ['others were refused or failed', transfers.length - confirmed.length],
-    ['were sent more than once', transfers.filter(({ answers }) => answers.length > 1).length],
-    ['had an unknown outcome, asked for by key', unknown.length],
-    ['of those proved to be confirmed', unknown.filter(isConfirmed).length],
-  ]);
+export function printTotals(
+  totals: Total[],
+  faults: Map<string, number>,
+  errors: Map<string, number>,
+  verbose: boolean,
+): void {
+  console.log();
+  for (const { name, count, parts } of totals) {
+    console.log(`${name}: ${count}`);
+    printCounts(parts);
+  }
   console.log(`Faults that hit work in flight: ${sum(faults)}`);
   printCounts([...faults].sort());
   console.log(`Caller errors: ${sum(errors)}`);

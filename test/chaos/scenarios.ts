@@ -1,19 +1,20 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { until } from '../support/wait.js';
-import { readDecided, using } from './books.js';
-import type { Violation } from './checker.js';
 import type { Cluster, Tuning } from './cluster.js';
-import { Faults } from './faults.js';
-import type { Load } from './load.js';
+import { using } from './database.js';
+import { Faults, type Pace } from './faults.js';
 import { Random } from './random.js';
+import { readDecided } from './transfers/books.js';
+import type { Violation } from './violation.js';
+import type { Load } from './workload.js';
 
 export interface Run {
   cluster: Cluster;
   load: Load;
   seed: number;
   durationMs: number;
-  faultIntervalMs: number;
-  transfersMin: number;
+  pace: Pace;
+  completedMin: number;
   faultsMin: number;
   trace: (line: string) => void;
 }
@@ -25,7 +26,7 @@ export interface Outcome {
 
 export interface Scenario {
   tuning: Tuning;
-  rootStyle: boolean;
+  gentle: boolean;
   /** Stops the load before it returns. */
   play(run: Run): Promise<Outcome>;
 }
@@ -44,43 +45,57 @@ export const SCENARIOS = {
     tuning: {
       timings: { timeoutMs: 3_000, requestTimeoutMs: 3_000, connectionWaitMs: 2_000, lockWaitMs: 1_000 },
       redeliverAfterMs: 700,
-      coordinatorEnv: { TERCET_RETRY_CAP: '1s', TERCET_STUCK_RETRY: '2s', TERCET_WORK_TIMEOUT: '5s' },
+      coordinatorEnv: {
+        TERCET_RETRY_CAP: '1s',
+        TERCET_STUCK_RETRY: '2s',
+        TERCET_WORK_TIMEOUT: '5s',
+        TERCET_CHECK_AFTER: '1s',
+        TERCET_CHECK_CAP: '2s',
+        TERCET_RESEND_AFTER: '3s',
+        TERCET_RESEND_CAP: '6s',
+        // No outage of the run is to use up a message's sends.
+        TERCET_SENDS_MAX: '100',
+      },
     },
-    rootStyle: true,
+    gentle: false,
     play: injectFaults,
   },
   failover: {
     tuning: { timings: {}, redeliverAfterMs: 60_000, coordinatorEnv: {} },
-    // Root tries can deadlock, which would be an error that the kill did not cause.
-    rootStyle: false,
+    gentle: true,
     play: killCoordinators,
   },
 } satisfies Record<string, Scenario>;
 
 async function injectFaults(run: Run): Promise<Outcome> {
-  const { cluster, load, seed, durationMs, transfersMin, faultsMin } = run;
+  const { cluster, load, seed, durationMs, completedMin, faultsMin } = run;
   const faults = new Faults(
     cluster,
-    () => load.confirmed,
+    () => load.completed,
     (purpose) => new Random(seed, purpose),
-    run.faultIntervalMs,
+    run.pace,
     run.trace,
   );
   const violations: Violation[] = [];
   const startMs = Date.now();
   const progress = setInterval(() => {
     const seconds = Math.round((Date.now() - startMs) / 1_000);
-    console.log(`${String(seconds).padStart(4)} s: ${load.confirmed} confirmed, ${faults.total} faults`);
+    console.log(`${String(seconds).padStart(4)} s: ${load.completed} completed, ${faults.total} faults`);
   }, PROGRESS_INTERVAL_MS).unref();
 
-  let latest = { confirmed: 0, atMs: startMs };
-  while (Date.now() - startMs < durationMs || load.confirmed < transfersMin || faults.total < faultsMin) {
+  let latest = { completed: 0, atMs: startMs };
+  while (
+    load.wantsMore?.() ||
+    Date.now() - startMs < durationMs ||
+    load.completed < completedMin ||
+    faults.total < faultsMin
+  ) {
     await sleep(CHECK_INTERVAL_MS);
     cluster.refuseIfCrashed();
     if (faults.failure) throw faults.failure;
-    if (load.confirmed > latest.confirmed) latest = { confirmed: load.confirmed, atMs: Date.now() };
+    if (load.completed > latest.completed) latest = { completed: load.completed, atMs: Date.now() };
     if (Date.now() - latest.atMs > STANDSTILL_MAX_MS) {
-      violations.push({ rule: 'standstill', detail: `nothing was confirmed for ${STANDSTILL_MAX_MS} ms` });
+      violations.push({ rule: 'standstill', detail: `nothing was completed for ${STANDSTILL_MAX_MS} ms` });
       break;
     }
   }
@@ -97,8 +112,8 @@ async function killCoordinators({ cluster, load, seed }: Run): Promise<Outcome> 
   let timed = 0;
   await using(cluster.logUrls[0]!, async (log) => {
     for (let round = 0; round < FAILOVER_ROUNDS; round++) {
-      const warm = load.confirmed + TRANSFERS_BETWEEN_KILLS;
-      await until(() => load.confirmed >= warm, 'transfers to be confirmed', STANDSTILL_MAX_MS);
+      const warm = load.completed + TRANSFERS_BETWEEN_KILLS;
+      await until(() => load.completed >= warm, 'transfers to be confirmed', STANDSTILL_MAX_MS);
       const { process } = await until(
         () => random.pick(cluster.coordinators.filter((coordinator) => coordinator.busy())),
         'a coordinator with work in flight',

@@ -3,6 +3,8 @@ import { spawnNode, type TestProcess } from '../support/process.js';
 
 const START_TIMEOUT_MS = 90_000;
 const START_RETRY_MS = 1_000;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const LISTENING = /^listening$|"msg":"listening"/;
 /** A young process starts with a tiny nursery, and would spend much of its short life collecting it. */
 const NODE_ARGS = ['--min-semi-space-size=16', '--single-threaded-gc'];
 
@@ -33,9 +35,8 @@ export class Supervised {
   async start(): Promise<void> {
     const endMs = Date.now() + START_TIMEOUT_MS;
     while (!this.#retired) {
-      this.#process = spawnNode(this.script, this.args, { env: this.env, nodeArgs: NODE_ARGS });
       try {
-        await this.#process.waitForLine(/^listening$|"msg":"listening"/, START_TIMEOUT_MS);
+        await this.#spawn().waitForLine(LISTENING, START_TIMEOUT_MS);
         this.up = true;
         return;
       } catch (error) {
@@ -52,6 +53,14 @@ export class Supervised {
     await this.#process?.waitForExit();
   }
 
+  /** In place of `start`. Resolves once it has died by SIGKILL or failed to start, and its output is whole. */
+  async liveUntilItKillsItself(env: NodeJS.ProcessEnv): Promise<void> {
+    const process = this.#spawn(env);
+    if ((await process.waitForExit(LONGEST_TIMER_MS)).signal === 'SIGKILL') return;
+    if (/^listening$/m.test(process.stdout)) throw process.failure(`${this.name} crashed`);
+    await sleep(START_RETRY_MS);
+  }
+
   async stopFor(durationMs: number): Promise<void> {
     this.#refuseIfCrashed();
     this.up = false;
@@ -65,6 +74,10 @@ export class Supervised {
     this.#retired = true;
     this.up = false;
     await this.kill();
+  }
+
+  #spawn(env?: NodeJS.ProcessEnv): TestProcess {
+    return (this.#process = spawnNode(this.script, this.args, { env: { ...this.env, ...env }, nodeArgs: NODE_ARGS }));
   }
 
   #refuseIfCrashed(): void {

@@ -1,19 +1,13 @@
 // One instance of a bank. Each confirm writes an entry with no unique constraint, so a second effect would show.
-import { createServer, type IncomingMessage } from 'node:http';
-import knex, { type Knex } from 'knex';
-import { Tercet, TercetError, type TercetOptions } from 'tercet';
-import { post } from './http.js';
+import type { Knex } from 'knex';
+import { post } from '../http.js';
+import { config, serve, tercet } from '../service.js';
+import { answerFor, Refusal, statusOf } from './answer.js';
 
 export interface BankConfig {
-  service: string;
-  port: number;
-  database: string;
-  coordinators: string[];
   /** The ports of the other bank's instances. */
   peers: number[];
-  /** A credit that is unanswered for this long is delivered again, to the next of them. */
   redeliverAfterMs: number;
-  timings: Partial<TercetOptions>;
 }
 
 export interface Order {
@@ -30,17 +24,11 @@ interface Move {
   cents: number;
 }
 
-class Refusal extends Error {}
-
 const DELIVERIES_MAX = 3;
 /** How long a peer that has failed is passed over. */
 const SHUN_MS = 500;
 
-const config = JSON.parse(process.env.BANK_CONFIG ?? '') as BankConfig;
-const db = config.database.startsWith('sqlite:')
-  ? knex({ client: 'better-sqlite3', connection: { filename: config.database.slice(7) }, useNullAsDefault: true })
-  : knex({ client: config.database.startsWith('mysql:') ? 'mysql2' : 'pg', connection: config.database });
-const tercet = new Tercet({ ...config.timings, service: config.service, coordinator: config.coordinators, db });
+const { peers: peerPorts, redeliverAfterMs } = config as typeof config & BankConfig;
 
 const change = (tx: Knex.Transaction, id: number, amounts: Record<string, number>): Knex.QueryBuilder =>
   tx('account').where({ id }).increment(amounts);
@@ -96,7 +84,7 @@ async function send({ number, from, to, cents, style }: Order): Promise<void> {
   );
 }
 
-const peers = config.peers.map((port) => ({ port, shunnedUntilMs: 0, asked: 0 }));
+const peers = peerPorts.map((port) => ({ port, shunnedUntilMs: 0, asked: 0 }));
 
 /** The least loaded, so that a stalled peer does not soon hold every caller. */
 function nextPeer(): (typeof peers)[number] {
@@ -111,7 +99,7 @@ function creditPayee(move: Move): Promise<void> {
     for (let delivery = 0; delivery < DELIVERIES_MAX; delivery++) {
       const peer = nextPeer();
       peer.asked++;
-      answer = await post(peer.port, '/credit', move, config.redeliverAfterMs, headers).catch(String);
+      answer = await post(peer.port, '/credit', move, redeliverAfterMs, headers).catch(String);
       peer.asked--;
       if (answer === 'confirmed') return;
       if (answer.startsWith('refused')) throw new Refusal(answer);
@@ -121,28 +109,13 @@ function creditPayee(move: Move): Promise<void> {
   });
 }
 
-let active = 0;
-
-/** A transfer or credit is answered with one of the checker's `Answer`s, and then the cause. */
-async function handle({ url, headers }: IncomingMessage, body: unknown): Promise<string> {
-  if (url === '/active') return String(active);
-  active++;
+await tercet.start();
+serve(async ({ url, headers }, body) => {
   try {
-    if (url === '/status') return (await tercet.status({ key: body as string }))?.status ?? 'absent';
+    if (url === '/status') return await statusOf(body as string);
     await (url === '/credit' ? tercet.join(headers, () => credit(body as Move)) : send(body as Order));
     return 'confirmed';
   } catch (error) {
-    const code = error instanceof TercetError ? error.code : undefined;
-    if (code === 'OUTCOME_UNKNOWN') return `unknown ${String(error)}`;
-    return `${error instanceof Refusal || code === 'TRANSACTION_CANCELLED' ? 'refused' : 'failed'} ${String(error)}`;
-  } finally {
-    active--;
+    return answerFor(error);
   }
-}
-
-await tercet.start();
-createServer({ keepAliveTimeout: 0 }, (request, response) => {
-  let text = '';
-  request.setEncoding('utf8').on('data', (chunk: string) => (text += chunk));
-  request.on('end', () => void handle(request, JSON.parse(text)).then((answer) => response.end(answer)));
-}).listen(config.port, '127.0.0.1', () => console.log('listening'));
+});

@@ -1,4 +1,5 @@
-// Compares what clients were told with the banks' rows. It imports nothing, so it shares no mistake with the product.
+// Compares what clients were told with the banks' rows. It shares no code, and so no mistake, with the product.
+import type { Violation } from '../violation.js';
 
 /**
  * What one request was told. `refused` speaks for the transfer: its key will never be confirmed. `failed` speaks only
@@ -15,6 +16,8 @@ export interface Transfer {
   cents: number;
   /** One for each time that it was sent. */
   answers: Answer[];
+  /** What came with each `confirmed` answer that had more to say. */
+  results?: string[];
   /** Given an `unknown` answer, what asking by its key said at the end: a status, or `absent`. */
   resolved?: string;
 }
@@ -26,33 +29,42 @@ export interface Entry {
   cents: number;
 }
 
-export interface Books {
+export interface Books<E extends Entry = Entry> {
   accounts: { id: number; balance: number; frozen: number }[];
-  entries: Entry[];
+  entries: E[];
 }
 
-export interface Evidence {
+export interface Evidence<T extends Transfer = Transfer, E extends Entry = Entry> {
   accountsPerBank: number;
   openingCents: number;
-  transfers: Transfer[];
-  banks: Books[];
+  transfers: T[];
+  banks: Books<E>[];
   /** Transactions in the log that are neither confirmed nor cancelled, or that still have work queued. */
   unfinished: string[];
-}
-
-export interface Violation {
-  rule: string;
-  detail: string;
 }
 
 export function isConfirmed({ answers, resolved }: Transfer): boolean {
   return answers.includes('confirmed') || resolved === 'confirmed';
 }
 
+/** An entry, with the index of the bank that holds it. */
+export type Row<E extends Entry> = E & { bank: number };
+
+/** Names the rule that a transfer's rows break, given whether its client was told that it is confirmed. */
+export type RowRules<T, E extends Entry> = (transfer: T, rows: Row<E>[], confirmed: boolean) => string | undefined;
+
 export function check(evidence: Evidence): Violation[] {
+  return checkBooks(evidence, brokenByRows);
+}
+
+/** What holds however the money is moved, and then `rules`. */
+export function checkBooks<T extends Transfer, E extends Entry>(
+  evidence: Evidence<T, E>,
+  rules: RowRules<T, E>,
+): Violation[] {
   return [
     ...checkAccounts(evidence),
-    ...checkTransfers(evidence),
+    ...checkTransfers(evidence, rules),
     ...evidence.unfinished.map((detail) => ({ rule: 'unfinished in the log', detail })),
   ];
 }
@@ -75,30 +87,38 @@ function* checkAccounts({ banks, accountsPerBank, openingCents }: Evidence): Gen
   if (total !== opening) yield { rule: 'money not conserved', detail: `${opening} became ${total}` };
 }
 
-function* checkTransfers({ transfers, banks }: Evidence): Generator<Violation> {
-  const rowsOf = new Map<string, string[]>();
+function* checkTransfers<T extends Transfer, E extends Entry>(
+  { transfers, banks }: Evidence<T, E>,
+  rules: RowRules<T, E>,
+): Generator<Violation> {
+  const rowsOf = new Map<string, Row<E>[]>();
   for (const [bank, { entries }] of banks.entries()) {
-    for (const { transfer, account, cents } of entries) {
-      rowsOf.set(transfer, [...(rowsOf.get(transfer) ?? []), describeRow(bank, account, cents)]);
-    }
+    for (const entry of entries)
+      rowsOf.set(entry.transfer, [...(rowsOf.get(entry.transfer) ?? []), { ...entry, bank }]);
   }
   for (const transfer of transfers) {
     const rows = rowsOf.get(transfer.number) ?? [];
     rowsOf.delete(transfer.number);
-    const rule = brokenRule(transfer, rows);
-    if (rule) yield { rule, detail: `${JSON.stringify(transfer)} has the rows [${rows.join('; ')}]` };
+    const rule = brokenByAnswers(transfer) ?? rules(transfer, rows, isConfirmed(transfer));
+    if (rule) yield { rule, detail: `${JSON.stringify(transfer)} has the rows ${JSON.stringify(rows)}` };
   }
-  for (const [number, rows] of rowsOf)
-    yield { rule: 'applied but never sent', detail: `${number}: ${rows.join('; ')}` };
+  for (const rows of rowsOf.values()) yield { rule: 'applied but never sent', detail: JSON.stringify(rows) };
 }
 
-function brokenRule(transfer: Transfer, rows: string[]): string | undefined {
-  const { bank, from, to, cents, answers, resolved } = transfer;
+function brokenByAnswers(transfer: Transfer): string | undefined {
+  const { answers, resolved } = transfer;
   const undone = resolved === 'cancelled' || resolved === 'absent';
   if (answers.includes('unknown') && resolved !== 'confirmed' && !undone) return 'outcome never resolved';
-  if (!isConfirmed(transfer)) return rows.length > 0 ? 'refused but applied' : undefined;
-  if (answers.includes('refused') || undone) return 'told both outcomes';
+  return isConfirmed(transfer) && (answers.includes('refused') || undone) ? 'told both outcomes' : undefined;
+}
 
+function brokenByRows(
+  { bank, from, to, cents }: Transfer,
+  found: Row<Entry>[],
+  confirmed: boolean,
+): string | undefined {
+  if (!confirmed) return found.length > 0 ? 'refused but applied' : undefined;
+  const rows = found.map((row) => describeRow(row.bank, row.account, row.cents));
   const expected = [describeRow(bank, from, -cents), describeRow(1 - bank, to, cents)];
   if (rows.some((row) => !expected.includes(row))) return 'applied wrongly';
   if (expected.some((row) => !rows.includes(row))) return 'acknowledged but not applied';
