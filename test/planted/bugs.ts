@@ -19,6 +19,7 @@ const DECISION = 'packages/core/transaction/decision.ts';
 const TREE = 'packages/core/transaction/tree.ts';
 const SCOPE = 'packages/runtime/scope.ts';
 const LEDGER = 'packages/coordinator/engine/ledger.ts';
+const SAGA = 'packages/core/transaction/saga.ts';
 const SQLITE_LOG = 'packages/coordinator/log/sqlite.ts';
 
 function simulated(name: string, file: string, from: string, to: string): Bug {
@@ -153,5 +154,36 @@ export const BUGS: readonly Bug[] = [
     'packages/runtime/handler.ts',
     'result: tried?.result,',
     'result: undefined,',
+  ),
+  simulated('compensations-all-at-once', SAGA, 'place === 0 ? undefined : [work.length - 1]', 'undefined'),
+  simulated(
+    'step-in-flight-not-compensated',
+    SAGA,
+    'work.filter((item) => item.sentMs !== undefined)',
+    'work.filter((item) => item.sentMs !== undefined && branchOf(transaction, item).result !== undefined)',
+  ),
+  simulated(
+    'point-of-no-return-not-asked',
+    SAGA,
+    'if (!sent) return compensate(',
+    'if (!sent || reason) return compensate(',
+  ),
+  simulated(
+    'parallel-step-not-awaited',
+    SAGA,
+    'while (work.every((item) => item.done)) {',
+    'while (work.at(-1)?.done ?? work.length === 0) {',
+  ),
+  simulated(
+    'outage-counted-against-step',
+    'packages/runtime/saga/step-run.ts',
+    '(await this.#wasServed(local))',
+    'true',
+  ),
+  simulated(
+    'step-not-bound-to-its-database',
+    'packages/core/transaction/work.ts',
+    'if (branch.database === ANY_DATABASE) branches',
+    'if (false) branches',
   ),
 ];

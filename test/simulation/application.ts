@@ -2,10 +2,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { ContextStore } from '../../packages/runtime/context-store.js';
 import { type Tercet, TercetError } from '../../packages/runtime/index.js';
+import type { Saga } from '../../packages/runtime/saga/types.js';
 import type { Tx } from './database.js';
 import { deliverCall } from './deliveries.js';
 import type { Effect, Oracle, Used } from './oracle.js';
 import { type ActionName, type Body, type CallStep, JOINT_ACCOUNTS, type Plan, type Step } from './plan.js';
+import type { SagaPlan } from './sagas/plan.js';
+import type { StepEffect } from './sagas/record.js';
 import type { Process } from './scheduler.js';
 import { SimulatedError, type World } from './world.js';
 
@@ -14,9 +17,10 @@ export interface Stage {
   readonly world: World;
   readonly oracle: Oracle;
   readonly plan: Plan;
+  readonly sagas: readonly SagaPlan[];
   /** The bodies that have thrown. */
   readonly thrown: Set<Body>;
-  /** How many tries have run. Each returns its own number. */
+  /** How many tries, steps and signals there have been. Each gives its own number. */
   tryRuns: number;
   /** Called when the try of a root action starts, by the id of its body. */
   readonly rootStarts: Map<number, (transactionId: string) => void>;
@@ -75,10 +79,11 @@ export class ScopeModel {
 export class Application {
   readonly process: Process;
   readonly tercet: Tercet<Tx>;
+  readonly database: string;
+  sagas: ReadonlyMap<SagaPlan, Saga> = new Map();
   readonly #stage: Stage;
   readonly #world: World;
   readonly #store: ContextStore;
-  readonly #database: string;
   readonly #actions: Record<ActionName, (args: Arguments) => Promise<number>>;
 
   constructor(stage: Stage, process: Process, tercet: Tercet<Tx>, store: ContextStore, database: string) {
@@ -87,7 +92,7 @@ export class Application {
     this.#stage = stage;
     this.#world = stage.world;
     this.#store = store;
-    this.#database = database;
+    this.database = database;
     this.#actions = {
       reserve: this.#define('reserve', {}),
       reserveAlone: this.#define('reserveAlone', { groupConfirms: false }),
@@ -115,6 +120,20 @@ export class Application {
       !['NO_TRANSACTION', 'INVALID_ARGUMENT', 'LIMIT_EXCEEDED'].includes(error.code) &&
       (error.code !== 'INTERNAL' || error.message.includes('simulated'));
     if (!isExplained) this.#world.violate('no failure without a cause', `the application was given ${String(error)}`);
+  }
+
+  /** Has an effect outside the database. */
+  actOutside(effect: Effect | StepEffect): Promise<void> {
+    const world = this.#world;
+    const { process } = this;
+    world.reach(`before external ${effect.phase}`, process);
+    return new Promise((resolve) =>
+      process.send(world.latencyMs(), () => {
+        this.#stage.oracle.committed(process.name, [effect]);
+        world.reach(`after external ${effect.phase}`, process);
+        process.receive(resolve);
+      }),
+    );
   }
 
   callRoot(body: Body): Promise<number> {
@@ -278,15 +297,7 @@ export class Application {
     const { process } = this;
     if (world.strikes('handler slow', process.name)) await process.sleep(world.delayMs());
     if (!effect.external && JOINT_ACCOUNTS.includes(account)) await tx.write(account ^ 1);
-    if (!effect.external) return void (await tx.write(account, effect));
-    world.reach(`before external ${effect.phase}`, process);
-    await new Promise<void>((resolve) =>
-      process.send(world.latencyMs(), () => {
-        this.#stage.oracle.committed(process.name, [effect]);
-        world.reach(`after external ${effect.phase}`, process);
-        process.receive(resolve);
-      }),
-    );
+    await (effect.external ? this.actOutside(effect) : tx.write(account, effect));
   }
 
   #effect(phase: Effect['phase'], action: ActionName, args: Arguments): Effect {
@@ -297,7 +308,7 @@ export class Application {
       phase,
       transactionId,
       position: args.position,
-      database: this.#database,
+      database: this.database,
       external: action === 'external',
       signature: signatureOf(action, args),
       result: phase === 'try' ? this.#stage.tryRuns++ : (result as number | undefined),
@@ -314,7 +325,7 @@ const VALUES = [
   "'é\0",
 ];
 
-function valueFor(body: number): unknown {
+export function valueFor(body: number): unknown {
   return VALUES[body % VALUES.length];
 }
 

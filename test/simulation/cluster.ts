@@ -6,10 +6,14 @@ import { Tercet } from '../../packages/runtime/index.js';
 import type { Timings } from '../../packages/runtime/settings.js';
 import { Application, ExplicitStore, type Stage } from './application.js';
 import { DatabaseServer, type Tx } from './database.js';
+import { EXTERNAL_GRACE_MS, RETRY_MAX } from './limits.js';
 import { LogServer } from './log.js';
 import { type Address, transportTo } from './network.js';
-import { EXTERNAL_GRACE_MS, Oracle, RETRY_MAX } from './oracle.js';
-import { type Body, makePlan, type Plan, TIMEOUT_MAX_MS } from './plan.js';
+import { Oracle } from './oracle.js';
+import { type Body, makePlan, type Plan, serviceName, TIMEOUT_MAX_MS } from './plan.js';
+import { meddleWith } from './sagas/callers.js';
+import { defineSagas } from './sagas/handlers.js';
+import { makeSagas, type SagaPlan } from './sagas/plan.js';
 import { Process } from './scheduler.js';
 import type { World } from './world.js';
 
@@ -32,6 +36,7 @@ export class Cluster implements Stage {
   readonly world: World;
   readonly oracle: Oracle;
   readonly plan: Plan;
+  readonly sagas: readonly SagaPlan[];
   readonly thrown = new Set<Body>();
   readonly rootStarts = new Map<number, (transactionId: string) => void>();
   tryRuns = 0;
@@ -45,7 +50,7 @@ export class Cluster implements Stage {
   readonly #timings: Partial<Timings>;
 
   constructor(world: World) {
-    const { chance, calm, purges } = (this.world = world);
+    const { chance, calm, purges, hasSagas } = (this.world = world);
     this.oracle = new Oracle(world);
     this.#log = new LogServer(world, this.oracle);
     this.#addresses = Array.from({ length: chance.pick([1, 2, 2, 3]) }, (_, index) => ({ name: `coord${index + 1}` }));
@@ -57,10 +62,14 @@ export class Cluster implements Stage {
       this.#slots.push({ name: `${name}1`, service, database });
       if (chance.happens(0.6)) continue;
       // A service's second instance is sometimes on another database, where phase two must not go.
-      const second = !calm && chance.happens(0.15) ? new DatabaseServer(`${name}-db2`, world, this.oracle) : database;
+      const isApart = !calm && chance.happens(hasSagas ? 0.4 : 0.15);
+      const second = isApart ? new DatabaseServer(`${name}-db2`, world, this.oracle) : database;
       this.#slots.push({ name: `${name}2`, service, database: second });
     }
-    this.plan = makePlan(chance, services, calm);
+    const plan = makePlan(chance, services, calm);
+    // Transactions use up the faults early, so some sagas run without them.
+    this.plan = hasSagas && chance.happens(0.5) ? { ...plan, requests: [] } : plan;
+    this.sagas = makeSagas(world, services);
     const retention = purges ? { retentionMs: SHORT_RETENTION_MS } : {};
     this.#settings = {
       retryMax: RETRY_MAX,
@@ -74,6 +83,8 @@ export class Cluster implements Stage {
       drainMs: chance.pick([10, 1_000]),
       ...retention,
     };
+    this.oracle.sagas.workTimeoutMs = this.#settings.workTimeoutMs ?? 0;
+    this.oracle.sagas.onStart = (saga) => meddleWith(this, saga);
     this.#timings = {
       timeoutMs: TIMEOUT_MAX_MS,
       shortWaitMs: calm ? 2_000 : chance.pick([20, 200, 2_000]),
@@ -158,6 +169,7 @@ export class Cluster implements Stage {
       ...this.#timings,
     });
     const application = new Application(this, process, tercet, store, slot.database.name);
+    application.sagas = defineSagas(this, application, slot.service);
     process.onDeath.push(() => {
       slot.application = undefined;
       this.#restart(() => this.#startInstance(slot));
@@ -200,8 +212,4 @@ export class Cluster implements Stage {
 /** After what it has just sent has left. */
 function exit(process: Process): void {
   process.after(2, () => process.kill());
-}
-
-function serviceName(service: number): string {
-  return 'abc'.charAt(service);
 }

@@ -6,12 +6,27 @@ const SIDES = ['before', 'after'] as const;
 const SENDS = ['a request', 'an outcome', 'an answer', 'work', 'a call', 'a response'] as const;
 
 /** The steps at which a process is crashed or paused. */
-export const POINTS = SIDES.flatMap((side) => [
+export const COMMON_POINTS = SIDES.flatMap((side) => [
   ...LOG_WRITES.map((kind) => `${side} log write: ${kind}` as const),
   ...[...HANDLERS, 'barrier only' as const].map((kind) => `${side} local commit: ${kind}` as const),
   ...HANDLERS.map((phase) => `${side} external ${phase}` as const),
   ...SENDS.map((what) => `${side} sending ${what}` as const),
 ]);
+
+export const STEP_NUMBERS = [1, 2, 3, 4] as const;
+const STEP_PHASES = ['step', 'compensation'] as const;
+const STEP_WORK = STEP_PHASES.flatMap((phase) => STEP_NUMBERS.map((number) => `${phase} ${number}` as const));
+
+/** Those that only sagas reach: four around every step of the longest saga, and four around every compensation. */
+export const SAGA_POINTS = [
+  ...STEP_WORK.flatMap((work) => [
+    ...SIDES.map((side) => `${side} local commit: ${work}` as const),
+    ...SIDES.map((side) => `${side} logging the outcome: ${work}` as const),
+  ]),
+  ...STEP_PHASES.flatMap((phase) => SIDES.map((side) => `${side} external ${phase}` as const)),
+];
+
+export const POINTS = [...COMMON_POINTS, ...SAGA_POINTS];
 
 /** Each with its chance at every opportunity, in a run that has it turned on. */
 export const FAULTS = {
@@ -81,9 +96,37 @@ export const OUTCOMES = [
   'row lock waited for',
   'row lock timed out',
   'real deadlock',
+  'saga confirmed',
+  'parallel steps confirmed',
+  'saga cancelled by a step',
+  'saga cancelled on request',
+  'saga timed out',
+  'saga run afresh after a cancel',
+  'several steps compensated',
+  'step retried by its policy',
+  'step retried past its policy',
+  'step committed after the cancel',
+  'step bound to a second database',
+  'step flagged stuck',
+  'compensation flagged stuck',
+  'external step compensated with no result',
+  'point of no return in doubt, then passed',
+  'point of no return in doubt, then shut out',
+  'cancel refused past the point of no return',
+  'signal ended a wait',
+  'early signal kept',
+  'late signal refused',
+  'signal timed out',
+  'initiator killed during a saga',
+  'saga caller told the results',
+  'saga caller told TRANSACTION_CANCELLED',
+  'saga caller told OUTCOME_UNKNOWN',
+  'saga caller told CONFLICT',
+  'calm saga had to succeed',
 ] as const;
 
 export type Point = (typeof POINTS)[number];
+export type StepWork = (typeof STEP_WORK)[number];
 export type Fault = keyof typeof FAULTS;
 export type Outcome = (typeof OUTCOMES)[number];
 export type Hits = Map<string, number>;

@@ -1,6 +1,7 @@
 import { messageOf } from '../../packages/core/errors.js';
 import type { Database, LocalTransaction, SqlResult, SqlValue } from '../../packages/runtime/database/port.js';
 import type { Effect, Oracle } from './oracle.js';
+import { type StepEffect, workName } from './sagas/record.js';
 import { EPOCH_MS, type Process } from './scheduler.js';
 import { parse } from './sql-parser.js';
 import { type Execution, Session, Tables } from './tables.js';
@@ -9,7 +10,7 @@ import { SimulatedError, type World } from './world.js';
 /** What the application's handlers can do in a local transaction. */
 export interface Tx {
   /** Locks the account's row. The effect counts if the transaction commits. */
-  write(account: number, effect?: Effect): Promise<unknown>;
+  write(account: number, effect?: Effect | StepEffect): Promise<unknown>;
 }
 
 const DRIVER_FIELDS = {
@@ -64,7 +65,7 @@ class Connection implements LocalTransaction<Tx> {
   readonly #world: World;
   readonly #session: Session;
   readonly #lockWaitMs: number;
-  readonly #effects: Effect[] = [];
+  readonly #effects: (Effect | StepEffect)[] = [];
   /** What ended the transaction. No statement runs after it. */
   #endedBy: Error | undefined;
   #commitSent = false;
@@ -115,7 +116,7 @@ class Connection implements LocalTransaction<Tx> {
     if (!this.#commitSent) this.#end(new SimulatedError('the client is gone'));
   }
 
-  #write(account: number, effect?: Effect): Promise<SqlResult> {
+  #write(account: number, effect?: Effect | StepEffect): Promise<SqlResult> {
     return this.#statement(() => {
       const blockedBy = this.#session.lock(`account ${account}`);
       if (blockedBy) return { blockedBy };
@@ -181,7 +182,8 @@ class Connection implements LocalTransaction<Tx> {
   #commit(committed: () => void): void {
     const world = this.#world;
     const { process } = this;
-    const kind = this.#effects[0]?.phase ?? 'barrier only';
+    const [first] = this.#effects;
+    const kind = first && 'step' in first ? workName(first.phase, first.step.index) : (first?.phase ?? 'barrier only');
     world.reach(`before local commit: ${kind}`, process);
     if (!process.alive) return;
     this.#commitSent = true;

@@ -34,7 +34,11 @@ export class LogServer {
       list: (filter) => ask(() => store.list(filter)),
       purge: (beforeMs, limit) => ask(() => this.#purge(beforeMs, limit)),
       write: (writes) => {
-        for (const write of writes) this.#world.reach(`before log write: ${kindOf(write)}`, process);
+        for (const write of writes) {
+          this.#world.reach(`before log write: ${kindOf(write)}`, process);
+          for (const work of this.#oracle.sagas.newOutcomes(write.id, write.state))
+            this.#world.reach(`before logging the outcome: ${work}`, process);
+        }
         return ask(() => this.#write(process, writes));
       },
     };
@@ -77,7 +81,9 @@ export class LogServer {
         world.saw('log write lost a real race');
         continue;
       }
+      const outcomes = this.#oracle.sagas.newOutcomes(write.id, write.state);
       this.#oracle.logged(name, write.version, write.state);
+      for (const work of outcomes) world.reach(`after logging the outcome: ${work}`, process);
       world.reach(`after log write: ${kindOf(write)}`, process);
       if (world.strikes('log write made but not reported', name)) made.delete(write.id);
     }

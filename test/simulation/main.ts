@@ -5,7 +5,7 @@ import { formatHits, type Hits, neverHit } from './coverage.js';
 import type { Run } from './run.js';
 import type { Share, Tally } from './worker.js';
 
-const QUICK_SEEDS = 1_600;
+const QUICK_SEEDS = 2_100;
 const SEED_MAX = 2 ** 31;
 
 function wholeNumber(low: number, high: number): (text: string) => number {

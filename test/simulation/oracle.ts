@@ -1,10 +1,10 @@
 // Judges a run by what became durable and what the application saw. It shares no code with the product.
+import { EXTERNAL_GRACE_MS, RETRY_MAX } from './limits.js';
 import type { Request } from './plan.js';
+import { SagaOracle } from './sagas/oracle.js';
+import type { LoggedSaga, StepEffect } from './sagas/record.js';
 import { EPOCH_MS } from './scheduler.js';
 import type { World } from './world.js';
-
-export const EXTERNAL_GRACE_MS = 1_000;
-export const RETRY_MAX = 2;
 
 /** The positions that a scope used, as the application counted them. */
 export interface Used {
@@ -80,22 +80,25 @@ const cancels = ({ status }: Logged): boolean => status.startsWith('cancel');
 const isFinished = ({ status }: Logged): boolean => status === 'confirmed' || status === 'cancelled';
 
 export class Oracle {
+  readonly sagas: SagaOracle;
   readonly #world: World;
   readonly #transactions = new Map<string, Transaction>();
 
   constructor(world: World) {
     this.#world = world;
+    this.sagas = new SagaOracle(world);
   }
 
   unfinished(): string | undefined {
     for (const { logged } of this.#transactions.values())
       if (!isFinished(logged)) return `${logged.id} is ${logged.status}`;
-    return undefined;
+    return this.sagas.unfinished();
   }
 
   logged(who: string, version: number, state: string): void {
     const world = this.#world;
-    const logged = JSON.parse(state) as Logged;
+    const logged = JSON.parse(state) as Logged | LoggedSaga;
+    if ('saga' in logged) return this.sagas.logged(who, version, logged);
     const { id, status } = logged;
     world.trace?.(who, `LOG ${id} v${version} ${describe(logged)}`);
     let transaction = this.#transactions.get(id);
@@ -126,6 +129,7 @@ export class Oracle {
   }
 
   logKeepsOnly(kept: readonly { transactionId: string }[]): void {
+    this.sagas.logKeepsOnly(kept);
     for (const [id, transaction] of this.#transactions) {
       if (transaction.purged || kept.some(({ transactionId }) => transactionId === id)) continue;
       transaction.purged = true;
@@ -161,9 +165,13 @@ export class Oracle {
   }
 
   /** A local transaction has committed, or an external handler has acted. */
-  committed(who: string, effects: readonly Effect[]): void {
+  committed(who: string, effects: readonly (Effect | StepEffect)[]): void {
     if (effects.length > 1 && effects[0]?.phase === 'confirm') this.#world.saw('confirms grouped');
     for (const effect of effects) {
+      if ('step' in effect) {
+        this.sagas.committed(who, effect);
+        continue;
+      }
       const { phase, transactionId, position } = effect;
       this.#world.trace?.(who, `EFFECT ${phase} ${transactionId} ${position}${effect.external ? ' (external)' : ''}`);
       const transaction = this.#transactions.get(transactionId);

@@ -60,6 +60,10 @@ export const JOINT_ACCOUNTS = [6, 7];
 
 export const TIMEOUT_MAX_MS = 3_000;
 
+export function serviceName(service: number): string {
+  return 'abc'.charAt(service);
+}
+
 export function makePlan(chance: Chance, services: number, calm: boolean): Plan {
   const benign = chance.happens(calm ? 0.6 : 0.25);
   const bodies: Body[] = [];

@@ -1,6 +1,8 @@
+import type { Application } from './application.js';
 import { Cluster, SHORT_RETENTION_MS } from './cluster.js';
 import type { Hits } from './coverage.js';
 import { serveRequest } from './requests.js';
+import { callSaga } from './sagas/callers.js';
 import { type Violation, World } from './world.js';
 
 /** Once faults stop, everything must finish within this much simulated time, and this many events. */
@@ -29,15 +31,21 @@ export async function runSeed(seed: number, hits: Hits, trace?: string[]): Promi
     let lastStartMs = world.purges ? 2.5 * SHORT_RETENTION_MS : 0;
     // So that purges, which are due by then, meet live work.
     const offsetMs = world.purges && chance.happens(0.5) ? chance.between(0, SHORT_RETENTION_MS) : 0;
-    for (const request of cluster.plan.requests) {
-      lastStartMs = Math.max(lastStartMs, request.startMs);
-      scheduler.after(offsetMs + request.startMs, () => {
-        const application = cluster.instanceOf(request.service);
-        application?.process.receive(() => application.task(serveRequest(cluster, application, request)));
+    const schedule = (service: number, startMs: number, work: (application: Application) => Promise<void>): void => {
+      lastStartMs = Math.max(lastStartMs, startMs);
+      scheduler.after(offsetMs + startMs, () => {
+        const application = cluster.instanceOf(service);
+        application?.process.receive(() => application.task(work(application)));
       });
+    };
+    for (const request of cluster.plan.requests)
+      schedule(request.service, request.startMs, (application) => serveRequest(cluster, application, request));
+    for (const saga of cluster.sagas) {
+      for (const call of saga.calls)
+        schedule(saga.service, call.startMs, (application) => callSaga(cluster, application, saga, call));
     }
     scheduler.after(offsetMs + chance.scale(1, 100), () => cluster.deploy());
-    const faultsStopInMs = offsetMs + chance.scale(100, 10_000);
+    const faultsStopInMs = offsetMs + chance.scale(world.hasSagas ? 1_000 : 100, 10_000);
     const limitMs = scheduler.nowMs + faultsStopInMs + FINISH_WITHIN_MS;
     scheduler.after(faultsStopInMs, () => world.stopFaults());
     scheduler.after(lastStartMs + 10, () => watch(limitMs, 10));

@@ -1,12 +1,33 @@
 import { Chance } from './chance.js';
-import { type Fault, FAULT_NAMES, FAULTS, type Hits, type Outcome, type Point, POINTS } from './coverage.js';
+import {
+  COMMON_POINTS,
+  type Fault,
+  FAULT_NAMES,
+  FAULTS,
+  type Hits,
+  type Outcome,
+  type Point,
+  SAGA_POINTS,
+} from './coverage.js';
 import { type Process, Scheduler } from './scheduler.js';
 
 /** Reached by few transactions, so struck more readily. */
-const RARE_POINTS = new Set(
-  POINTS.filter((point) => /prepared|confirmed|cancelled|external|commit: cancel/.test(point)),
+const RARE_POINTS = new Set<Point>(
+  COMMON_POINTS.filter((point) => /prepared|confirmed|cancelled|external|commit: cancel/.test(point)),
 );
 const RARE_POINT_RATE = 0.15;
+
+/** The share of runs with an ambush at a saga's point, larger if few sagas reach it. The first match counts. */
+const AMBUSH_SHARES = [
+  [/before local commit: compensation 4/, 0.6],
+  [/commit: compensation 4/, 0.9],
+  [/commit: compensation 3/, 0.4],
+  [/compensation|step 4/, 0.15],
+  [/step/, 0.08],
+] as const;
+
+/** One seed in this many has sagas. */
+const SAGA_SEED_STRIDE = 4;
 
 export type Invariant =
   | '1 one decision'
@@ -19,6 +40,11 @@ export type Invariant =
   | '8 a key runs once'
   | '9 nothing unfinished is dropped'
   | '10 values arrive as they left'
+  | '11 steps run in order'
+  | '12 compensations run in reverse'
+  | '13 no return'
+  | '14 all done or all undone'
+  | '15 no cancel without a cause'
   | 'no failure without a cause';
 
 export interface Violation {
@@ -42,6 +68,7 @@ export class World {
   readonly calm: boolean;
   /** Whether finished transactions and barrier rows are purged during the run. */
   readonly purges: boolean;
+  readonly hasSagas: boolean;
   /** Call it as `trace?.(...)`, so that no text is built unless it is wanted. */
   readonly trace: ((who: string, text: string) => void) | undefined;
   violation: Violation | undefined;
@@ -51,17 +78,23 @@ export class World {
   readonly #pointRate: number;
   /** Struck often, so that rare steps get their share. */
   readonly #focus: Point;
+  /** Each is struck once, even if the other faults are used up by then, as they often are late in a saga. */
+  readonly #ambushes: Set<Point>;
 
   constructor(seed: number, hits: Hits, lines?: string[]) {
     const chance = (this.chance = new Chance(seed));
     this.#hits = hits;
+    this.hasSagas = seed % SAGA_SEED_STRIDE === 0;
     this.calm = chance.happens(0.08);
     this.purges = chance.happens(0.05);
     // A few kinds at a time reach deeper than all at once, which would cancel everything early.
     const share = chance.pick([0.03, 0.1, 0.25, 0.5]);
     this.#enabled = new Set(FAULT_NAMES.filter(() => chance.happens(share)));
     this.#pointRate = chance.pick([0, 0.003, 0.015]);
-    this.#focus = chance.pick(POINTS);
+    this.#focus = chance.pick(COMMON_POINTS);
+    const shareOf = (point: Point): number => AMBUSH_SHARES.find(([pattern]) => pattern.test(point))?.[1] ?? 0;
+    const exposed = this.hasSagas && !this.calm ? SAGA_POINTS : [];
+    this.#ambushes = new Set(exposed.filter((point) => chance.happens(shareOf(point))));
     this.trace =
       lines && ((who, text) => lines.push(`${this.scheduler.nowMs.toFixed(2).padStart(10)} ${who.padEnd(8)} ${text}`));
   }
@@ -72,6 +105,7 @@ export class World {
 
   stopFaults(): void {
     this.#faultsLeft = 0;
+    this.#ambushes.clear();
     this.trace?.('world', 'faults stop');
   }
 
@@ -84,9 +118,10 @@ export class World {
 
   /** May crash or pause the process at this step. */
   reach(point: Point, process: Process): void {
-    if (this.#faultsLeft === 0 || !process.alive || process.nowMs > this.scheduler.nowMs) return;
-    if (!this.chance.happens(point === this.#focus ? 0.5 : RARE_POINTS.has(point) ? RARE_POINT_RATE : this.#pointRate))
-      return;
+    if (!process.alive || process.nowMs > this.scheduler.nowMs) return;
+    const rate = point === this.#focus ? 0.5 : RARE_POINTS.has(point) ? RARE_POINT_RATE : this.#pointRate;
+    if (this.#ambushes.delete(point)) this.#faultsLeft++;
+    else if (this.#faultsLeft === 0 || !this.chance.happens(rate)) return;
     if (this.chance.happens(0.5)) {
       this.#inject(`crash ${point}`, process.name);
       process.kill();

@@ -1,0 +1,84 @@
+// Defines one instance's sagas and steps through Tercet's public API. Their handlers tell the oracle what they see.
+import type { Saga } from '../../../packages/runtime/saga/types.js';
+import type { Application, Stage } from '../application.js';
+import type { Tx } from '../database.js';
+import { JOINT_ACCOUNTS, serviceName } from '../plan.js';
+import { SimulatedError } from '../world.js';
+import type { SagaPlan, StepPlan } from './plan.js';
+import type { StepEffect } from './record.js';
+
+type Results = StepEffect['results'];
+
+export function defineSagas(stage: Stage, application: Application, service: number): Map<SagaPlan, Saga> {
+  const { tercet } = application;
+  const defined = new Map<SagaPlan, Saga>();
+  for (const plan of stage.sagas) {
+    const stages: object[][] = [];
+    for (const step of plan.steps) {
+      const { name, kind, pointOfNoReturn, attempts } = step;
+      const offeredAs = `${plan.name}-${name}`;
+      const handlers = handlersOf(stage, application, step);
+      if (kind === 'offered' && step.service === service) tercet.step(offeredAs, handlers);
+      const retry = attempts > 1 ? { attempts, baseMs: 5 } : undefined;
+      const fields = {
+        own: { ...handlers, retry },
+        offered: { service: serviceName(step.service), step: offeredAs, retry },
+        signal: { signal: true, timeoutMs: step.signalTimeoutMs },
+      };
+      (stages[step.stage - 1] ??= []).push({ name, pointOfNoReturn, ...fields[kind] });
+    }
+    if (plan.service === service)
+      defined.set(plan, tercet.saga(plan.name, stages as never, { timeoutMs: plan.timeoutMs }));
+  }
+  return defined;
+}
+
+function handlersOf(stage: Stage, application: Application, step: StepPlan) {
+  const handler = (phase: StepEffect['phase']) => (tx: Tx, input: unknown, results: Results) => {
+    const { transactionId, idempotencyKey } = application.tercet.branch;
+    const result = step.returnsNothing ? undefined : `result ${stage.tryRuns++}`;
+    const { database } = application;
+    return handle(stage, application, tx, {
+      phase,
+      transactionId,
+      step,
+      database,
+      idempotencyKey,
+      input,
+      results,
+      result,
+    });
+  };
+  const { external, compensates } = step;
+  return { run: handler('step'), compensate: compensates ? handler('compensation') : undefined, external };
+}
+
+async function handle(stage: Stage, application: Application, tx: Tx, effect: StepEffect): Promise<unknown> {
+  const { world, oracle } = stage;
+  const { process } = application;
+  const { phase, step, transactionId } = effect;
+  if (!process.alive) throw new SimulatedError('the process is dead');
+  oracle.sagas.started(effect);
+  const record = oracle.sagas.find(transactionId)?.step(step);
+  const count = phase === 'step' ? 'throws' : 'compensationThrows';
+  const fails = (record?.[count] ?? 0) < step[count] || world.strikes('handler fails', process.name);
+  const refuse = (): never => {
+    if (record && process.alive) record[count]++;
+    throw new SimulatedError(`${step.name} says no`);
+  };
+  if (fails && world.chance.happens(0.5)) refuse();
+  if (world.strikes('handler slow', process.name)) await process.sleep(world.delayMs());
+  await (step.external ? application.actOutside(effect) : write(tx, effect));
+  if (step.thinkMs > 0) await process.sleep(step.thinkMs);
+  return fails ? refuse() : effect.result;
+}
+
+async function write(tx: Tx, effect: StepEffect): Promise<void> {
+  const { account, hidesErrors } = effect.step;
+  try {
+    if (JOINT_ACCOUNTS.includes(account)) await tx.write(account ^ 1);
+    await tx.write(account, effect);
+  } catch (error) {
+    throw hidesErrors ? new SimulatedError('the step could not save') : error;
+  }
+}
