@@ -11,7 +11,7 @@ export const INSERT_ROWS = 500;
 
 export interface Books {
   record(transfer: Transfer): void;
-  /** Whether no reservation is waiting for its phase two. */
+  /** Whether no reservation is waiting for its phase two, and no saga for its credit. */
   isSettled(): Promise<boolean>;
   /** Throws unless the banks hold exactly what was recorded, with nothing reserved. */
   check(): Promise<void>;
@@ -27,6 +27,7 @@ interface AccountRow {
 export class AccountBooks implements Books {
   readonly #payers: number[];
   readonly #payees: number[];
+  #credited = 0;
 
   private constructor(
     readonly banks: readonly [Knex, Knex],
@@ -46,12 +47,24 @@ export class AccountBooks implements Books {
     return new AccountBooks(banks, accounts);
   }
 
-  record({ from, to, amount }: Transfer): void {
+  record(transfer: Transfer): void {
+    this.recordDebit(transfer);
+    this.recordCredit(transfer);
+  }
+
+  recordDebit({ from, amount }: Transfer): void {
     this.#payers[from] = (this.#payers[from] ?? NaN) - amount;
+  }
+
+  recordCredit({ to, amount }: Transfer): void {
     this.#payees[to] = (this.#payees[to] ?? NaN) + amount;
+    this.#credited += amount;
   }
 
   async isSettled(): Promise<boolean> {
+    const payee = this.banks[1];
+    const gains = payee('account').sum({ gained: payee.raw(`balance - ${OPENING_BALANCE}`) });
+    if (Number((await gains.first())?.gained) < this.#credited) return false;
     for (const bank of this.banks) if (await bank('account').whereNot({ frozen: 0 }).first('id')) return false;
     return true;
   }

@@ -2,9 +2,11 @@ import { fileURLToPath } from 'node:url';
 
 /** The source gives the types, so that they can be checked before a build. */
 interface Modules {
+  'brokers/rabbitmq/index': typeof import('../packages/brokers/rabbitmq/index.js');
   'coordinator/engine/records': typeof import('../packages/coordinator/engine/records.js');
   'coordinator/log/index': typeof import('../packages/coordinator/log/index.js');
   'core/ids': typeof import('../packages/core/ids.js');
+  'messaging/index': typeof import('../packages/messaging/index.js');
   'runtime/barrier/barrier': typeof import('../packages/runtime/barrier/barrier.js');
   'runtime/database/knex': typeof import('../packages/runtime/database/knex.js');
   'runtime/index': typeof import('../packages/runtime/index.js');

@@ -9,9 +9,22 @@ import { backlog } from './scenarios/backlog.js';
 import { compare } from './scenarios/compare.js';
 import { fullLog } from './scenarios/full-log.js';
 import { idle } from './scenarios/idle.js';
+import { latency } from './scenarios/latency.js';
+import { outboxBacklog } from './scenarios/outbox-backlog.js';
+import { relay } from './scenarios/relay.js';
 import { soak } from './scenarios/soak.js';
+import { waitingSagas } from './scenarios/waiting-sagas.js';
 import { Store } from './store.js';
-import { backlogTable, comparisonTables, idleTable, soakTable } from './tables.js';
+import {
+  backlogTable,
+  comparisonTables,
+  idleTable,
+  latencyTable,
+  outboxTable,
+  relayTable,
+  soakTable,
+  waitingTable,
+} from './tables.js';
 
 const options = parseOptions(process.argv.slice(2));
 const { scenario, server, chart, profile } = options;
@@ -23,6 +36,10 @@ try {
   if (scenario === 'backlog') await report(backlog, backlogTable);
   else if (scenario === 'soak') await report(soak, soakTable);
   else if (scenario === 'idle') await report(idle, idleTable);
+  else if (scenario === 'waiting-sagas') await report(waitingSagas, waitingTable);
+  else if (scenario === 'relay') await report(relay, relayTable);
+  else if (scenario === 'outbox-backlog') await report(outboxBacklog, outboxTable);
+  else if (scenario === 'latency') await report(latency, latencyTable);
   else {
     const results = await report(scenario === 'compare' ? compare : fullLog, comparisonTables);
     if (chart) writeFileSync(chart, drawChart(results));
@@ -51,7 +68,7 @@ async function report<T>(run: (bench: Bench) => Promise<T[]>, format: (results: 
   console.log(
     options.json
       ? JSON.stringify({ scenario, machine, method: { seconds, repeats, warmup, accounts, pool }, results }, null, 2)
-      : `${heading}\n\n${format(results)}\n\nThe balances were right after every run.`,
+      : `${heading}\n\n${format(results)}\n\nThe books were right after every run.`,
   );
   return results;
 }

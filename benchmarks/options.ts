@@ -3,11 +3,25 @@ import { Command, InvalidArgumentError, Option } from 'commander';
 import { ALL_ENGINES, type Engine } from '../test/support/servers/types.js';
 import type { Wait } from './banks/bank.js';
 
-const SCENARIOS = ['compare', 'full-log', 'backlog', 'soak', 'idle'] as const;
+const SCENARIOS = [
+  'compare',
+  'full-log',
+  'backlog',
+  'soak',
+  'idle',
+  'waiting-sagas',
+  'relay',
+  'outbox-backlog',
+  'latency',
+] as const;
 const CONTENDERS = ['tercet', 'ungrouped', 'baseline', 'dtm-http', 'dtm-grpc'] as const;
-const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled'] as const;
+const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled', 'saga'] as const;
 const WAITS = ['settled', 'decided'] as const;
+const KEYS = ['own', 'few', 'none'] as const;
+const TRANSPORTS = ['coordinator', 'rabbitmq'] as const;
 
+export type Keys = (typeof KEYS)[number];
+export type Transport = (typeof TRANSPORTS)[number];
 export type Scenario = (typeof SCENARIOS)[number];
 export type Contender = (typeof CONTENDERS)[number];
 export type Workload = (typeof WORKLOADS)[number];
@@ -30,6 +44,11 @@ export interface Options {
   readonly finished: number;
   readonly backlogs: number[];
   readonly minutes: number;
+  readonly waiting: number;
+  readonly started: number;
+  readonly messages?: number;
+  readonly keys: Keys[];
+  readonly transports: Transport[];
   readonly json?: boolean;
   readonly chart?: string;
   readonly profile?: string;
@@ -37,7 +56,7 @@ export interface Options {
 
 export function parseOptions(args: readonly string[]): Options {
   const command: Command = new Command('npm run bench --')
-    .description('Measures transfers between two banks. Every LIST is separated by commas.')
+    .description('Measures transfers between two banks, and messages. Every LIST is separated by commas.')
     .addOption(new Option('--scenario <NAME>', 'what to measure').choices(SCENARIOS).default('compare'))
     .option('--engines <LIST>', `throwaway servers to start: ${ALL_ENGINES.join()}`, listOf(ALL_ENGINES), ['sqlite'])
     .addOption(new Option('--server <URL>', 'a running mysql:// or postgres:// server instead').conflicts('engines'))
@@ -55,6 +74,13 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--finished <N>', 'full-log: transactions in the full log', count, 1_000_000)
     .option('--backlogs <LIST>', 'backlog: the sizes, each compared with the first', list(count), [10_000, 100_000])
     .option('--minutes <N>', 'soak: its length', duration, 20)
+    .option('--waiting <N>', 'waiting-sagas: how many wait for a signal', count, 100_000)
+    .option('--started <N>', 'waiting-sagas: how many of them really start; the rest are copies', count, 10_000)
+    .option('--messages <N>', 'relay, outbox-backlog: the size of a backlog (default: 30000, 1000000)', count)
+    .option('--keys <LIST>', 'relay, outbox-backlog: own (a key for each message), few (100), none', listOf(KEYS), [
+      'own',
+    ])
+    .option('--transports <LIST>', `latency: ${TRANSPORTS.join()}`, listOf(TRANSPORTS), [...TRANSPORTS])
     .option('--json', 'print the report as JSON')
     .option('--chart <FILE>', 'compare, full-log: draw the rates as SVG')
     .option('--profile <DIR>', 'write a .cpuprofile for each Node process', (path) => resolve(path))

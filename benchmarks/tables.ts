@@ -2,7 +2,11 @@
 import type { Drain } from './scenarios/backlog.js';
 import type { Comparison } from './scenarios/compare.js';
 import type { Idle } from './scenarios/idle.js';
+import type { Latency } from './scenarios/latency.js';
+import type { OutboxDrain } from './scenarios/outbox-backlog.js';
+import type { RelayRate } from './scenarios/relay.js';
 import type { Soak } from './scenarios/soak.js';
+import type { Resting } from './scenarios/waiting-sagas.js';
 import type { Spread } from './statistics.js';
 
 type Row = Record<string, string | undefined>;
@@ -77,6 +81,65 @@ export function idleTable(results: readonly Idle[]): string {
       'background/s': idle.backgroundPerSecond.toFixed(1),
     })),
   );
+}
+
+export function waitingTable(results: readonly Resting[]): string {
+  return table(
+    results.map((rest) => ({
+      '': rest.engine,
+      waiting: String(rest.waiting),
+      'coordinator resting MB': known(rest.restingMb, 0),
+      'peak MB': known(rest.peakMb, 0),
+      'statements/s': known(rest.statementsPerSecond, 1),
+      'coordinator CPU ms/s': known(rest.coordinatorCpuMsPerSecond, 0),
+      'database CPU ms/s': known(rest.databaseCpuMsPerSecond, 0),
+      'signalled and finished': String(rest.signalled),
+    })),
+  );
+}
+
+export function relayTable(results: readonly RelayRate[]): string {
+  return table(
+    results.map((rate) => ({
+      '': `${rate.engine}, ${rate.name}`,
+      messages: String(rate.messages),
+      bytes: String(rate.bytes),
+      'messages/s (range)': withRange(rate.perSecond, 0),
+      '× bare': rate.toBare.toFixed(2),
+      'sender CPU ms each': known(rate.senderCpuMs, 3),
+      'database CPU ms each': known(rate.databaseCpuMs, 3),
+    })),
+  );
+}
+
+export function outboxTable(results: readonly OutboxDrain[]): string {
+  return table(
+    results.map((drain) => ({
+      '': `${drain.engine}, keys ${drain.keys}`,
+      backlog: String(drain.messages),
+      'messages/s': drain.perSecond.toFixed(0),
+      '× small backlog': drain.toSmall.toFixed(2),
+      'relay peak MB': known(drain.peakMb, 0),
+      'growth MB': known(drain.growthMb, 1),
+      verdict: Number.isNaN(drain.growthMb) ? 'too short to tell' : drain.flat ? 'flat' : 'not flat',
+    })),
+  );
+}
+
+export function latencyTable(results: readonly Latency[]): string {
+  return table(
+    results.map((latency) => ({
+      '': `${latency.engine}, ${latency.transport}`,
+      messages: String(latency.messages),
+      'p50 ms (range)': withRange(latency.p50Ms, 1),
+      'p99 ms': latency.p99Ms.toFixed(1),
+      'p50 × first': latency.p50ToFirst.toFixed(2),
+    })),
+  );
+}
+
+function known(value: number | undefined, digits: number): string | undefined {
+  return Number.isFinite(value) ? value?.toFixed(digits) : undefined;
 }
 
 function withRange({ median, min, max }: Spread, digits: number): string {

@@ -4,11 +4,13 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Bench } from '../benchmarks/bench.js';
 import type { AccountBooks } from '../benchmarks/books.js';
 import { nextTransfer, runLoad } from '../benchmarks/load.js';
+import { withRelayRig } from '../benchmarks/messaging/relay-rig.js';
 import { parseOptions } from '../benchmarks/options.js';
 import { judgeFlatness } from '../benchmarks/scenarios/soak.js';
 import { Store } from '../benchmarks/store.js';
 import { temporaryDirectory } from './support/cleanup.js';
 import { spawnNode } from './support/process.js';
+import { describeBroker } from './support/suites.js';
 
 /** A run starts up to ten processes. */
 const TIMEOUT_MS = 180_000;
@@ -76,6 +78,59 @@ test('compares a full log with an empty one', { timeout: TIMEOUT_MS }, async () 
     { name: 'empty-log', toEmptyLog: 1 },
     { name: 'full-log', toEmptyLog: expect.any(Number) },
   ]);
+});
+
+test('compares sagas, waited for and not', { timeout: TIMEOUT_MS }, async () => {
+  expect(await resultsOf('--workloads saga --wait settled,decided')).toMatchObject([
+    { wait: 'settled', name: 'tercet', toBaseline: expect.any(Number) },
+    { wait: 'settled', name: 'baseline', commits: 2 },
+    { wait: 'decided', name: 'tercet', toBaseline: expect.any(Number) },
+    { wait: 'decided', name: 'baseline', commits: 2 },
+  ]);
+});
+
+test('signals a sample of the waiting sagas, and of their copies', { timeout: TIMEOUT_MS }, async () => {
+  expect(await resultsOf('--scenario waiting-sagas --waiting 220 --started 20')).toMatchObject([
+    { waiting: 0, signalled: 0 },
+    { waiting: 220, signalled: 120 },
+  ]);
+});
+
+test('times messages from one process to another', { timeout: TIMEOUT_MS }, async () => {
+  const [{ transport, p50Ms, p99Ms }] = await resultsOf('--scenario latency --transports coordinator');
+  expect(transport).toBe('coordinator');
+  expect(p50Ms.median).toBeGreaterThan(0);
+  expect(p99Ms).toBeGreaterThanOrEqual(p50Ms.median);
+});
+
+describeBroker('rabbitmq', 'the relay to RabbitMQ', () => {
+  test('is compared with bare publishing', { timeout: TIMEOUT_MS }, async () => {
+    const [own, few, none, bare] = await resultsOf('--scenario relay --messages 300 --keys own,few,none');
+    expect(bare).toMatchObject({ name: 'bare amqplib', messages: 300, toBare: 1 });
+    for (const { toBare, perSecond } of [own, few, none]) {
+      expect(toBare).toBeCloseTo(perSecond.median / bare.perSecond.median);
+    }
+  });
+
+  test('sends copies with their own ids and keys, and a wrong count fails', { timeout: TIMEOUT_MS }, async () => {
+    const bench = new Bench(await Store.start('sqlite'), parseOptions([]));
+    onTestFinished(() => bench.close());
+    await withRelayRig(bench, async ({ outbox, queue, drain }) => {
+      const sendCopies = () => outbox.fill(3, 'own').then(drain);
+      const firstSent = async () => {
+        const { content, properties } = await sendCopies().then(() => queue.checkAndEmpty(3));
+        const event = JSON.parse(content.toString());
+        expect(event).toMatchObject({ id: properties.messageId, partitionkey: properties.headers?.['tercet-key'] });
+        return event;
+      };
+      const [first, second] = [await firstSent(), await firstSent()];
+      expect(second.id).not.toBe(first.id);
+      expect(second.partitionkey).not.toBe(first.partitionkey);
+
+      await sendCopies();
+      await expect(queue.checkAndEmpty(4)).rejects.toThrow('The queue holds 3 messages, not 4');
+    });
+  });
 });
 
 test('a run fails if money is missing or still frozen', async () => {

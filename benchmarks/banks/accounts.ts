@@ -1,7 +1,7 @@
 // The business SQL, the same for every contender.
 import type { Knex } from 'knex';
 import { Refusal } from '../http.js';
-import type { Leg, Side } from './bank.js';
+import type { Leg, Side, Step } from './bank.js';
 
 /** As better-sqlite3, pg and mysql2 give it. */
 interface RawResult {
@@ -28,6 +28,22 @@ export const ACCOUNT_LEGS: Record<Side, Leg> = {
     cancel: release,
   },
 };
+
+export const ACCOUNT_STEPS: Record<Side, Step> = {
+  debit: {
+    run: (tx, { from, amount }) =>
+      update(tx, 'balance = balance - ? WHERE id = ? AND balance >= ?', [amount, from, amount]),
+    compensate: (tx, { from, amount }) => add(tx, from, amount),
+  },
+  credit: {
+    run: (tx, { to, amount }) => add(tx, to, amount),
+    compensate: (tx, { to, amount }) => add(tx, to, -amount),
+  },
+};
+
+function add(tx: Knex.Transaction, id: number, amount: number): Promise<void> {
+  return update(tx, 'balance = balance + ? WHERE id = ?', [amount, id]);
+}
 
 function release(tx: Knex.Transaction, id: number, amount: number): Promise<void> {
   return update(tx, 'frozen = frozen - ? WHERE id = ?', [amount, id]);

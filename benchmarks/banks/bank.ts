@@ -18,6 +18,13 @@ export interface Transfer {
 /** One branch's business logic. */
 export type Leg = Record<Phase, (tx: Knex.Transaction, account: number, amount: number) => Promise<void> | void>;
 
+/** One step of a saga. */
+export type Step = Record<'run' | 'compensate', (tx: Knex.Transaction, transfer: Movement) => Promise<void>>;
+
+export type Movement = Pick<Transfer, 'from' | 'to' | 'amount'>;
+
+export const APPROVAL_TIMEOUT_MS = 7 * 24 * 60 * 60 * 1000;
+
 export type Protocol =
   | { readonly kind: 'tercet'; readonly coordinator: string; readonly groupConfirms: boolean }
   | { readonly kind: 'baseline' }
@@ -31,7 +38,6 @@ export interface BankSettings {
   readonly poolSize: number;
   /** The bank that credits. */
   readonly payee?: Address;
-  readonly profileFile?: string;
 }
 
 export interface Bank extends BankSettings {
@@ -41,7 +47,7 @@ export interface Bank extends BankSettings {
 }
 
 export interface Participant {
-  /** `/transfer` for the load generator, and whatever the protocol needs. */
+  /** `/transfer` and `/saga` for the load generator, and whatever the protocol needs. */
   readonly routes: Record<string, Route>;
   wake?(): Promise<void>;
   /** Ends any background activity. */

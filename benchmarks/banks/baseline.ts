@@ -1,10 +1,12 @@
 // The same four barriered local transactions and the same one call, with no coordinator and so no recovery.
 // Bank A tries and calls bank B. B tries, which settles the outcome, so it sends its status line at once and goes on to
 // its own phase two. A starts its phase two on that status. The end of B's response says that B's is done.
+// In place of a saga it makes the two barriered steps, with one call between them.
 import { randomBytes } from 'node:crypto';
 import { built } from '../built.js';
-import { OK, readText, Refusal, REFUSED, startPost } from '../http.js';
-import { type Bank, type Participant, type Phase, type Side, type Transfer, WAITS } from './bank.js';
+import { OK, post, readText, Refusal, REFUSED, startPost } from '../http.js';
+import { ACCOUNT_STEPS } from './accounts.js';
+import { type Bank, type Movement, type Participant, type Phase, type Side, type Transfer, WAITS } from './bank.js';
 
 const { Barrier } = await built('runtime/barrier/barrier');
 const { transactionIdPrefix } = await built('core/ids');
@@ -28,11 +30,26 @@ export async function baselineBank({ database, legs, payee }: Bank): Promise<Par
     }, WAITS);
   }
 
+  function step(side: Side, transactionId: string, movement: Movement): Promise<void> {
+    return database.transaction(async (local) => {
+      const entry = await barrier.enterTry(local, { logId: LOG_ID, transactionId, position: POSITIONS[side] }, false);
+      if (entry.kind === 'first') await ACCOUNT_STEPS[side].run(local.tx, movement);
+    }, WAITS);
+  }
+
   return {
     routes: {
+      '/saga': async ({ from, to, amount, wait }: Transfer) => {
+        if (!payee) throw new Error('The baseline needs two banks');
+        const [id, movement] = [newId(), { from, to, amount }];
+        await step('debit', id, movement);
+        const credited = post(payee, '/deposit', [id, movement]);
+        if (wait === 'settled') await credited;
+      },
+      '/deposit': ([id, movement]: [string, Movement]) => step('credit', id, movement),
       '/transfer': async ({ from, to, amount, wait }: Transfer) => {
         if (!payee) throw new Error('The baseline needs two banks');
-        const id = transactionIdPrefix(Date.now()) + randomBytes(12).toString('hex');
+        const id = newId();
         await run('debit', 'try', id, from, amount);
         const response = await startPost(payee, '/credit', [id, to, amount]);
         const status = response.statusCode;
@@ -55,4 +72,8 @@ export async function baselineBank({ database, legs, payee }: Bank): Promise<Par
       },
     },
   };
+}
+
+function newId(): string {
+  return transactionIdPrefix(Date.now()) + randomBytes(12).toString('hex');
 }

@@ -1,6 +1,13 @@
 import type { Bench, Measurement } from '../bench.js';
 import type { Cell } from '../load.js';
-import type { Options } from '../options.js';
+import type { Contender, Options, Workload } from '../options.js';
+
+const LEFT_OUT: Partial<Record<Workload, Contender[]>> = {
+  // With no local transactions, there is nothing to group and nothing for the baseline to do.
+  empty: ['baseline', 'ungrouped'],
+  // A saga has no confirms, and DTM's is driven over HTTP only.
+  saga: ['ungrouped', 'dtm-grpc'],
+};
 
 export interface Comparison extends Measurement {
   /** Ratios of median rates. Where DTM ran on both its interfaces, the better of them is used. */
@@ -20,8 +27,7 @@ export async function compare(bench: Bench): Promise<Comparison[]> {
   const results: Comparison[] = [];
   for (const cell of cellsOf(bench.options)) {
     const empty = cell.workload === 'empty';
-    // With no local transactions, there is nothing to group and nothing for the baseline to do.
-    const contenders = bench.options.contenders.filter((name) => !empty || !['baseline', 'ungrouped'].includes(name));
+    const contenders = bench.options.contenders.filter((name) => !LEFT_OUT[cell.workload]?.includes(name));
     const rigs = await bench.rigs(contenders.map((contender) => ({ name: contender, contender, empty })));
     const measured = await bench.measure(rigs, cell);
     const baseline = measured.find(({ name }) => name === 'baseline');

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Engine } from '../../test/support/servers/index.js';
 import { type Bench, progress } from '../bench.js';
 import { runLoad } from '../load.js';
 
@@ -14,13 +15,18 @@ export interface Idle {
   readonly backgroundPerSecond: number;
 }
 
+/** How long after the last work the server's counts hold no more of it. */
+export function settleTimeMs(engine: Engine): number {
+  return engine === 'postgres' ? POSTGRES_LAG_MS : SETTLE_MS;
+}
+
 export async function idle(bench: Bench): Promise<Idle[]> {
   const { store, options } = bench;
   const seconds = options.seconds * options.repeats;
 
   async function countFor(what: string): Promise<number> {
     progress(`counting statements for ${seconds} s with the coordinator ${what}`);
-    await sleep(store.engine === 'postgres' ? POSTGRES_LAG_MS : SETTLE_MS);
+    await sleep(settleTimeMs(store.engine));
     const before = await store.statements();
     await sleep(seconds * 1000);
     return ((await store.statements()) - before) / seconds;
