@@ -18,6 +18,10 @@ export interface CopyPlan {
   readonly count: number;
   /** The copies' ids are spread over this long, up to now. */
   readonly spanMs: number;
+  /** The log that holds the originals, if it is another. */
+  readonly from?: Log;
+  /** Makes the last changes to a copy, which was created at the time in its id. */
+  shape?(copy: Transaction): Transaction;
   /** Called with each batch that has been written. */
   written?(copies: { id: string; originalId: string }[]): Promise<void>;
 }
@@ -30,7 +34,7 @@ export async function withLog<T>(url: string, use: (log: Log) => Promise<T>): Pr
 
 export async function writeCopies(log: Log, plan: CopyPlan): Promise<void> {
   const { count, spanMs } = plan;
-  const originals = (await log.read(plan.originalIds)).map((record) => fromRecord(record).transaction);
+  const originals = (await (plan.from ?? log).read(plan.originalIds)).map((record) => fromRecord(record).transaction);
   const firstMs = Date.now() - spanMs;
   let next = 0;
 
@@ -38,8 +42,10 @@ export async function writeCopies(log: Log, plan: CopyPlan): Promise<void> {
     while (next < count) {
       const copies = Array.from({ length: Math.min(BATCH, count - next) }, () => {
         const original = originals[next % originals.length] as Transaction;
-        const id = transactionIdPrefix(firstMs + (spanMs * next++) / count) + randomBytes(12).toString('hex');
-        return { id, originalId: original.id, write: toWrite(undefined, { ...original, id, key: randomUUID() }) };
+        const createdMs = Math.floor(firstMs + (spanMs * next++) / count);
+        const id = transactionIdPrefix(createdMs) + randomBytes(12).toString('hex');
+        const copy = { ...original, id, key: randomUUID() };
+        return { id, originalId: original.id, write: toWrite(undefined, plan.shape?.({ ...copy, createdMs }) ?? copy) };
       });
       if (next % PROGRESS_EVERY === 0) progress(`loading ${next} of ${count}`);
       // A batch that lost a deadlock is left out, and goes again.

@@ -7,6 +7,7 @@ import { parseOptions } from './options.js';
 import { startProfile } from './profile.js';
 import { backlog } from './scenarios/backlog.js';
 import { compare } from './scenarios/compare.js';
+import { consoleQueries } from './scenarios/console.js';
 import { fullLog } from './scenarios/full-log.js';
 import { idle } from './scenarios/idle.js';
 import { latency } from './scenarios/latency.js';
@@ -18,6 +19,7 @@ import { Store } from './store.js';
 import {
   backlogTable,
   comparisonTables,
+  consoleTables,
   idleTable,
   latencyTable,
   outboxTable,
@@ -34,6 +36,7 @@ try {
   if (chart) mkdirSync(dirname(chart), { recursive: true });
   const writeProfile = await startProfile(profile && join(profile, 'load.cpuprofile'));
   if (scenario === 'backlog') await report(backlog, backlogTable);
+  else if (scenario === 'console') await report(consoleQueries, consoleTables);
   else if (scenario === 'soak') await report(soak, soakTable);
   else if (scenario === 'idle') await report(idle, idleTable);
   else if (scenario === 'waiting-sagas') await report(waitingSagas, waitingTable);

@@ -6,6 +6,7 @@ import type { Wait } from './banks/bank.js';
 const SCENARIOS = [
   'compare',
   'full-log',
+  'console',
   'backlog',
   'soak',
   'idle',
@@ -71,7 +72,7 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--warmup <N>', 'seconds of load before a contender is first measured', duration, 3)
     .option('--accounts <N>', 'in each bank', count, 10_000)
     .option('--pool <N>', "connections in each bank's pool; SQLite has one", count, 16)
-    .option('--finished <N>', 'full-log: transactions in the full log', count, 1_000_000)
+    .option('--finished <N>', 'full-log, console: transactions in the full log', count, 1_000_000)
     .option('--backlogs <LIST>', 'backlog: the sizes, each compared with the first', list(count), [10_000, 100_000])
     .option('--minutes <N>', 'soak: its length', duration, 20)
     .option('--waiting <N>', 'waiting-sagas: how many wait for a signal', count, 100_000)

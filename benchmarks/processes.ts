@@ -18,14 +18,19 @@ export class Processes {
     return Object.fromEntries([...this.#children].map(([role, child]) => [role, child.pid]));
   }
 
-  startCoordinator(logUrl: string): Promise<string> {
+  startCoordinator(logUrl: string, variables: Record<string, string> = {}): Promise<string> {
     const directory = this.profileDirectory;
     const profiling = ['--cpu-prof', `--cpu-prof-dir=${directory}`, `--cpu-prof-name=${this.#profile('coordinator')}`];
-    const child = spawnNode(CLI_PATH, ['serve', '--listen', `${LOOPBACK}:0`, '--admin', 'off'], {
-      env: { TERCET_STORE: logUrl },
+    const child = spawnNode(CLI_PATH, ['serve', '--listen', `${LOOPBACK}:0`], {
+      env: { TERCET_STORE: logUrl, TERCET_ADMIN: 'off', ...variables },
       nodeArgs: directory === undefined ? [] : profiling,
     });
     return this.#listening('coordinator', child);
+  }
+
+  async adminAddress(): Promise<string> {
+    const line = await this.#children.get('coordinator')?.waitForLine('"msg":"listening"');
+    return (JSON.parse(line ?? '') as { admin: string }).admin;
   }
 
   /** The settings go in a variable, which keeps passwords out of `ps`. */

@@ -10,6 +10,8 @@ export interface RigPlan {
   readonly name: string;
   readonly contender: Contender;
   readonly empty: boolean;
+  /** For its coordinator. */
+  readonly variables?: Record<string, string>;
 }
 
 /** One contender's processes and databases. It starts at rest. */
@@ -50,6 +52,10 @@ export class Rig {
     await this.rest();
   }
 
+  adminAddress(): Promise<string> {
+    return this.#processes.adminAddress();
+  }
+
   async wake(): Promise<void> {
     this.#processes.signal('coordinator', 'SIGCONT');
     await this.tellBanks('/wake');
@@ -82,7 +88,7 @@ export class Rig {
     if (url) return { kind: 'dtm', url };
 
     this.logUrl = await this.store.createDatabase();
-    this.coordinator = await this.#processes.startCoordinator(this.logUrl);
+    this.coordinator = await this.#processes.startCoordinator(this.logUrl, this.plan.variables);
     return { kind: 'tercet', coordinator: this.coordinator, groupConfirms: contender === 'tercet' };
   }
 

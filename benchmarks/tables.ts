@@ -1,6 +1,7 @@
 // The results as plain text.
 import type { Drain } from './scenarios/backlog.js';
 import type { Comparison } from './scenarios/compare.js';
+import type { Operated } from './scenarios/console.js';
 import type { Idle } from './scenarios/idle.js';
 import type { Latency } from './scenarios/latency.js';
 import type { OutboxDrain } from './scenarios/outbox-backlog.js';
@@ -45,6 +46,22 @@ export function comparisonTables(results: readonly Comparison[]): string {
         .toFixed(3),
     }));
     return [title, table(rates), ...(cell[0]?.cpuMs.load === undefined ? [] : [table(usage)])].join('\n');
+  });
+  return tables.join('\n\n');
+}
+
+export function consoleTables(results: readonly Operated[]): string {
+  const tables = results.map(({ engine, finished, queries, costs }) => {
+    const times = queries.map(({ name, ms }) => ({ '': name, 'ms (range)': withRange(ms, 1) }));
+    const rates = costs.map(({ cell, plain, operated, ran, kept, scrapes }) => ({
+      '': cell,
+      'transfers/s (range)': withRange(plain, 0),
+      'scraped and purging': withRange(operated, 0),
+      'cost %': (100 * (1 - operated.median / plain.median)).toFixed(1),
+      scrapes: String(scrapes),
+      'not yet purged': `${kept} of ${ran}`,
+    }));
+    return `${engine}, ${finished} finished\n${table(times)}\n\n${table(rates)}`;
   });
   return tables.join('\n\n');
 }

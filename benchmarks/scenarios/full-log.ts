@@ -43,11 +43,15 @@ export async function fullLog(bench: Bench): Promise<Comparison[]> {
   return results;
 }
 
-async function fill({ logUrl, store }: Rig, count: number): Promise<void> {
-  await withLog(logUrl, async (log) => {
+async function fill(rig: Rig, count: number): Promise<void> {
+  await withLog(rig.logUrl, async (log) => {
     const originalIds = (await log.list({ limit: 64 })).map(({ transactionId }) => transactionId);
     await writeCopies(log, { originalIds, count, spanMs: DAY_MS });
   });
+  await settle(rig);
+}
+
+export async function settle({ logUrl, store }: Rig): Promise<void> {
   progress('letting the database settle');
   const db = openKnex(logUrl, { pool: { min: 1, max: 1 } });
   try {
