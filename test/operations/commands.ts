@@ -1,0 +1,27 @@
+import { onTestFinished } from 'vitest';
+import { ANY_PORT } from '../grpc-support/clients.js';
+import { temporaryDirectory } from '../support/cleanup.js';
+import { spawnNode } from '../support/process.js';
+
+const MAIN = new URL('../../packages/coordinator/cli/main.ts', import.meta.url);
+
+/** On a loaded machine, each takes seconds to start. */
+export const MANY_PROCESSES = { timeout: 180_000 };
+
+function start(args: string[], env: NodeJS.ProcessEnv) {
+  const child = spawnNode(MAIN, args, { cwd: temporaryDirectory('cli'), env });
+  onTestFinished(() => child.kill());
+  return child;
+}
+
+export async function run(args: string[], env: NodeJS.ProcessEnv = {}) {
+  const child = start(args, env);
+  const { code } = await child.waitForExit();
+  return { code, stdout: child.stdout, stderr: child.stderr, json: () => JSON.parse(child.stdout) };
+}
+
+export async function serve(args: string[], env: NodeJS.ProcessEnv = {}) {
+  const child = start(['serve', '--listen', ANY_PORT, '--admin', ANY_PORT, ...args], env);
+  const { address, admin } = JSON.parse(await child.waitForLine('"msg":"listening"'));
+  return { child, address: address as string, admin: admin as string };
+}

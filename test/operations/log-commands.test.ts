@@ -1,0 +1,117 @@
+import { existsSync } from 'node:fs';
+import { Tercet } from 'tercet';
+import { Coordinator } from 'tercet/coordinator';
+import { expect, onTestFinished, test } from 'vitest';
+import { PAGE_ROWS } from '../../packages/coordinator/cli/doctor/participant.js';
+import { LATEST_SCHEMA_VERSION } from '../../packages/coordinator/log/index.js';
+import { ANY_PORT, beginWithBranch, commit, newId, newStore, startCoordinator } from '../grpc-support/clients.js';
+import { SILENT } from '../security/secured.js';
+import { createDatabase, describeEngines, openKnex } from '../support/databases.js';
+import { freePort, LOOPBACK } from '../support/ports.js';
+import { gate } from '../support/wait.js';
+import { MANY_PROCESSES, run } from './commands.js';
+
+async function doctor(...args: string[]) {
+  const { code, json } = await run(['doctor', '--json', ...args]);
+  return { code, ...Object.fromEntries(json().checks.map((check: any) => [check.name, check])) };
+}
+
+test('only migrate creates a log when createSchema is off', MANY_PROCESSES, async () => {
+  const store = newStore();
+  const [printed, examined] = await Promise.all([
+    run(['migrate', '--sql', '--store', store]),
+    doctor('--store', store),
+  ]);
+  expect(printed.stdout).toContain('CREATE TABLE IF NOT EXISTS tercet_transaction');
+  expect(examined).toMatchObject({ code: 7, schema: { status: 'problem' } });
+  expect(existsSync(store.slice('sqlite:'.length))).toBe(false);
+
+  const coordinator = new Coordinator({ store, createSchema: false });
+  onTestFinished(() => coordinator.stop());
+  await expect(coordinator.start()).rejects.toThrow('tercet migrate');
+  const migrate = async () => (await run(['migrate', '--json'], { TERCET_STORE: store })).json();
+  expect(await migrate()).toMatchObject({ fromVersion: 0, toVersion: LATEST_SCHEMA_VERSION, changed: true });
+  await coordinator.start();
+  expect(await migrate()).toMatchObject({ changed: false });
+});
+
+test('doctor finds work that nobody can take, in the log or through a coordinator', async () => {
+  const store = newStore();
+  const { address, coordinator } = await startCoordinator({ store, admin: ANY_PORT });
+  const other = await startCoordinator({ admin: ANY_PORT });
+  const id = await beginWithBranch(address);
+  await commit(address, id);
+  const found = { code: 7, work: { status: 'problem', details: [expect.stringContaining(id)] } };
+  expect(
+    await Promise.all([
+      doctor('--store', store, '--admin', other.coordinator.adminAddress!),
+      doctor('--admin', coordinator.adminAddress!),
+      doctor('--admin', other.coordinator.adminAddress!),
+    ]),
+  ).toMatchObject([
+    { ...found, coordinator: { status: 'problem' } },
+    { ...found, coordinator: { status: 'ok' } },
+    { code: 0, work: { status: 'ok' } },
+  ]);
+});
+
+test('doctor exits with 5 for a log that it cannot reach, and keeps the password out', async () => {
+  const { code, stdout } = await run(['doctor', '--store', `mysql://root:hunter2@${LOOPBACK}:${await freePort()}/log`]);
+  expect(stdout).toMatch(/^(?!.*hunter2)problem +log .*ECONNREFUSED/s);
+  expect(code).toBe(5);
+});
+
+describeEngines('doctor', (engine) => {
+  test('lists the reservations that the log does not know, and no others', async () => {
+    const store = newStore();
+    const { url } = await createDatabase(engine);
+    const db = openKnex(url);
+    onTestFinished(() => db.destroy());
+    const { coordinator } = await startCoordinator({ store });
+    const tercet = new Tercet({ service: 'bank', coordinator, db, logger: SILENT });
+    const hold = tercet.action('hold', { try() {}, confirm() {}, cancel() {} });
+    await tercet.start();
+    onTestFinished(() => tercet.stop());
+    const [held, release] = [gate(), gate()];
+    const inFlight = tercet.transaction(
+      () =>
+        hold()
+          .then(held.open)
+          .then(() => release.promise),
+      { timeoutMs: 120_000 },
+    );
+    await held.promise;
+
+    const known = await db('tercet_try_log').first('transaction_id', 'branch', 'log_id', 'created_ms', 'origin');
+    const ended = Array.from({ length: PAGE_ROWS }, () => ({ transaction_id: newId(), branch: '1' }));
+    await db.batchInsert(
+      'tercet_try_log',
+      ended.map((key) => ({ ...known, ...key })),
+      100,
+    );
+    await db.batchInsert('tercet_confirm_log', ended.slice(1), 100);
+    await db('tercet_cancel_log').insert(ended[0]);
+    const [lost, old, foreign] = ['d', 'e', 'f'].map((digit) => digit.repeat(36));
+    await db('tercet_try_log').insert([
+      { ...known, branch: '2' },
+      { ...known, transaction_id: lost },
+      { ...known, transaction_id: old, created_ms: 1 },
+      { ...known, transaction_id: foreign, log_id: '0'.repeat(16) },
+    ]);
+
+    expect(await doctor('--store', store, '--participant', url)).toMatchObject({
+      code: 7,
+      reservations: {
+        status: 'problem',
+        details: [
+          `${known.transaction_id} branch 2,.* has lost it`,
+          `${lost} branch 1,.* has lost it`,
+          `${old} .* older than the retention`,
+          `${foreign} .* another log`,
+        ].map((pattern) => expect.stringMatching(pattern)),
+      },
+    });
+    release.open();
+    await inFlight;
+  });
+});
