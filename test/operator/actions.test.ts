@@ -178,3 +178,32 @@ test("an operator's cancel does not undo a point of no return that was already s
   await refused(b.admin.cancelTransaction({ transactionId }, 'on-call'), 'CONFLICT', /point of no return/);
   expect(await shop.journal()).toEqual(['lock.run', 'pay.run']);
 });
+
+test('a step that fails for good past the point of no return can be resolved by hand, and not before it', async () => {
+  const { b, bank } = await openOffice('sqlite');
+  const shop = await bank();
+  const locking = hold();
+  const steps = [
+    { ...step(shop, 'pay', { run: locking.hook }), pointOfNoReturn: true },
+    step(shop, 'ship', { run: () => fail('no such address') }),
+    step(shop, 'thank'),
+  ];
+  const { transactionId } = await shop.tercet.saga('buy', steps).start(0);
+  const resolve = (position: string) =>
+    b.admin.resolveBranch({ transactionId, position, reason: 'by hand' }, 'on-call');
+  await until(() => shop.began.includes('pay.run'), 'the step');
+  await refused(resolve('1'), 'CONFLICT', /no confirm or cancel/);
+  locking.release();
+  await viewWhen(b, transactionId, ({ stuck }) => stuck);
+  expect(await resolve('2')).toMatchObject({ changed: true });
+  await viewWhen(b, transactionId, ({ status }) => status === 'confirmed');
+  expect(await shop.journal()).toEqual(['pay.run', 'thank.run']);
+});
+
+test('pausing a service that nobody knows says so', async () => {
+  const { b, bank } = await openOffice('sqlite');
+  await bank('bank-a');
+  const pause = async (service: string) => (await b.admin.pauseService({ service }, 'on-call')).message;
+  expect(await pause('bnak-a')).toMatch(/check its spelling/);
+  await until(async () => !(await pause('bank-a')).includes('spelling'), 'the service to be known');
+});

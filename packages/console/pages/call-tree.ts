@@ -51,7 +51,7 @@ function branchNode(branch: BranchView, transaction: TransactionView): Child {
       ['Resolved', resolved && ['By ', code(resolved.actor), ', ', ago(resolved.atMs, nowMs), ': ', resolved.reason]],
       ['Database', muted(code(branch.database))],
     ]),
-    (phase === 'confirm' || phase === 'cancel') &&
+    (phase === 'confirm' || phase === 'cancel' || (phase === 'run' && transaction.status === 'confirming')) &&
       state !== 'done' &&
       h('div', { class: 'actions' }, resolveButton(branch, phase, transaction)),
   );

@@ -43,7 +43,7 @@ export interface AdminBackend {
   retryTransaction(action: TransactionAction, actor: string): Promise<ActionResult>;
   /** `CONFLICT` once it is decided to confirm, or a saga is past its point of no return. */
   cancelTransaction(action: TransactionAction, actor: string): Promise<ActionResult>;
-  /** `CONFLICT` unless the branch's phase is `confirm` or `cancel`. Changes nothing if it is done. */
+  /** `CONFLICT` unless it is a confirm, a cancel or a step past the point of no return. No change if it is done. */
   resolveBranch(action: BranchResolution, actor: string): Promise<ActionResult>;
 
   listServices(): Promise<Services>;

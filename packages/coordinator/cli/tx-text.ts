@@ -100,6 +100,7 @@ function notesOn(
         ? `${subject} is next due at ${timeText(dueMs)}.`
         : `${subject}, due since ${timeText(dueMs)}, waits for an instance of ${service} that offers ${offer}.`,
     );
+    if (dueMs <= nowMs) notes.push(`"tercet service list" shows whether ${service} is absent or paused.`);
   }
   if (lastError !== undefined) notes.push(`${subject} last failed with: ${lastError}`);
   return notes;

@@ -80,11 +80,19 @@ export function adminBackend(ports: BackendPorts): AdminBackend {
     listServices: () => ports.atDesk((desk) => desk.services()),
 
     pauseService: ({ service, reason }, actor) =>
-      act({ actor, action: 'pauseService', target: service, reason }, async ({ pauses, ports: desk }) => {
-        const changed = await desk.stores.services.pause(service, { actor, reason, atMs: desk.nowMs() });
-        await pauses.read();
+      act({ actor, action: 'pauseService', target: service, reason }, async (desk) => {
+        const { stores, nowMs } = desk.ports;
+        const { services, waiting } = await desk.services();
+        const isKnown =
+          services.some((each) => each.service === service && each.instances.length > 0) ||
+          waiting.some((each) => each.service === service);
+        const doubt = isKnown
+          ? ''
+          : ' No service of that name is known to be connected or waited for: check its spelling.';
+        const changed = await stores.services.pause(service, { actor, reason, atMs: nowMs() });
+        await desk.pauses.read();
         const paused = `${service} is paused. Work that is already out will end, and other coordinators follow at their next scan.`;
-        return { changed, message: changed ? paused : `${service} is already paused.` };
+        return { changed, message: (changed ? paused : `${service} is already paused.`) + doubt };
       }),
 
     resumeService: ({ service, reason }, actor) =>

@@ -3,6 +3,7 @@ import { shorten } from '../checks.js';
 import { TercetError } from '../errors.js';
 import { cancel } from './decision.js';
 import { decisionOf, type Transaction, type WorkItem } from './model.js';
+import { completeStep } from './saga.js';
 import { completeWork, isUnclaimed, type Moment } from './work.js';
 
 /** Ends every wait for a retry. Work stays flagged as stuck until it succeeds. */
@@ -32,7 +33,10 @@ export function refuseIfConfirmed({ id: transactionId, status, saga }: Transacti
   throw new TercetError('CONFLICT', message, { transactionId });
 }
 
-/** Marks a branch's confirm or cancel as done, so that it is never sent again. */
+/**
+ * Marks a branch's confirm or cancel as done, so that it is never sent again. So too a saga's step past the point of no
+ * return, which can only go forward: its result is then undefined.
+ */
 export function resolveByHand(
   transaction: Transaction,
   { position, actor, reason }: { position: string; actor: string; reason: string },
@@ -45,7 +49,8 @@ export function resolveByHand(
   }
   const index = transaction.work.findLastIndex((each) => each.branch === branch);
   const item = transaction.work[index];
-  if (item?.phase !== 'confirm' && item?.phase !== 'cancel') {
+  const isForwardStep = item?.phase === 'run' && decisionOf(transaction.status) === 'confirm';
+  if (!item || !(isForwardStep || item.phase === 'confirm' || item.phase === 'cancel')) {
     const message = `The branch at ${position} of transaction ${transactionId} has no confirm or cancel to resolve. Retry the transaction, or cancel it first.`;
     throw new TercetError('CONFLICT', message, { transactionId });
   }
@@ -55,5 +60,6 @@ export function resolveByHand(
     // What was behind it stays behind whatever it was itself waiting for.
     return item.after && each.after?.includes(index) ? { ...each, after: [...each.after, ...item.after] } : each;
   });
-  return completeWork({ ...transaction, work }, index, at);
+  const marked = { ...transaction, work };
+  return isForwardStep ? completeStep(marked, index, '', at) : completeWork(marked, index, at);
 }
