@@ -17,11 +17,10 @@ function start(args: string[], env: NodeJS.ProcessEnv) {
 export async function run(args: string[], env: NodeJS.ProcessEnv = {}) {
   const child = start(args, env);
   const { code } = await child.waitForExit();
-  return { code, stdout: child.stdout, stderr: child.stderr, json: () => JSON.parse(child.stdout) };
+  return { code, stdout: child.stdout, stderr: child.stderr, json: <T>() => JSON.parse(child.stdout) as T };
 }
 
 export async function serve(args: string[], env: NodeJS.ProcessEnv = {}) {
   const child = start(['serve', '--listen', ANY_PORT, '--admin', ANY_PORT, ...args], env);
-  const { address, admin } = JSON.parse(await child.waitForLine('"msg":"listening"'));
-  return { child, address: address as string, admin: admin as string };
+  return JSON.parse(await child.waitForLine('"msg":"listening"')) as { address: string; admin: string };
 }

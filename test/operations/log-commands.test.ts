@@ -13,7 +13,7 @@ import { MANY_PROCESSES, run } from './commands.js';
 
 async function doctor(...args: string[]) {
   const { code, json } = await run(['doctor', '--json', ...args]);
-  return { code, ...Object.fromEntries(json().checks.map((check: any) => [check.name, check])) };
+  return { code, ...Object.fromEntries(json<any>().checks.map((check: any) => [check.name, check])) };
 }
 
 test('only migrate creates a log when createSchema is off', MANY_PROCESSES, async () => {

@@ -162,7 +162,7 @@ describeInBrowser('someone on call', (open) => {
 
       await visit(page, '#/audit');
       await shows(page, 'opened account C');
-      expect((await run(['audit', '--json'], as('viewer'))).json().entries).toMatchObject([
+      expect((await run(['audit', '--json'], as('viewer'))).json<any>().entries).toMatchObject([
         { actor: 'on-call', action: 'retryTransaction', target: notice.transactionId, reason: 'opened account C' },
       ]);
       expect(await metrics()).toMatch(/^tercet_transactions_finished_total\{service="bank-a",decision="confirm"\} 2$/m);
