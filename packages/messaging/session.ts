@@ -6,6 +6,7 @@ import type { DeliveryParts } from './inbox/delivery.js';
 import { Dispatcher } from './inbox/dispatcher.js';
 import { Reporter } from './inbox/reporter.js';
 import { storeIncoming } from './inbox/take.js';
+import { unhandledJob } from './inbox/unhandled.js';
 import type { Subscriber } from './message.js';
 import { recordReceipts } from './outbox/receipts.js';
 import { Relay } from './outbox/relay.js';
@@ -26,6 +27,7 @@ export class Session<Tx> {
   readonly dispatcher: Dispatcher<Tx>;
   readonly #reporter: Reporter<Tx>;
   readonly #purge: BackgroundJob;
+  readonly #unhandled: BackgroundJob;
   readonly #receiptTopic: string;
 
   constructor(
@@ -37,18 +39,22 @@ export class Session<Tx> {
     this.relay = new Relay(outbox, settings, connection);
     this.dispatcher = new Dispatcher({ ...parts, table: inbox }, subscribers, (event) => reporter.report(event));
     this.#purge = purgeJob(inbox, service.timings.retentionMs);
+    this.#unhandled = unhandledJob(inbox, [...subscribers.keys()], settings.unhandledWaitMs);
     this.#receiptTopic = receiptTopicOf(service.name);
   }
 
   async start(): Promise<void> {
-    const { service, subscribers, receipts, inbox } = this.parts;
+    const { service, subscribers, receipts, inbox, settings } = this.parts;
     const topics = [...subscribers.keys(), ...(receipts ? [this.#receiptTopic] : [])];
     // A batch arrives in the async context of whatever last touched the socket, which may be anybody's transaction.
     const take = (batch: readonly IncomingMessage[]): Promise<void> =>
       service.context.run(undefined, () => this.#take(batch));
     if (topics.length > 0) await this.connection.subscribe(topics, take);
     this.relay.queue.start();
-    if (subscribers.size > 0) this.dispatcher.queue.start();
+    if (subscribers.size > 0) {
+      this.dispatcher.queue.start();
+      this.#unhandled.start(settings.unhandledWaitMs);
+    }
     this.#purge.start(purgeIntervalMs(inbox.store, service.timings.retentionMs));
   }
 
@@ -60,7 +66,7 @@ export class Session<Tx> {
     relay.stopping = dispatcher.stopping = true;
     const handled = dispatcher.queue.drain();
     const reported = handled.then(() => this.#reporter.activity.idle());
-    await within(timings.drainMs, relay.queue.drain(), reported, this.#purge.stop());
+    await within(timings.drainMs, relay.queue.drain(), reported, this.#purge.stop(), this.#unhandled.stop());
     dispatcher.abandon();
     await within(timings.shortWaitMs, handled, relay.queue.stopRenewing(), dispatcher.queue.stopRenewing());
     await this.connection.close();

@@ -17,6 +17,8 @@ export interface BusSettings {
   retryCapMs: number;
   /** How long a message that has no subscriber holds up its key's messages on other topics. Default 60 s. */
   subscriberWaitMs: number;
+  /** How long a message in the inbox waits for an instance that has its topic, before it is dead. Default 10 minutes. */
+  unhandledWaitMs: number;
   /** The wait for receipts after the first send. It doubles with each. Default 10 s. */
   resendBaseMs: number;
   /** The longest wait for receipts between sends. Default 1 hour. */
@@ -31,6 +33,7 @@ const DEFAULTS: Readonly<BusSettings> = {
   retryBaseMs: 200,
   retryCapMs: 60_000,
   subscriberWaitMs: 60_000,
+  unhandledWaitMs: 10 * 60_000,
   resendBaseMs: 10_000,
   resendCapMs: 60 * 60_000,
 };

@@ -151,6 +151,22 @@ describeEngines('the inbox', (engine) => {
     await old.expectEffects('c', 'a', 'b');
   });
 
+  test('a message whose topic no instance handles goes dead, and can be discarded or resent', async () => {
+    const rig = new Rig(engine);
+    const old = await rig.node('stock', { on: { paid: true }, unhandledWaitMs: 100 });
+    const sent = [keyed('a', 'a1', 'gone'), keyed('a', 'a2'), keyed('b', 'b1', 'gone'), keyed('b', 'b2')];
+    await rig.broker.deliver('stock', ...sent);
+    const [a, b] = (await old.untilDead(2)).toSorted((x, y) => x.key!.localeCompare(y.key!));
+    expect(a).toMatchObject({ id: 'a1', topic: 'gone', error: expect.stringContaining('subscriber for its topic') });
+    await old.bus.discard(a!.ref);
+    await old.expectEffects('a2');
+    await old.bus.stop();
+    expect(old.logged.join()).toContain('a message is dead');
+    const next = await rig.node('stock', { url: old.url, on: { paid: true, gone: true } });
+    await next.bus.resend(b!.ref);
+    await next.expectEffects('a2', 'b1', 'b2');
+  });
+
   test('stop waits for a subscriber, and the bus can be started again', async () => {
     const rig = new Rig(engine);
     const slow = gate();

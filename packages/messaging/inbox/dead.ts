@@ -43,7 +43,7 @@ export async function resolveDead(table: QueueTable, ref: string, action: 'resen
     if (dead.row.topic === '') {
       throw new TercetError('INVALID_ARGUMENT', `No subscriber can have the topic of dead message ${ref}. Discard it.`);
     }
-    await table.update(sql, [dead.seq], "state = 'retry', failures = 0, too_old = 0, due_ms = ready_ms");
+    await table.update(sql, [dead.seq], `state = 'retry', failures = 0, too_old = 0, due_ms = ${store.sql.nowMs}`);
     return true;
   });
   if (found) return;

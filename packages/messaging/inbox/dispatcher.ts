@@ -59,7 +59,8 @@ export class Dispatcher<Tx> {
     this.#held[state] += heads.length;
     const outcomes = await Promise.allSettled(heads.map((head) => this.#inTurn(state, () => deliver(head))));
     if (untouched.length > 0) {
-      const giveBack = "state = 'retry', claim = NULL, due_ms = ready_ms";
+      // Due from now, which is when `unhandledWaitMs` begins.
+      const giveBack = `state = 'retry', claim = NULL, due_ms = ${table.store.sql.nowMs}`;
       await table.store.run((sql) => table.update(sql, seqsOf(untouched), giveBack, [claim], 'claim = ?'));
     }
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
