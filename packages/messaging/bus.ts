@@ -134,10 +134,14 @@ export class Bus<Tx = Knex.Transaction> {
    */
   start(): Promise<void> {
     this.#topicsFixed = true;
+    this.#parts.service.dependants.add(this);
     return this.#inTurn(() => this.#start());
   }
 
-  /** Waits up to Tercet's `drainMs` for sends and subscribers in progress, and disconnects. It can be started again. */
+  /**
+   * Waits up to Tercet's `drainMs` for sends and subscribers in progress, and disconnects. `tercet.stop()` does this
+   * too. It is safe to repeat, and the bus can be started again.
+   */
   stop(): Promise<void> {
     return this.#inTurn(async () => {
       await this.#session?.stop().finally(() => (this.#session = undefined));
@@ -194,7 +198,9 @@ export class Bus<Tx = Knex.Transaction> {
     // Outside any transaction, or the timers and sockets made here would carry it for ever.
     const outside = (): Promise<void> =>
       this.#parts.service.context.run(undefined, change).finally(() => {
-        if (this.#lastChange === changed) this.#topicsFixed = this.#session !== undefined;
+        if (this.#lastChange !== changed) return;
+        this.#topicsFixed = this.#session !== undefined;
+        if (!this.#session) this.#parts.service.dependants.delete(this);
       });
     const changed = this.#lastChange.then(outside, outside);
     return (this.#lastChange = changed);

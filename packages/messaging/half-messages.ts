@@ -63,19 +63,21 @@ export class HalfMessages<Tx = Knex.Transaction> {
    */
   async start(): Promise<void> {
     this.#service.refuseUnlessRunning();
+    this.#service.dependants.add(this);
     // Outside any transaction, or the timers made here would carry it for ever.
     const running = (this.#running ??= this.#service.context.run(undefined, () => this.#connect()));
     try {
       await running;
     } catch (error) {
       if (this.#running === running) this.#running = undefined;
+      this.#leaveIfStopped();
       throw error;
     }
   }
 
-  /** Waits up to `drainMs` for transactions in progress, and disconnects. Call it before `tercet.stop()`. */
+  /** Waits up to `drainMs` for transactions in progress, and disconnects. `tercet.stop()` does this too. */
   stop(): Promise<void> {
-    if (this.#running) this.#stopped = this.#disconnect(this.#running);
+    if (this.#running) this.#stopped = this.#disconnect(this.#running).finally(() => this.#leaveIfStopped());
     this.#running = undefined;
     return this.#stopped;
   }
@@ -93,6 +95,9 @@ export class HalfMessages<Tx = Knex.Transaction> {
     const { handler } = this.#service.context.frame;
     if (handler && !handler.ended) {
       throw refusal('transaction', 'cannot run inside a handler. Use bus.publish(tercet.tx, …) there.');
+    }
+    if (this.#service.context.inSubscriber) {
+      throw refusal('transaction', 'cannot run inside a subscriber. Use bus.publish(tx, …) there.');
     }
     const half = this.#encode(message, 'marker');
     return await this.#whileRunning(async (connection) => {
@@ -139,6 +144,10 @@ export class HalfMessages<Tx = Knex.Transaction> {
     const running = await starting.catch(() => undefined);
     await settlesWithin(this.#service.environment.clock, this.#service.timings.drainMs, this.#activity.idle());
     await Promise.all([running?.purge?.stop(), running?.connection.close()]);
+  }
+
+  #leaveIfStopped(): void {
+    if (!this.#running) this.#service.dependants.delete(this);
   }
 
   #whileRunning<T>(work: (connection: HalfMessageConnection) => Promise<T>): Promise<T> {

@@ -9,6 +9,8 @@ export interface Frame<Tx> {
   readonly handler?: Handler<Tx>;
   /** A subscriber has only this: it is in no transaction, and may start one. */
   readonly subscriber?: { readonly tx: Tx; ended: boolean };
+  /** The subscriber that started the scope's transaction. */
+  readonly startedBy?: Frame<Tx>['subscriber'];
 }
 
 const OUTSIDE = {};
@@ -29,6 +31,16 @@ export class Context<Tx> {
     return scope?.membership.transactionId ?? handler?.setting.branch.transactionId;
   }
 
+  /** Whether a subscriber is still running around this code, and so holds a local transaction. */
+  get inSubscriber(): boolean {
+    return this.#nearestSubscriber?.ended === false;
+  }
+
+  get #nearestSubscriber(): Frame<Tx>['subscriber'] {
+    const { subscriber, startedBy } = this.frame;
+    return subscriber ?? startedBy;
+  }
+
   get tx(): Tx {
     const { subscriber } = this.frame;
     if (subscriber?.ended) {
@@ -43,7 +55,8 @@ export class Context<Tx> {
   }
 
   run<T>(frame: Frame<Tx> | undefined, body: () => T): T {
-    return this.#store.run(frame, body);
+    const startedBy = frame?.scope && this.#nearestSubscriber;
+    return this.#store.run(startedBy ? { ...frame, startedBy } : frame, body);
   }
 
   /** The scope that a new step would join, if any. Phase two can take no steps. */

@@ -12,7 +12,7 @@ import {
 } from './initiator.js';
 import { checkFunction, checkOptionNames } from './options.js';
 import type { Scope } from './scope.js';
-import type { Service, Storage } from './service.js';
+import { blocksOwnDatabase, type Service, type Storage } from './service.js';
 import { encodeArguments, Try } from './tries.js';
 
 const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait'];
@@ -61,6 +61,12 @@ export async function callAction<Tx>(
 ): Promise<unknown> {
   const { name, options } = action;
   const scope = service.context.scopeFor(name);
+  if (blocksOwnDatabase(service, storage)) {
+    const message = `A subscriber cannot call ${name} on SQLite: it holds the only write lock, which the try needs. Do the work with its own tx, or in a saga that it begins with start().`;
+    const error = new TercetError('INVALID_ARGUMENT', message, scope?.membership);
+    scope?.fail({ error, action: name });
+    throw error;
+  }
   if (scope) return await new Try(service, storage, action, scope).run(() => encodeArguments(service, action, args));
   if (!options.root) {
     const message = `${name} was called outside a transaction. Wrap the call in tercet.transaction(), or in tercet.join() in a request handler, whose caller must use tercet.fetch() or tercet.call().`;

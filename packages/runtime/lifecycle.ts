@@ -38,7 +38,7 @@ export class Lifecycle<Tx> {
   }
 
   stop(): Promise<void> {
-    if (this.state === 'running') this.state = 'draining';
+    if (this.state === 'running' && this.#service.dependants.size === 0) this.state = 'draining';
     return this.#inTurn(() => this.#stop());
   }
 
@@ -99,7 +99,12 @@ export class Lifecycle<Tx> {
 
   async #stop(): Promise<void> {
     if (this.state === 'stopped') return;
+    const { dependants } = this.#service;
+    // While it still runs, because a subscriber in progress may start a transaction.
+    if (dependants.size > 0) await this.#stopDependants();
     this.state = 'draining';
+    // Any that were started meanwhile.
+    if (dependants.size > 0) await this.#stopDependants();
     const { link, activity, timings, environment } = this.#service;
     const { clock } = environment;
     const endMs = clock.monotonicMs() + timings.drainMs;
@@ -121,6 +126,13 @@ export class Lifecycle<Tx> {
       link.close();
     }
     this.state = 'stopped';
+  }
+
+  async #stopDependants(): Promise<void> {
+    const { dependants, environment } = this.#service;
+    const warn = (error: unknown): void =>
+      environment.logger.warn({ error: messageOf(error) }, 'messaging did not stop cleanly');
+    await Promise.all([...dependants].map((dependant) => dependant.stop().catch(warn)));
   }
 
   /** A branch that is done may unblock the next on this database, which should not have to wait for a restart. */

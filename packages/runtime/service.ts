@@ -20,6 +20,8 @@ export interface Service<Tx> {
   readonly link: Link;
   /** The transactions and joins in progress. */
   readonly activity: Activity;
+  /** What has been started on this instance, such as a bus. `stop` stops these first. */
+  readonly dependants: Set<{ stop(): Promise<void> }>;
   /** Throws unless it is started and not stopping. */
   refuseUnlessRunning(): void;
 }
@@ -30,4 +32,9 @@ export interface Storage<Tx> {
   readonly barrier: Barrier;
   /** Known once started. */
   identity: string;
+}
+
+/** Whether the running code holds the only write lock of the database, so that nothing it waits for could write. */
+export function blocksOwnDatabase<Tx>({ context }: Service<Tx>, storage: Storage<Tx> | undefined): boolean {
+  return storage?.runner.database.dialect === 'sqlite' && context.inSubscriber;
 }

@@ -82,6 +82,7 @@ export class Tercet<Tx = Knex.Transaction> {
       payloads: new Payloads(codec, options.encryption, environment.random),
       context,
       activity: new Activity(),
+      dependants: new Set(),
       refuseUnlessRunning: () => this.#refuseUnlessRunning(),
     };
     if (db !== undefined) {
@@ -103,7 +104,10 @@ export class Tercet<Tx = Knex.Transaction> {
     return this.#lifecycle.start();
   }
 
-  /** Refuses new transactions and joins, waits up to `drainMs` for work in progress, and disconnects. `db` stays open. */
+  /**
+   * Stops any started `Bus`, `MessageService` or `HalfMessages`. Then refuses new transactions and joins, waits up to
+   * `drainMs` for work in progress, and disconnects. `db` stays open.
+   */
   stop(): Promise<void> {
     return this.#lifecycle.stop();
   }

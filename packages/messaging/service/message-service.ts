@@ -70,6 +70,9 @@ export class MessageService<Tx = Knex.Transaction> {
     const service = this.#service;
     service.refuseUnlessRunning();
     await ask(service.link, { op: 'findPrepared', messageIds: [] });
+    // Again, in case Tercet stopped meanwhile.
+    service.refuseUnlessRunning();
+    service.dependants.add(this);
     const [local, checkBack] = [this.#local, this.#checkBack];
     // Outside any transaction, or the timers made here would carry it for ever.
     service.context.run(undefined, () => {
@@ -89,12 +92,13 @@ export class MessageService<Tx = Knex.Transaction> {
     });
   }
 
-  /** Waits up to `drainMs` for transactions and check-backs in progress. Call it before `tercet.stop()`. */
+  /** Waits up to `drainMs` for transactions and check-backs in progress. `tercet.stop()` does this too. */
   async stop(): Promise<void> {
     const { environment, timings } = this.#service;
     const stopped = this.#running?.map((part) => part.stop()) ?? [];
     this.#running = undefined;
     await settlesWithin(environment.clock, timings.drainMs, Promise.all([...stopped, this.#transactions.idle()]));
+    if (!this.#running) this.#service.dependants.delete(this);
   }
 
   /**
@@ -235,6 +239,8 @@ export class MessageService<Tx = Knex.Transaction> {
     if (message.id !== undefined) throw refuse('chooses the id itself. Give a businessKey to find the message by.');
     const { handler } = this.#service.context.frame;
     if (handler && !handler.ended) throw refuse('cannot run inside a handler. Use bus.publish(tercet.tx, …) there.');
+    if (this.#service.context.inSubscriber)
+      throw refuse('cannot run inside a subscriber. Use bus.publish(tx, …) there.');
     this.#service.refuseUnlessRunning();
     if (this.#running) return this.#local;
     throw new TercetError('UNAVAILABLE', 'The message service is not running. Await messages.start() first.');

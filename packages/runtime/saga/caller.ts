@@ -8,7 +8,7 @@ import { unpackValues } from '../../protocol/saga-values.js';
 import { copyOf, statusOf, type TransactionStatus } from '../decisions.js';
 import { checkStartOptions, nest } from '../initiator.js';
 import { checkOptionNames } from '../options.js';
-import type { Service, Storage } from '../service.js';
+import { blocksOwnDatabase, type Service, type Storage } from '../service.js';
 import { currentTraceparent, noteTransaction, traced } from '../tracing.js';
 import { checkWait, finishWait, outcomeUnknown, waitLikeFirstRun, waitUntil } from '../waiting.js';
 import type { Definition } from './definition.js';
@@ -96,7 +96,7 @@ class Caller<Tx> {
 
   async #enter<T>(waits: boolean, body: () => Promise<T>): Promise<T> {
     const service = this.#service;
-    const { name } = this.#definition;
+    const { name, plan } = this.#definition;
     const { scope, handler } = service.context.frame;
     if (scope) {
       const message = `Saga ${name} cannot be used inside a transaction, whose cancel would not undo it. Start it afterwards.`;
@@ -104,6 +104,10 @@ class Caller<Tx> {
     }
     if (waits && handler?.setting.local && !handler.ended) {
       const message = `A handler cannot wait for saga ${name} while it holds a local transaction. Use start(), with a key.`;
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    if (waits && blocksOwnDatabase(service, this.#storage) && plan.some(({ own }) => own)) {
+      const message = `A subscriber cannot wait for saga ${name} on SQLite: it holds the only write lock, which the steps need. Use start(), with { key: message.id }.`;
       throw new TercetError('INVALID_ARGUMENT', message);
     }
     if (!handler) service.refuseUnlessRunning();
