@@ -175,9 +175,49 @@ describeEngines('the outbox', (engine) => {
       for (const n of ['2', '3']) await shop.bus.publish(tx, 'audit', n, { key: 'k' });
       await shop.bus.publish(tx, 'paid', 'b', { key: 'k' });
     });
-    await stock.expectEffects('a', 'b');
+    // Now that its topic has a subscriber, a failed send holds up its whole key.
+    const offers = broker.offered.length;
+    await until(() => broker.offered.length > offers + 3, 'retries');
     broker.fault = () => undefined;
     await auditor.expectEffects('1', '2', '3');
+    await stock.expectEffects('a', 'b');
+    expect(broker.accepted.map((message) => eventIn(message).data)).toEqual(['a', '1', '2', '3', 'b']);
+  });
+
+  test('messages that all outwait subscriberWaitMs reach a late first subscriber in order', async () => {
+    const { rig, shop, stock } = await pair({ subscriberWaitMs: 1 });
+    const topics = ['opened', 'billed', 'closed', 'opened', 'closed', 'billed'];
+    for (const [n, topic] of topics.entries()) await shop.publish(topic, String(n), { key: 'k' });
+    await shop.publish('paid', 'passes', { key: 'k' });
+    await stock.expectEffects('passes');
+    await shop.bus.stop();
+    // The oldest is the last to fall due.
+    await shop
+      .db('tercet_outbox')
+      .where({ topic: 'opened', state: 'retry' })
+      .update({ due_ms: Date.now() + 300 });
+    const late = await rig.node('late', { on: { opened: true, billed: true, closed: true } });
+    await shop.bus.start();
+    await late.expectEffects('0', '1', '2', '3', '4', '5');
+  });
+
+  test('an old message with no subscriber is seldom retried, yet neither delays its key nor loses its place', async () => {
+    const { rig, shop, stock } = await pair({ start: false, retryBaseMs: NEVER_MS, retryCapMs: NEVER_MS });
+    await shop.publish('opened', 'old', { key: 'k' });
+    await shop.db('tercet_outbox').update({ ready_ms: Date.now() - 86_400_000 });
+    await shop.publish('unheard', 'young');
+    const before = Date.now();
+    await shop.bus.start();
+    await until(async () => (await shop.count('outbox', { state: 'retry' })) === 2, 'the refusals');
+    const dueMs = async (topic: string) => Number((await shop.db('tercet_outbox').where({ topic }).first()).due_ms);
+    expect(await dueMs('opened')).toBeGreaterThan(before + 100_000);
+    expect(await dueMs('unheard')).toBeLessThan(Date.now() + 100_000);
+
+    for (const body of ['a', 'b', 'c']) await shop.publish('paid', body, { key: 'k' });
+    await stock.expectEffects('a', 'b', 'c');
+    const late = await rig.node('late', { on: { opened: true, closed: true } });
+    await shop.publish('closed', 'new', { key: 'k' });
+    await late.expectEffects('old', 'new');
   });
 
   test('a slow send holds no transaction open and holds up no other key', async () => {

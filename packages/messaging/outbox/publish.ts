@@ -111,7 +111,7 @@ export async function insertPublication(store: Store, sql: SqlRunner, publicatio
   const { service } = store;
   const { nowMs } = store.sql;
   const key = delayMs === 0 ? details.key : undefined;
-  const [lane, topicLane] = key === undefined ? [null, null] : [digestOf(service, key), digestOf(service, key, topic)];
+  const lane = key === undefined ? null : digestOf(service, key);
   // Held to the commit, so that `seq` rises in the order of the key's commits. It always changes the row, because
   // only that makes a conflict on Galera. SQLite has one writer at a time anyway.
   if (lane !== null && store.dialect !== 'sqlite') {
@@ -121,7 +121,7 @@ export async function insertPublication(store: Store, sql: SqlRunner, publicatio
     );
   }
   await sql.query(
-    `INSERT INTO tercet_outbox (service, topic, id, state, created_ms, ready_ms, due_ms, lane, topic_lane, size, details, event) VALUES (?, ?, ?, 'new', ${nowMs}, ${nowMs} + ?, ${nowMs} + ?, ?, ?, ?, ?, ?)`,
-    [service, topic, id, delayMs, delayMs, lane, topicLane, event.length, packJson(details), event],
+    `INSERT INTO tercet_outbox (service, topic, id, state, created_ms, ready_ms, due_ms, lane, size, details, event) VALUES (?, ?, ?, 'new', ${nowMs}, ${nowMs} + ?, ${nowMs} + ?, ?, ?, ?, ?)`,
+    [service, topic, id, delayMs, delayMs, lane, event.length, packJson(details), event],
   );
 }

@@ -4,8 +4,9 @@ import { type Consumer, PAGE_ROWS } from '../queue/pump.js';
 import { Queue } from '../queue/queue.js';
 import type { PendingState, QueueTable } from '../queue/table.js';
 import type { BusSettings } from '../settings.js';
-import { outgoingColumns, readRuns, type Run } from './runs.js';
-import { describeRefusal, settle } from './settle.js';
+import { passUnheard } from './passing.js';
+import { type Outgoing, outgoingColumns, readRuns, type Run } from './runs.js';
+import { describeRefusal, settle, wakeIfGivingWay } from './settle.js';
 
 /** One batch can be claimed while another is sent and a third is settled. */
 const BATCHES_MAX = 3;
@@ -26,6 +27,8 @@ export class Relay {
   /** Once set, no run goes past its first message. */
   stopping = false;
   #warnedAtMs = -Infinity;
+  /** Until it has met one, parking wakes nothing, and the poll finds the heads that other instances put off. */
+  #metGivingWay = false;
 
   constructor(
     private readonly table: QueueTable,
@@ -39,6 +42,10 @@ export class Relay {
     let batches = 0;
     return {
       columns: outgoingColumns(this.table),
+      whenFollowed: wakeIfGivingWay(this.table),
+      afterParking: () => {
+        if (state === 'new' && this.#metGivingWay) this.queue.wake('retry');
+      },
       room: () => (batches < BATCHES_MAX ? PAGE_ROWS : 0),
       prepare: async (sql, batch) => ({ claim: batch.claim, runs: await readRuns(this.table, sql, batch) }),
       consume: async (work) => {
@@ -55,11 +62,13 @@ export class Relay {
   async #relay({ claim, runs }: Work, state: PendingState): Promise<void> {
     const { table, settings } = this;
     await this.#send(runs);
+    if (!this.stopping) await passUnheard(table, settings, runs, (wave) => this.#offer(wave));
+    this.#metGivingWay ||= runs.some(({ givesWay }) => givesWay);
     await table.store.run((sql) => settle(table, sql, settings, claim, runs));
     if (state === 'retry') this.queue.wake('new');
     else if (runs.some(({ rows, sent }) => sent === 0 || rows[0]?.receipts)) this.queue.wake('retry');
     this.#warnOfRefusals(runs);
-    if (state === 'retry' && !this.stopping && runs.every(({ sent }) => sent === 0)) {
+    if (state === 'retry' && !this.stopping && runs.every(({ sent, passer }) => sent === 0 && !passer)) {
       await sleep(table.store.environment.clock, runs.length * FRUITLESS_PAUSE_MS_PER_ROW);
     }
   }
@@ -67,7 +76,7 @@ export class Relay {
   /** In waves, each of which holds the next message of every run, and no key twice. */
   async #send(runs: readonly Run[]): Promise<void> {
     const goesOn = ({ rows, sent, refusal }: Run): boolean =>
-      !refusal && rows[sent]?.mustStepAside === false && (sent === 0 || !this.stopping);
+      !refusal && sent < rows.length && (sent === 0 || !this.stopping);
     for (let open = runs.filter(goesOn); open.length > 0; open = open.filter(goesOn)) {
       const keys = new Set<string>();
       // Delayed and resent messages are in no lane, so two runs can have one key.
@@ -75,13 +84,20 @@ export class Relay {
         const key = rows[0]?.message.key;
         return key === undefined || (!keys.has(key) && keys.add(key));
       });
-      const results = await this.connection.send(wave.map(({ rows, sent }) => rows[sent]!.message));
+      const refusals = await this.#offer(wave.map(({ rows, sent }) => rows[sent]!));
       for (const [index, run] of wave.entries()) {
-        const result = results[index] ?? { kind: 'failed', error: new Error('The transport gave no result.') };
-        if (result.kind === 'sent') run.sent++;
-        else run.refusal = result;
+        run.refusal = refusals[index];
+        if (!run.refusal) run.sent++;
       }
     }
+  }
+
+  async #offer(wave: readonly Outgoing[]): Promise<Run['refusal'][]> {
+    const results = await this.connection.send(wave.map(({ message }) => message));
+    return wave.map((_, index) => {
+      const result = results[index] ?? { kind: 'failed', error: new Error('The transport gave no result.') };
+      return result.kind === 'sent' ? undefined : result;
+    });
   }
 
   #warnOfRefusals(runs: readonly Run[]): void {

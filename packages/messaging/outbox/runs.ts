@@ -20,31 +20,31 @@ export interface Outgoing {
   readonly sends: number;
   readonly failures: number;
   readonly waitedMs: number;
-  /** Whether it could leave its key's lane for that of its key and topic. */
-  readonly mayStepAside: boolean;
-  /** Whether it must, because an earlier message of its key and topic has. */
-  readonly mustStepAside: boolean;
 }
 
 /** Messages to send one after another. Only the first is claimed. */
 export interface Run {
+  readonly head: Locked;
   readonly rows: readonly Outgoing[];
   /** How many of them have been sent. */
   sent: number;
   /** Why the next was not. */
   refusal?: Exclude<SendResult, { kind: 'sent' }>;
+  /** Set if its head has waited out `subscriberWaitMs`, and nothing else holds up its key. */
+  givesWay?: boolean;
+  /** The message that was sent in place of its head. */
+  passer?: Outgoing;
 }
 
 export function outgoingColumns(table: QueueTable): string {
-  const asideHead = table.laneQuery('n.seq', 't.topic_lane');
-  return `id, topic, topic_lane, details, event, sends, failures, created_ms, ready_ms, ${table.store.sql.nowMs} - ready_ms AS waited_ms, CASE WHEN lane <> topic_lane THEN (${asideHead}) END AS aside_head`;
+  return `id, topic, details, event, sends, failures, created_ms, ready_ms, ${table.store.sql.nowMs} - ready_ms AS waited_ms`;
 }
 
 export async function readRuns(table: QueueTable, sql: SqlRunner, { heads }: Batch): Promise<Run[]> {
   const followed = heads.filter(({ lane, followed }) => lane !== null && followed);
   const followers = followed.length > 0 && followed.length <= RUNS_MAX ? await readFollowers(table, sql, followed) : [];
   const behind = groupBy(followers, ({ lane }) => lane);
-  return heads.map((head) => ({ rows: [head, ...(behind.get(head.lane) ?? [])].map(toOutgoing), sent: 0 }));
+  return heads.map((head) => ({ head, rows: [head, ...(behind.get(head.lane) ?? [])].map(toOutgoing), sent: 0 }));
 }
 
 async function readFollowers(table: QueueTable, sql: SqlRunner, heads: readonly Locked[]): Promise<Locked[]> {
@@ -56,7 +56,11 @@ async function readFollowers(table: QueueTable, sql: SqlRunner, heads: readonly 
   );
   // In the order of `seq`, so that what fits leaves no gap in any lane.
   const all = sizes.rows.map(({ seq, size }) => ({ seq: Number(seq), size: Number(size) }));
-  const seqs = seqsOf(withinBytes(all.sort(bySeq), BATCH_MAX_BYTES));
+  return readRows(table, sql, seqsOf(withinBytes(all.sort(bySeq), BATCH_MAX_BYTES)));
+}
+
+/** Those that still exist, in order. */
+export async function readRows(table: QueueTable, sql: SqlRunner, seqs: readonly number[]): Promise<Locked[]> {
   if (seqs.length === 0) return [];
   const { rows } = await sql.query(
     `SELECT seq, lane, followed, ${outgoingColumns(table)} FROM tercet_outbox t WHERE seq IN ${marks(seqs)}`,
@@ -69,7 +73,7 @@ function bySeq(a: { seq: number }, b: { seq: number }): number {
   return a.seq - b.seq;
 }
 
-function toOutgoing({ seq, lane, row }: Locked): Outgoing {
+export function toOutgoing({ seq, row }: Locked): Outgoing {
   const { key, requiredSubscribers = [], receipts = false } = unpackJson<OutboxDetails>(row.details);
   const [timeMs, readyMs] = [Number(row.created_ms), Number(row.ready_ms)];
   const bytes = stampEvent(row.event as Uint8Array, { timeMs, dueMs: readyMs > timeMs ? readyMs : undefined });
@@ -80,7 +84,5 @@ function toOutgoing({ seq, lane, row }: Locked): Outgoing {
     sends: Number(row.sends),
     failures: Number(row.failures),
     waitedMs: Number(row.waited_ms),
-    mayStepAside: lane !== null && lane !== row.topic_lane,
-    mustStepAside: row.aside_head !== null,
   };
 }

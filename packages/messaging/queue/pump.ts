@@ -4,7 +4,15 @@ import { messageOf } from '../../core/errors.js';
 import { newIdentity } from '../../core/ids.js';
 import type { SqlRunner } from '../../runtime/database/port.js';
 import type { Leases } from './leases.js';
-import { type Candidate, LIST_MAX, type Locked, type PendingState, type QueueTable, seqsOf } from './table.js';
+import {
+  type Assignment,
+  type Candidate,
+  LIST_MAX,
+  type Locked,
+  type PendingState,
+  type QueueTable,
+  seqsOf,
+} from './table.js';
 
 /** A page of followers and their heads fits one list. */
 export const PAGE_ROWS = Math.floor(LIST_MAX / 2);
@@ -28,6 +36,10 @@ export interface Consumer<Work> {
   readonly columns: string;
   /** If given, other topics are left to other instances. */
   readonly topics?: readonly string[];
+  /** Applied to a head when a row is parked behind it. */
+  readonly whenFollowed?: Assignment;
+  /** Called once that has been committed. */
+  afterParking?(): void;
   /** How many rows it would take now. */
   room(): number;
   /** Runs in the transaction that claims the batch. */
@@ -69,6 +81,7 @@ export class Pump<Work> {
       this.#claim(sql, room, limit),
     );
     if (claimed) void this.#consume(claimed.batch, claimed.work);
+    if (moved > 0) this.consumer.afterParking?.();
     const heads = claimed?.batch.heads.length ?? 0;
     this.#metFollowers = followers > due / 2;
     this.#blockedPasses = due > 0 && heads + moved === 0 ? this.#blockedPasses + 1 : 0;
@@ -84,7 +97,7 @@ export class Pump<Work> {
     const page = await table.scan(sql, { state, topics: consumer.topics, withinMs: pollIntervalMs, limit, offset });
     const due = page.filter(({ dueInMs }) => dueInMs <= 0);
     const followers = due.filter(({ seq, head }) => seq !== head);
-    const { parked, left } = await table.park(sql, followers);
+    const { parked, left } = await table.park(sql, followers, consumer.whenFollowed);
     const putOff = this.#blockedPasses >= BLOCKED_PASSES_MAX ? left : [];
     await table.update(sql, putOff, `due_ms = ${nowMs} + ?`, [pollIntervalMs]);
     const found = {

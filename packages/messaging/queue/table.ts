@@ -41,6 +41,12 @@ export interface Locked {
   readonly row: Row;
 }
 
+/** Part of an UPDATE's SET clause. */
+export interface Assignment {
+  readonly text: string;
+  readonly values: readonly SqlValue[];
+}
+
 export interface Scan {
   readonly state: PendingState;
   readonly topics?: readonly string[];
@@ -80,14 +86,23 @@ export class QueueTable {
   }
 
   /** Parks the followers whose heads it can lock. Says how many it parked, and which it locked but had to leave. */
-  async park(sql: SqlRunner, followers: readonly Candidate[]): Promise<{ parked: number; left: number[] }> {
+  async park(
+    sql: SqlRunner,
+    followers: readonly Candidate[],
+    toHeads?: Assignment,
+  ): Promise<{ parked: number; left: number[] }> {
     const locked = await this.lock(sql, [...new Set(followers.flatMap(({ seq, head }) => [seq, head]))], {
       skipLocked: true,
     });
     const lanes = new Map(locked.map(({ seq, lane }) => [seq, lane]));
     const ours = followers.filter(({ seq, lane }) => lanes.get(seq) === lane);
     const parkable = ours.filter(({ head, lane }) => lanes.get(head) === lane);
-    await this.update(sql, [...new Set(parkable.map(({ head }) => head))], 'followed = followed + 1');
+    await this.update(
+      sql,
+      [...new Set(parkable.map(({ head }) => head))],
+      `followed = followed + 1${toHeads ? `, ${toHeads.text}` : ''}`,
+      toHeads?.values,
+    );
     await this.update(sql, seqsOf(parkable), `due_ms = ${PARKED_MS}`);
     return { parked: parkable.length, left: seqsOf(ours.filter(({ head, lane }) => lanes.get(head) !== lane)) };
   }
