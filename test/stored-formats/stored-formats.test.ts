@@ -1,28 +1,20 @@
 // Each folder of fixtures is what a release left on disk. Never edit one: add another when a format changes.
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { temporaryDirectory } from '../support/cleanup.js';
 import { openKnex } from '../support/servers/connect.js';
 import { until } from '../support/wait.js';
+import { FIXTURES, fixturesWith, restore } from './restore.js';
 import { ITEM, openShop, WRITTEN_MS } from './shop.js';
 
-const FIXTURES = join(import.meta.dirname, 'fixtures');
 /** Past the timeouts, leases and retry times in the fixtures, and within their holds and the retention. */
 const NOW_MS = WRITTEN_MS + 60 * 60_000;
 const HOLD_MS = 60_000;
 
-describe.each(readdirSync(FIXTURES))('what release %s stored', (release) => {
+describe.each(fixturesWith('shop'))('what release %s stored', (release) => {
   async function open() {
-    const directory = temporaryDirectory('formats');
-    const [store, shopUrl] = ['log', 'shop'].map((name) => {
-      const path = join(directory, `${name}.db`);
-      new Sqlite(path).exec(readFileSync(join(FIXTURES, release, `${name}.sql`), 'utf8')).close();
-      return `sqlite:${path}`;
-    });
-    const db = openKnex(shopUrl!);
-    const shop = await openShop(store!, db, NOW_MS);
+    const db = openKnex(`sqlite:${restore(release, 'shop')}`);
+    const shop = await openShop(`sqlite:${restore(release, 'log')}`, db, NOW_MS);
     onTestFinished(() =>
       shop.tercet
         .stop()
