@@ -159,8 +159,8 @@ export const BUGS: readonly Bug[] = [
   simulated(
     'step-in-flight-not-compensated',
     SAGA,
-    'work.filter((item) => item.sentMs !== undefined)',
-    'work.filter((item) => item.sentMs !== undefined && branchOf(transaction, item).result !== undefined)',
+    "item.phase === 'run' && item.sentMs !== undefined",
+    "item.phase === 'run' && item.sentMs !== undefined && branchOf(transaction, item).result !== undefined",
   ),
   simulated(
     'point-of-no-return-not-asked',

@@ -147,6 +147,31 @@ describeEngines('a point of no return', (engine) => {
     expect([await buy.result(transactionId), runs]).toMatchObject([{ pay: 'receipt' }, 2]);
     lost.release();
   });
+
+  test('that is external is not compensated while such a rerun is still going', async () => {
+    const bank = await (await World.create(engine)).bank('bank', { externalGraceMs: 1 });
+    const [first, rerun] = [hold(), hold()];
+    const runs = [() => first.hook().then(() => fail()), rerun.hook];
+    const pay = step(bank, 'pay', { external: true, run: () => (runs.shift() ?? fail)() });
+    const buy = bank.tercet.saga('buy', [{ ...pay, pointOfNoReturn: true }], { timeoutMs: SHORT_TIMEOUT_MS });
+    bank.wire.holdWork();
+    const { transactionId } = await buy.start(0);
+    const ran = bank.wire.deliver({ ...(await until(() => bank.wire.work[0], 'the step')), remainingMs: MINUTE_MS });
+    await first.reached;
+    // The coordinator never hears of this delivery of the question. The next one's rerun throws.
+    void bank.wire.deliver({ ...(await until(() => bank.wire.work[1], 'the question')), remainingMs: -MINUTE_MS });
+    await rerun.reached;
+    first.release();
+    await ran;
+    await bank.wire.releaseWork(2);
+
+    const cancels = () => bank.wire.work.filter(({ phase }) => phase === 'cancel').length;
+    await until(() => cancels() > 1 || bank.began.includes('pay.compensate'), 'the compensation to be tried');
+    expect(bank.began).not.toContain('pay.compensate');
+    rerun.release();
+    await reaches(bank.tercet, transactionId, 'cancelled');
+    expect(bank.began.at(-1)).toBe('pay.compensate');
+  });
 });
 
 describeEngines("another service's step", (engine) => {

@@ -24,16 +24,14 @@ export function workOf(
   nowMs: number,
   timeoutMs: number,
 ): Omit<Work, 'workId'> {
-  const { id: transactionId, saga, status, deadlineMs } = transaction;
+  const { id: transactionId, saga, deadlineMs } = transaction;
   const { position, action, payload, step } = branchOf(transaction, item);
   const work = { transactionId, position, action, phase: item.phase, timeoutMs };
   if (!saga || !step) return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs: deadlineMs - nowMs };
-  const { sentMs = nowMs } = transaction.work.find(({ branch }) => branch === item.branch) ?? {};
-  const runEndMs = Math.min(sentMs + timeoutMs, status === 'confirming' ? Infinity : deadlineMs);
   return {
     ...work,
     payload: valuesOf(saga.input, stepsBefore(transaction, item.branch)),
-    remainingMs: runEndMs - nowMs,
+    remainingMs: runEndMs(transaction, item, nowMs, timeoutMs) - nowMs,
     step: { name: step.name, resultMaxBytes: resultRoomBytes(transaction, item.branch) },
   };
 }
@@ -81,6 +79,14 @@ export function detailOf(transaction: Transaction): TransactionDetail {
     branches,
     saga: saga?.name,
   };
+}
+
+/** The deadline of the step's last run. A compensation also waits for a resolve's rerun, which has time of its own. */
+function runEndMs({ work, status, deadlineMs }: Transaction, item: WorkItem, nowMs: number, timeoutMs: number): number {
+  const sentMs = (wanted: WorkItem['phase']): number | undefined =>
+    work.find(({ branch, phase }) => branch === item.branch && phase === wanted)?.sentMs;
+  const endMs = Math.min((sentMs('run') ?? nowMs) + timeoutMs, status === 'confirming' ? Infinity : deadlineMs);
+  return item.phase === 'cancel' ? Math.max(endMs, (sentMs('resolve') ?? -Infinity) + timeoutMs) : endMs;
 }
 
 function resultOf({ saga, status, branches, result }: Transaction): Uint8Array | undefined {

@@ -52,7 +52,7 @@ export interface WorkItem {
   readonly lastError?: string;
   readonly stuck?: true;
   readonly done?: true;
-  /** When a run was last leased. Without it, the step cannot have had an effect. */
+  /** When a run was last leased, or a resolve, which may rerun it. Without it, the step can have had no effect. */
   readonly sentMs?: number;
   /** How often a run threw. These count against the step's policy, and `failures` do not. */
   readonly rejections?: number;

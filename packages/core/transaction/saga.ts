@@ -150,7 +150,7 @@ function firstRun({ branches }: Transaction, branch: number, mayCancel: boolean,
 /** Every step that was ever sent gets a cancel, even one that failed: only its barrier knows whether a run committed. */
 function compensate(transaction: Transaction, reason: Reason, at: Moment): Transaction {
   const work = transaction.work.map(closed);
-  const sent = work.filter((item) => item.sentMs !== undefined).reverse();
+  const sent = work.filter((item) => item.phase === 'run' && item.sentMs !== undefined).reverse();
   sent.forEach(({ branch }, place) => {
     work.push({ branch, phase: 'cancel', after: place === 0 ? undefined : [work.length - 1] });
   });

@@ -61,7 +61,7 @@ export function leaseWork(
     const granted = isUnclaimed(item) && item.dueMs <= nowMs ? grant(item) : undefined;
     if (!granted) return item;
     const { lease, database } = granted;
-    if (item.phase !== 'run') return { ...item, lease };
+    if (item.phase === 'confirm' || item.phase === 'cancel') return { ...item, lease };
     const branch = branchOf(transaction, item);
     if (branch.database === ANY_DATABASE) branches = branches.with(item.branch, { ...branch, database });
     return { ...item, lease, sentMs: nowMs };

@@ -68,8 +68,9 @@ export function checkEffect(world: World, saga: SagaRecord, effect: StepEffect, 
 
 /** From then on an external step's effect is outside the guarantee. */
 function isPastGrace(world: World, { plan, logged }: SagaRecord, index: number, workTimeoutMs: number): boolean {
-  const sentMs = logged.work.find(({ branch }) => branch === index)?.sentMs ?? Infinity;
-  const deadlineMs = Math.min(sentMs + workTimeoutMs, logged.createdMs + (plan.timeoutMs ?? Infinity));
+  const [run, rerun] = logged.work.filter(({ branch, phase }) => branch === index && phase !== 'cancel');
+  const runEndMs = Math.min((run?.sentMs ?? Infinity) + workTimeoutMs, logged.createdMs + (plan.timeoutMs ?? Infinity));
+  const deadlineMs = Math.max(runEndMs, (rerun?.sentMs ?? 0) + workTimeoutMs);
   return EPOCH_MS + world.scheduler.nowMs >= deadlineMs + EXTERNAL_GRACE_MS;
 }
 

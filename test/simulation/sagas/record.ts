@@ -102,6 +102,8 @@ export function workName(phase: StepEffect['phase'], index: number): StepWork {
 export function outcomesIn({ branches, work }: LoggedSaga): StepWork[] {
   return work.flatMap(({ branch, phase, done, sentMs }) => {
     if (phase === 'cancel') return done ? [workName('compensation', branch)] : [];
-    return sentMs !== undefined && branches[branch]?.result !== undefined ? [workName('step', branch)] : [];
+    return phase === 'run' && sentMs !== undefined && branches[branch]?.result !== undefined
+      ? [workName('step', branch)]
+      : [];
   });
 }
