@@ -96,7 +96,6 @@ export class Outbox {
       ...{ created_ms: time, ready_ms: time, due_ms: time },
       id,
       lane: endingIn('lane', 32, key),
-      topic_lane: endingIn('topic_lane', 32, key),
       details: withKey('details'),
       event: dialect.replaceInBytes(withKey('event'), 'id', id),
     };

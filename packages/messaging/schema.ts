@@ -72,7 +72,6 @@ export function busDdl(dialect: Dialect): string[] {
   const outboxColumns = [
     id,
     'created_ms BIGINT NOT NULL',
-    `topic_lane ${types.ascii(32)}`,
     'sends INTEGER NOT NULL DEFAULT 0',
     `receipts ${types.bytes}`,
   ];
