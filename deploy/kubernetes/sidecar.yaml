@@ -12,8 +12,8 @@ spec:
     metadata:
       labels: { app: bank-a }
     spec:
-      # The pause below, the service's drain of 10 s, and the coordinator's three steps of up to 5 s each.
-      terminationGracePeriodSeconds: 45
+      # The pause below, the drains of the service and its bus at 10 s each, and the coordinator's steps at 5 s each.
+      terminationGracePeriodSeconds: 50
       # A Service named tercet would otherwise set TERCET_* variables.
       enableServiceLinks: false
       initContainers:
@@ -49,7 +49,7 @@ spec:
             capabilities: { drop: [ALL] }
       containers:
         # Your service, with coordinator: '127.0.0.1:7091'. On SIGTERM it closes its HTTP server, then awaits
-        # bus.stop() and tercet.stop().
+        # tercet.stop().
         - name: bank-a
           image: bank-a:latest
           lifecycle:
