@@ -24,6 +24,8 @@ export interface Settings {
   pendingMax: number;
   /** The most participants that may be connected at once. */
   streamsMax: number;
+  /** The most connections to the log for reading transactions, and as many again for messages. */
+  poolSize: number;
   /** How long a stop waits for requests and work in progress. */
   drainMs: number;
   /** How long a message stays prepared before its producer is asked. The wait then doubles, up to `checkCapMs`. */
@@ -49,6 +51,7 @@ export const DEFAULT_SETTINGS: Readonly<Settings> = {
   retentionMs: 3 * 24 * 60 * 60_000,
   pendingMax: 5_000,
   streamsMax: 2_000,
+  poolSize: 4,
   drainMs: 5_000,
   checkAfterMs: 10_000,
   checkCapMs: 5 * 60_000,

@@ -1,11 +1,12 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { describeStore, logAt } from '../../packages/coordinator/log/index.js';
 import { temporaryDirectory } from '../support/cleanup.js';
 import { createDatabase, describeEngines } from '../support/databases.js';
 import { freePort } from '../support/ports.js';
+import { startProxy } from '../support/proxy.js';
 import { queryOnce, withPort } from '../support/servers/connect.js';
 import { created, failureOf, idOf, made, openLog, range, runSql, unopenedLog, updated } from './log-fixtures.js';
 
@@ -147,6 +148,22 @@ describeEngines(
       const { url } = await createDatabase(engine);
       await queryOnce(url, `CREATE DATABASE ${new URL(url).pathname.slice(1)}_l1 ENCODING 'LATIN1' TEMPLATE template0`);
       expect((await failureOf(unopenedLog(`${url}_l1`).open())).message).toMatch(/LATIN1.*UTF8/);
+    });
+  },
+  ['postgres'],
+);
+
+describeEngines(
+  "the log's pool",
+  (engine) => {
+    test.each([1, 6])('opens %i connections for a burst of reads, if that is its size', async (poolSize) => {
+      const { url } = await createDatabase(engine);
+      const proxy = await startProxy(Number(new URL(url).port));
+      const log = logAt(withPort(url, proxy.port), poolSize);
+      onTestFinished(() => log.close().then(() => proxy.close()));
+      await log.open();
+      await Promise.all(range(20).map((n) => log.read([idOf(n)])));
+      expect(proxy.connections).toBe(poolSize);
     });
   },
   ['postgres'],

@@ -8,9 +8,9 @@ export { migrationSql, PROGRAM_VERSION as LATEST_SCHEMA_VERSION } from './migrat
 export { describeStore } from './store-url.js';
 
 /** Checks the URL at once. Nothing is loaded or connected until `open`. */
-export function logAt(storeUrl: string): Log {
+export function logAt(storeUrl: string, poolSize?: number): Log {
   const store = parseStoreUrl(storeUrl);
-  return new SqlLog(store.label, () => loadDriver(store));
+  return new SqlLog(store.label, () => loadDriver(store), poolSize);
 }
 
 export function dialectOf(storeUrl: string): Dialect['name'] {

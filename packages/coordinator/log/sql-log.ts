@@ -2,6 +2,7 @@ import { messageOf, TercetError } from '../../core/errors.js';
 import { isTransactionId } from '../../core/ids.js';
 import { NAME_MAX_CHARS } from '../../core/limits.js';
 import type { TransactionSummary } from '../../core/messages.js';
+import { DEFAULT_SETTINGS } from '../settings.js';
 import type { Driver, Session } from './driver.js';
 import type { MessageStores } from './message-port.js';
 import type { WithStatements } from './message-sql.js';
@@ -30,9 +31,11 @@ const OPERATION_TIMEOUT_MS = 5_000;
 const MIGRATION_TIMEOUT_MS = 120_000;
 
 /** Each use has sessions of its own, opened as needed, so that no listing or flood of messages holds up a write. */
-const SESSIONS = { writers: 2, others: 4, messages: 4, searches: 1, operators: 2 };
+function sessionsFor(poolSize: number): Record<PoolName, number> {
+  return { writers: 2, others: poolSize, messages: poolSize, searches: 1, operators: 2 };
+}
 
-type PoolName = keyof typeof SESSIONS;
+type PoolName = 'writers' | 'others' | 'messages' | 'searches' | 'operators';
 
 /** Past 1,000 values, MariaDB plans an IN list as a join. */
 const VALUES_PER_STATEMENT = 500;
@@ -58,10 +61,12 @@ export class SqlLog implements Log {
   readonly operator: OperatorStores;
   readonly #label: string;
   readonly #loadDriver: () => Promise<Driver>;
+  readonly #poolSize: number;
   #connected: Connected | undefined;
   #closings = 0;
 
-  constructor(label: string, loadDriver: () => Promise<Driver>) {
+  constructor(label: string, loadDriver: () => Promise<Driver>, poolSize = DEFAULT_SETTINGS.poolSize) {
+    this.#poolSize = poolSize;
     this.#label = label;
     this.#loadDriver = loadDriver;
     const withStatements: WithStatements = (pool, work) =>
@@ -91,7 +96,7 @@ export class SqlLog implements Log {
     const closings = this.#closings;
     const driver = await this.#loadDriver();
     if (closings !== this.#closings) throw this.#notOpen();
-    const { others } = (this.#connected ??= connectedTo(driver)).pools;
+    const { others } = (this.#connected ??= connectedTo(driver, this.#poolSize)).pools;
     try {
       const current = await others.run(OPERATION_TIMEOUT_MS, (session) => identityIfCurrent(driver, session));
       if (current === undefined && !createSchema) {
@@ -277,10 +282,10 @@ export class SqlLog implements Log {
   }
 }
 
-function connectedTo(driver: Driver): Connected {
+function connectedTo(driver: Driver, poolSize: number): Connected {
   const newSession = (): Session => driver.newSession();
   const only = driver.singleSession ? new Pool(newSession, 1) : undefined;
-  const pools = Object.entries(SESSIONS).map(([name, size]) => [name, only ?? new Pool(newSession, size)]);
+  const pools = Object.entries(sessionsFor(poolSize)).map(([name, size]) => [name, only ?? new Pool(newSession, size)]);
   return { driver, queries: new Queries(driver.dialect), pools: Object.fromEntries(pools) as Connected['pools'] };
 }
 
