@@ -38,7 +38,11 @@ export class Coordinator implements Transport {
     this.#environment = systemEnvironment(logger);
     const transport = brokerFrom(broker);
     this.#newEngine = () =>
-      new Engine(logAt(store, settings.poolSize), settings, this.#environment, transport, { store, redactArguments, createSchema });
+      new Engine(logAt(store, settings.poolSize), settings, this.#environment, transport, {
+        store,
+        redactArguments,
+        createSchema,
+      });
     this.#engine = this.#newEngine();
     this.label = `embedded (${describeStore(store)})`;
   }

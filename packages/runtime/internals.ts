@@ -11,7 +11,7 @@ export interface Internals<Tx> {
 const internals = new WeakMap<object, Internals<unknown>>();
 
 export function exposeInternals<Tx>(tercet: object, parts: Internals<Tx>): void {
-  internals.set(tercet, parts as Internals<unknown>);
+  internals.set(tercet, parts);
 }
 
 export function internalsOf<Tx>(tercet: { readonly tx: Tx }): Internals<Tx> {
