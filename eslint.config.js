@@ -2,7 +2,17 @@ import js from '@eslint/js';
 import { defineConfig, globalIgnores } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
-const PACKAGES = ['core', 'protocol', 'runtime', 'coordinator', 'messaging', 'brokers', 'integrations', 'examples'];
+const PACKAGES = [
+  'core',
+  'protocol',
+  'runtime',
+  'coordinator',
+  'messaging',
+  'brokers',
+  'integrations',
+  'testing',
+  'examples',
+];
 
 /**
  * Keeps the source of one package from importing others. Tests may wire any of them together.
@@ -52,6 +62,18 @@ export default defineConfig(
       '@typescript-eslint/no-unsafe-return': 'off',
       '@typescript-eslint/require-await': 'off',
       '@typescript-eslint/unbound-method': 'off',
+    },
+  },
+  {
+    files: ['test/**/*.ts', '**/*.test.ts'],
+    rules: {
+      'no-restricted-properties': [
+        'error',
+        ...['runIf', 'skipIf'].map((property) => ({
+          property,
+          message: 'A skipped test fails CI. Declare it only where it applies, or use describeUnless.',
+        })),
+      ],
     },
   },
   {

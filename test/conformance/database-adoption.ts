@@ -60,44 +60,46 @@ export function adoption<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
       expect(await fixture.notes()).toEqual([]);
     });
 
-    test.runIf(engine === 'sqlite')('nothing runs after an error that rolled it back', async () => {
-      const { inside, adopt, run } = open();
-      const work: Work<Tx> = async (tx) => {
-        await run(tx, note(1));
-        await rejectionOf(run(tx, 'INSERT OR ROLLBACK INTO note (id) VALUES (1)'));
-        await adopt(tx).query(note(2));
-      };
-      await rejectionOf(inside(work));
-      expect(await fixture.notes()).toEqual([]);
-    });
-
-    test.runIf(engine === 'mysql' || engine === 'mariadb').each(['afterwards', 'meanwhile'])(
-      'a statement that is sent %s does not outlive a deadlock',
-      async (when) => {
+    if (engine === 'sqlite')
+      test('nothing runs after an error that rolled it back', async () => {
         const { inside, adopt, run } = open();
-        // The larger transaction survives a deadlock.
-        const rival = await fixture.hold('INSERT INTO note (id) VALUES (11), (12), (13), (14), (15)');
-        await rival.raw(bump(2));
-        let rivalsWait!: Promise<unknown>;
         const work: Work<Tx> = async (tx) => {
-          await run(tx, bump(1));
-          rivalsWait = rival.raw(bump(1)).then();
-          await fixture.untilRunning(bump(1));
-          const write = async () => adopt(tx).query(note(1));
-          // The sleep lets the write be asked for before the deadlocking statement, and still be sent after it.
-          void run(tx, 'DO SLEEP(0.2)');
-          await nextTurn();
-          const early = when === 'meanwhile' ? write() : undefined;
-          await nextTurn();
-          const deadlocked = rejectionOf(run(tx, bump(2)));
-          await (early ?? deadlocked.then(write));
-          throw await deadlocked;
+          await run(tx, note(1));
+          await rejectionOf(run(tx, 'INSERT OR ROLLBACK INTO note (id) VALUES (1)'));
+          await adopt(tx).query(note(2));
         };
         await rejectionOf(inside(work));
-        await rivalsWait;
-        await rival.rollback();
         expect(await fixture.notes()).toEqual([]);
-      },
-    );
+      });
+
+    if (engine === 'mysql' || engine === 'mariadb')
+      test.each(['afterwards', 'meanwhile'])(
+        'a statement that is sent %s does not outlive a deadlock',
+        async (when) => {
+          const { inside, adopt, run } = open();
+          // The larger transaction survives a deadlock.
+          const rival = await fixture.hold('INSERT INTO note (id) VALUES (11), (12), (13), (14), (15)');
+          await rival.raw(bump(2));
+          let rivalsWait!: Promise<unknown>;
+          const work: Work<Tx> = async (tx) => {
+            await run(tx, bump(1));
+            rivalsWait = rival.raw(bump(1)).then();
+            await fixture.untilRunning(bump(1));
+            const write = async () => adopt(tx).query(note(1));
+            // The sleep lets the write be asked for before the deadlocking statement, and still be sent after it.
+            void run(tx, 'DO SLEEP(0.2)');
+            await nextTurn();
+            const early = when === 'meanwhile' ? write() : undefined;
+            await nextTurn();
+            const deadlocked = rejectionOf(run(tx, bump(2)));
+            await (early ?? deadlocked.then(write));
+            throw await deadlocked;
+          };
+          await rejectionOf(inside(work));
+          await rivalsWait;
+          await rival.rollback();
+          expect(await fixture.notes()).toEqual([]);
+        },
+      );
   });
 }

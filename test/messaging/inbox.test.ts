@@ -98,48 +98,51 @@ describeEngines('the inbox', (engine) => {
     expect(stock.logged.join()).toContain('handlerTimeoutMs');
   });
 
-  test.runIf(hasConcurrentWriters)('keys run side by side, and one that arrives meanwhile waits its turn', async () => {
-    const rig = new Rig(engine);
-    const slow = gate();
-    const stock = await rig.node('stock', { on: { paid: (_, { body }) => body === 'a1' && slow.promise } });
-    await rig.broker.deliver('stock', keyed('a', 'a1'));
-    await until(() => stock.runs.length === 1, 'the first run');
-    await rig.broker.deliver('stock', keyed('a', 'a2'), keyed('a', 'a3'), keyed('b', 'b1'));
-    await stock.expectEffects('b1');
-    slow.open();
-    await stock.expectEffects('a1', 'b1', 'a2', 'a3');
-  });
+  if (hasConcurrentWriters)
+    test('keys run side by side, and one that arrives meanwhile waits its turn', async () => {
+      const rig = new Rig(engine);
+      const slow = gate();
+      const stock = await rig.node('stock', { on: { paid: (_, { body }) => body === 'a1' && slow.promise } });
+      await rig.broker.deliver('stock', keyed('a', 'a1'));
+      await until(() => stock.runs.length === 1, 'the first run');
+      await rig.broker.deliver('stock', keyed('a', 'a2'), keyed('a', 'a3'), keyed('b', 'b1'));
+      await stock.expectEffects('b1');
+      slow.open();
+      await stock.expectEffects('a1', 'b1', 'a2', 'a3');
+    });
 
-  test.runIf(hasConcurrentWriters)('a subscriber that outlives its claim has no second effect', async () => {
-    const rig = new Rig(engine);
-    const slow = gate();
-    const first = await rig.node('stock', { on: { paid: () => slow.promise }, pollIntervalMs: NEVER_MS });
-    await rig.broker.deliver('stock', keyed('k', 'a'));
-    await until(() => first.runs.length === 1, 'the first run');
-    const second = await rig.node('stock', { url: first.url, on: { paid: true } });
-    await first.db('tercet_inbox').update({ due_ms: 0 });
-    await until(() => second.runs.length === 1 || first.runs.length === 2, 'the second run');
-    slow.open();
-    await first.bus.stop();
-    await second.untilCount(1, 'inbox', { state: 'done' });
-    expect(await second.effects()).toEqual(['a']);
-  });
+  if (hasConcurrentWriters)
+    test('a subscriber that outlives its claim has no second effect', async () => {
+      const rig = new Rig(engine);
+      const slow = gate();
+      const first = await rig.node('stock', { on: { paid: () => slow.promise }, pollIntervalMs: NEVER_MS });
+      await rig.broker.deliver('stock', keyed('k', 'a'));
+      await until(() => first.runs.length === 1, 'the first run');
+      const second = await rig.node('stock', { url: first.url, on: { paid: true } });
+      await first.db('tercet_inbox').update({ due_ms: 0 });
+      await until(() => second.runs.length === 1 || first.runs.length === 2, 'the second run');
+      slow.open();
+      await first.bus.stop();
+      await second.untilCount(1, 'inbox', { state: 'done' });
+      expect(await second.effects()).toEqual(['a']);
+    });
 
-  test.runIf(hasConcurrentWriters)('a claim is renewed while its subscriber runs', async () => {
-    const rig = new Rig(engine);
-    const slow = gate();
-    const stock = await rig.node('stock', { leaseMs: 400, on: { paid: () => slow.promise } });
-    await rig.broker.deliver('stock', keyed('k', 'a'));
-    await until(() => stock.runs.length === 1, 'the run');
-    const read = () => stock.db('tercet_inbox').first('claim', 'due_ms');
-    await until(async () => {
-      const before = await read();
-      const after = await until(() => read().then((row) => row.due_ms !== before.due_ms && row), 'a later lease');
-      return after.claim === before.claim;
-    }, 'a renewal');
-    slow.open();
-    await stock.expectEffects('a');
-  });
+  if (hasConcurrentWriters)
+    test('a claim is renewed while its subscriber runs', async () => {
+      const rig = new Rig(engine);
+      const slow = gate();
+      const stock = await rig.node('stock', { leaseMs: 400, on: { paid: () => slow.promise } });
+      await rig.broker.deliver('stock', keyed('k', 'a'));
+      await until(() => stock.runs.length === 1, 'the run');
+      const read = () => stock.db('tercet_inbox').first('claim', 'due_ms');
+      await until(async () => {
+        const before = await read();
+        const after = await until(() => read().then((row) => row.due_ms !== before.due_ms && row), 'a later lease');
+        return after.claim === before.claim;
+      }, 'a renewal');
+      slow.open();
+      await stock.expectEffects('a');
+    });
 
   test("an instance that lacks a topic's subscriber leaves its messages, in order, to one that has it", async () => {
     const rig = new Rig(engine, { retryMax: 1 });

@@ -82,30 +82,32 @@ describeEngines('the outbox', (engine) => {
     await stock.expectEffects('a');
   });
 
-  test.runIf(hasConcurrentWriters)('a row that commits after a later one was relayed is relayed too', async () => {
-    const { shop, stock } = await pair();
-    await shop.db.transaction(async (tx) => {
-      await shop.bus.publish(tx, 'paid', 'seven', { key: 'a' });
-      await shop.publish('paid', 'eight', { key: 'b' });
-      await stock.expectEffects('eight');
-      await shop.untilCount(0, 'outbox');
+  if (hasConcurrentWriters)
+    test('a row that commits after a later one was relayed is relayed too', async () => {
+      const { shop, stock } = await pair();
+      await shop.db.transaction(async (tx) => {
+        await shop.bus.publish(tx, 'paid', 'seven', { key: 'a' });
+        await shop.publish('paid', 'eight', { key: 'b' });
+        await stock.expectEffects('eight');
+        await shop.untilCount(0, 'outbox');
+      });
+      await stock.expectEffects('eight', 'seven');
     });
-    await stock.expectEffects('eight', 'seven');
-  });
 
-  test.runIf(hasConcurrentWriters)('a publisher of a key waits for the commit of the one before', async () => {
-    const { shop, stock } = await pair();
-    let second!: Promise<unknown>;
-    await shop.db.transaction(async (tx) => {
-      await shop.bus.publish(tx, 'paid', 'first', { key: 'k' });
-      second = shop.publish('paid', 'third', { key: 'k' });
-      await shop.publish('paid', 'other', { key: 'other' });
-      await stock.expectEffects('other');
-      await shop.bus.publish(tx, 'paid', 'second', { key: 'k' });
+  if (hasConcurrentWriters)
+    test('a publisher of a key waits for the commit of the one before', async () => {
+      const { shop, stock } = await pair();
+      let second!: Promise<unknown>;
+      await shop.db.transaction(async (tx) => {
+        await shop.bus.publish(tx, 'paid', 'first', { key: 'k' });
+        second = shop.publish('paid', 'third', { key: 'k' });
+        await shop.publish('paid', 'other', { key: 'other' });
+        await stock.expectEffects('other');
+        await shop.bus.publish(tx, 'paid', 'second', { key: 'k' });
+      });
+      await second;
+      await stock.expectEffects('other', 'first', 'second', 'third');
     });
-    await second;
-    await stock.expectEffects('other', 'first', 'second', 'third');
-  });
 
   test('many instances keep each key in order through failed sends, and send nothing twice', async () => {
     const { rig, shop, stock, broker } = await pair();
@@ -249,21 +251,22 @@ describeEngines('the outbox', (engine) => {
     await stock.expectEffects('a', 'b', 'c');
   });
 
-  test.runIf(hasConcurrentWriters)('rows that a frozen instance has locked hold up no others', async () => {
-    const { rig, shop, stock } = await pair({ start: false });
-    await shop.db.transaction(async (tx) => {
-      for (let n = 0; n < 510; n++) await shop.bus.publish(tx, 'shipped', n);
+  if (hasConcurrentWriters)
+    test('rows that a frozen instance has locked hold up no others', async () => {
+      const { rig, shop, stock } = await pair({ start: false });
+      await shop.db.transaction(async (tx) => {
+        for (let n = 0; n < 510; n++) await shop.bus.publish(tx, 'shipped', n);
+      });
+      const seqs = await shop.db('tercet_outbox').pluck('seq');
+      await rig.open(shop.url).transaction(async (frozen) => {
+        for (const seq of seqs) await frozen('tercet_outbox').where({ seq }).forUpdate();
+        await shop.publish('paid', 'free');
+        await shop.bus.start();
+        await stock.expectEffects('free');
+        await stock.bus.stop();
+      });
+      await shop.untilCount(0, 'outbox');
     });
-    const seqs = await shop.db('tercet_outbox').pluck('seq');
-    await rig.open(shop.url).transaction(async (frozen) => {
-      for (const seq of seqs) await frozen('tercet_outbox').where({ seq }).forUpdate();
-      await shop.publish('paid', 'free');
-      await shop.bus.start();
-      await stock.expectEffects('free');
-      await stock.bus.stop();
-    });
-    await shop.untilCount(0, 'outbox');
-  });
 
   test('start creates the tables when instances race, or says how to', async () => {
     const rig = new Rig(engine, { url: (await createDatabase(engine)).url, start: false });

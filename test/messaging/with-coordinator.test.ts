@@ -50,9 +50,8 @@ describeEngines('a bus with a coordinator', (engine) => {
     await acknowledged(id);
   });
 
-  test.runIf(engine !== 'sqlite')(
-    'busy subscribers leave connections for the transactions that they start',
-    async () => {
+  if (engine !== 'sqlite')
+    test('busy subscribers leave connections for the transactions that they start', async () => {
       const rig = await create();
       const go = gate();
       const paid = async (_: unknown, { id }: { id: string }) => {
@@ -68,6 +67,5 @@ describeEngines('a bus with a coordinator', (engine) => {
       expect(stock.runs).toHaveLength(3);
       go.open();
       await stock.untilCount(12, 'inbox', { state: 'done' });
-    },
-  );
+    });
 });
