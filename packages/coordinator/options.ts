@@ -4,6 +4,7 @@ import { TercetError } from '../core/errors.js';
 import type { MessageTransport } from '../core/messaging/transport.js';
 import { DEFAULT_SETTINGS, type Settings } from './settings.js';
 
+/** The options of `new Coordinator()`. Unlike `tercet serve`, it reads no `TERCET_*` variables. */
 export interface CoordinatorOptions extends Partial<Settings> {
   /** Where the log is: `sqlite:PATH`, `mysql://…` or `postgres://…`. By default `sqlite:tercet.db`, except under Kubernetes. */
   store?: string;

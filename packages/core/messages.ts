@@ -4,6 +4,7 @@ import type { MessageCall, MessageReply } from './messaging/calls.js';
 import type { PlannedStep } from './transaction/plan.js';
 
 export const STATUSES = ['trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
+/** Where a transaction or saga stands. `confirming` and `cancelling` are decided, with phase two still to finish. */
 export type Status = (typeof STATUSES)[number];
 
 export type Phase = 'confirm' | 'cancel';

@@ -27,6 +27,7 @@ import { type BusSettings, resolveSettings, SETTING_NAMES } from './settings.js'
 import { Store } from './store.js';
 import { publishSpan, withTraceparent } from './tracing.js';
 
+/** The options of `new Bus()`. */
 export interface BusOptions extends Partial<BusSettings> {
   /** A broker. By default messages travel through the coordinator. */
   transport?: MessageTransport;

@@ -1,6 +1,7 @@
 import type { HalfMessageTransport } from '../core/messaging/half-messages.js';
 import type { CheckBackAnswer } from './service/checker.js';
 
+/** The options of `new HalfMessages()`. */
 export interface HalfMessagesOptions {
   /** From `tercet/rocketmq`. */
   transport: HalfMessageTransport;
@@ -13,6 +14,7 @@ export interface HalfMessagesOptions {
   checkBack?: (message: UndecidedHalfMessage) => CheckBackAnswer | Promise<CheckBackAnswer>;
 }
 
+/** A message for the broker to hold back until its producer commits it. */
 export interface NewHalfMessage<Body = unknown> {
   topic: string;
   /** Anything that the codec takes. */
@@ -21,6 +23,7 @@ export interface NewHalfMessage<Body = unknown> {
   requiredSubscribers?: readonly string[];
 }
 
+/** What `checkBack` is asked about. */
 export interface UndecidedHalfMessage<Body = unknown> {
   readonly id: string;
   readonly topic: string;

@@ -9,6 +9,7 @@ import type { Store } from './store.js';
 const DEFAULT_LIMIT = 100;
 const CURSOR = /^(\d{1,16})-(\d{1,16})$/;
 
+/** Which part of a listing to return. */
 export interface PageOptions {
   topic?: string;
   /** The `next` of the page before. */
@@ -17,6 +18,7 @@ export interface PageOptions {
   limit?: number;
 }
 
+/** Part of a listing. Pass its `next` as `after` to get the following part. */
 export interface Page<Item> {
   /** Oldest first. */
   readonly items: Item[];

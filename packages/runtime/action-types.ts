@@ -5,6 +5,7 @@
 // eslint-disable-next-line @typescript-eslint/no-explicit-any
 type SetByTry<Args extends unknown[]> = [Args, any][unknown[] extends Args ? 1 : 0];
 
+/** An action's three phases. Each is given its own local transaction, and a fresh copy of the try's arguments. */
 export interface ActionHandlers<Tx, Args extends unknown[], Result> {
   /** Checks and reserves. If it returns, `confirm` must be able to succeed. */
   try: (tx: Tx, ...args: Args) => Result | Promise<Result>;
@@ -14,6 +15,7 @@ export interface ActionHandlers<Tx, Args extends unknown[], Result> {
   cancel: (tx: Tx, ...args: SetByTry<Args>) => unknown;
 }
 
+/** The options of `tercet.action`, which `@Tcc` takes too. */
 export interface ActionOptions<Args extends unknown[] = never> {
   /** Names that this action had before, under which branches may still be pending. */
   formerNames?: readonly string[];

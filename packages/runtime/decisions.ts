@@ -6,6 +6,7 @@ import type { Service } from './service.js';
 import { decisionSpan, noteTransaction, traced } from './tracing.js';
 import { finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
 
+/** What the log says of a transaction or a saga. */
 export interface TransactionStatus {
   readonly transactionId: string;
   readonly status: Status;

@@ -6,6 +6,7 @@ import { TercetError } from '../core/errors.js';
 import { SEALED_VERSION } from '../core/sealed-payload.js';
 import { checkFlag } from './options.js';
 
+/** One of a service's keys for AES-256-GCM. */
 export interface EncryptionKey {
   /** 1 to 32 letters, digits, dots, dashes and underscores. It is stored, in the clear, with all that the key seals. */
   name: string;

@@ -30,13 +30,16 @@ export interface StartOptions {
   timeoutMs?: number;
 }
 
+/** The options of `tercet.transaction`. */
 export interface TransactionOptions extends StartOptions, WaitOptions {}
 
+/** The options of `tercet.prepare`. */
 export interface PrepareOptions extends StartOptions {
   /** It is cancelled if it is not confirmed within this long of the body's end. */
   holdMs: number;
 }
 
+/** What `tercet.prepare` resolves to: the id to confirm or cancel by, and what its `fn` returned. */
 export interface Prepared<T> {
   readonly transactionId: string;
   readonly result: T;

@@ -13,7 +13,7 @@ export interface Timings {
   requestTimeoutMs: number;
   /** How long a try waits for a database connection. Default 5 s. */
   connectionWaitMs: number;
-  /** How long a handler's statement waits for a lock. Default 3 s. */
+  /** How long a handler's statement waits for a lock. MySQL rounds it up to whole seconds. Default 3 s. */
   lockWaitMs: number;
   /** How long past the deadline a cancel waits for an `external` try whose end was never recorded. Default 10 s. */
   externalGraceMs: number;

@@ -13,8 +13,9 @@ import type { EncryptionOptions } from './encryption.js';
 import { checkFlag, checkFunction, checkOptionNames } from './options.js';
 import { TIMING_NAMES, type Timings } from './settings.js';
 
+/** The options of `new Tercet()`. An unknown one is `INVALID_ARGUMENT`. */
 export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings>, Credentials {
-  /** The same on every instance of the service, and for as long as it has pending work. */
+  /** Its name, in printable ASCII. The same on every instance of the service, and for as long as it has pending work. */
   service: string;
   /** `host:port`, a list of coordinators that share one store, or a `Coordinator` in this process. A service that only exchanges messages through a broker needs none. */
   coordinator?: string | Transport | readonly (string | Transport)[];
@@ -28,7 +29,7 @@ export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings>, 
   encryption?: EncryptionOptions;
   /** Where the current transaction is kept. Default `AsyncLocalStorage`; see `tercet/cls-hooked`. */
   context?: ContextStoreFactory;
-  /** A pino logger, or the like. By default warnings and errors go to stderr as JSON. */
+  /** A pino logger, or anything with its `info`, `warn` and `error`. By default warnings and errors go to stderr as JSON. */
   logger?: Logger;
   /** @internal */
   environment?: Environment;

@@ -1,5 +1,6 @@
 import type { TlsOptions } from '../settings.js';
 
+/** A SASL login. */
 export interface KafkaCredentials {
   readonly mechanism: 'PLAIN' | 'SCRAM-SHA-256' | 'SCRAM-SHA-512';
   readonly username: string;

@@ -1,5 +1,6 @@
 import type { TlsOptions } from '../settings.js';
 
+/** The options of `rabbitmq()`. */
 export interface RabbitMqOptions {
   /**
    * `amqp://user:password@host:5672/vhost`, or `amqps://` for TLS. Its query may hold `exchange`, `queueType` and

@@ -1,5 +1,6 @@
 import type { TlsOptions } from '../settings.js';
 
+/** The options of `rocketmq()`. */
 export interface RocketMqOptions {
   /**
    * The gRPC proxy: `rocketmq://host:8081`, or `rocketmqs://` for TLS. `accessKey:secret@` may come before the host,

@@ -9,6 +9,7 @@ import { decodeStored, type InboxDetails } from './stored.js';
 
 const REF = /^[1-9]\d{0,14}$/;
 
+/** A message that the inbox has given up on. Its key's later messages wait until it is resent or discarded. */
 export interface DeadMessage {
   /** Names it to `resend` and `discard`. */
   readonly ref: string;

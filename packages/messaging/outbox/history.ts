@@ -5,6 +5,7 @@ import type { Row } from '../queue/table.js';
 import type { Store } from '../store.js';
 import { reportersIn } from './receipts.js';
 
+/** Which completed messages `bus.history` lists. */
 export interface HistoryOptions extends PageOptions {
   /** What `publish` resolved to. */
   id?: string;

@@ -10,6 +10,7 @@ import { isReceiptTopic, RECEIPT_TOPIC_PREFIX, receiptTopicOf } from '../receipt
 import { digestOf, packJson } from '../sql.js';
 import type { Store } from '../store.js';
 
+/** The options of `bus.publish`. */
 export interface PublishOptions {
   /** Messages with one key are handled in the order of their commits. The key stays locked until `tx` ends. */
   key?: string;

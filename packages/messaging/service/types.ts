@@ -43,10 +43,12 @@ export interface MessageInfo {
   readonly updatedMs: number;
 }
 
+/** A message that the message service holds, with its body. */
 export interface StoredMessage<Body = unknown> extends MessageInfo {
   readonly body: Body;
 }
 
+/** Which messages `list` returns. Only the state, the business key and the time are indexed. */
 export interface MessageQuery extends MessageFilter {
   /** Up to 500. Default 50. */
   readonly limit?: number;
@@ -54,6 +56,7 @@ export interface MessageQuery extends MessageFilter {
   readonly cursor?: string;
 }
 
+/** What `list` resolves to. */
 export interface MessagePage {
   /** Newest first. */
   readonly messages: readonly MessageInfo[];
@@ -61,6 +64,7 @@ export interface MessagePage {
   readonly nextCursor?: string;
 }
 
+/** The options of `new MessageService()`. */
 export interface MessageServiceOptions {
   /**
    * Says whether the work behind a message that was left prepared has committed. Answer `rollback` only if it never

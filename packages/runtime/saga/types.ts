@@ -57,6 +57,7 @@ export type SagaStep<Tx, Input = any, Results = AnyResults> = {
   [Name in keyof Results & string]: Step<Tx, Input, Name, Results[Name], Results, Results>;
 }[keyof Results & string];
 
+/** The options of `tercet.saga`, for every run of that saga. */
 export interface SagaOptions {
   /** It is cancelled unless it ends, or passes its point of no return, within this time. By default there is no limit. */
   timeoutMs?: number;
@@ -64,6 +65,7 @@ export interface SagaOptions {
   formerNames?: readonly string[];
 }
 
+/** The options of one run of a saga. */
 export interface SagaStartOptions {
   /** Makes it run once: a repeat gives the first run's outcome. With other input it is a `CONFLICT`. */
   key?: string;
@@ -73,6 +75,7 @@ export interface SagaStartOptions {
   timeoutMs?: number;
 }
 
+/** How long a caller waits for a saga that is being cancelled. */
 export interface SagaWaitOptions {
   /**
    * When a cancelled saga rejects: `decided` at once, `settled` only when its compensations are done. By default it
