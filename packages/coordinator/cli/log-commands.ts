@@ -10,7 +10,7 @@ function version(text: string): number {
   throw new InvalidArgumentError("Give the log's version, or 0 for an empty database.");
 }
 
-function collect(value: string, earlier: string[] = []): string[] {
+export function collect(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
 }
 

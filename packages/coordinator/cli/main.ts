@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
 import { Command, Option } from 'commander';
+import type { ConformanceFlags } from '../../conformance/command.js';
 import { messageOf } from '../../core/errors.js';
 import { PAGE_MAX } from '../../core/limits.js';
 import { STATUSES } from '../../core/messages.js';
@@ -9,11 +10,13 @@ import { count, withCredentialFlags } from './commands/flags.js';
 import { addOperatorCommands } from './commands/index.js';
 import { type ConfigFlags, withAllFlags } from './config-keys.js';
 import { DEFAULT_LISTEN } from './defaults.js';
-import { addLogCommands } from './log-commands.js';
+import { addLogCommands, collect } from './log-commands.js';
 import { neutralise, neutraliseLines } from './terminal.js';
 import type { ListFlags, TxFlags } from './tx.js';
 
 const DEFAULT_PAGE = 50;
+/** Twice what a library with the usual settings takes to give up on a commit. */
+const DEFAULT_CONFORMANCE_WAIT_S = 30;
 
 const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
 
@@ -58,6 +61,22 @@ withTxFlags(tx.command('show'))
   .action(async (id: string, flags: TxFlags) => (await import('./tx.js')).show(id, flags));
 
 addOperatorCommands(program);
+
+program
+  .command('conformance')
+  .description('test a participant library, in any language, against the protocol')
+  .usage('[options] -- <command...>')
+  .argument('[command...]', 'starts the test service, which is given TERCET_COORDINATOR and PORT')
+  .option('--url <url>', 'instead, the address of a test service that is running')
+  .option('--listen <address>', 'the host:port on loopback that the service connects to')
+  .option('--only <name>', 'run only this check or group; can be repeated', collect)
+  .option('--skip <name>', 'leave out this check or group; can be repeated', collect)
+  .option('--list', 'print the checks, and run none')
+  .option('--timeout <seconds>', 'the longest wait for any one thing', count, DEFAULT_CONFORMANCE_WAIT_S)
+  .option('--json', 'print JSON')
+  .action(async (command: string[], flags: ConformanceFlags) =>
+    (await import('../../conformance/command.js')).conformance(command, flags),
+  );
 
 program.parseAsync().catch((error: unknown) => {
   console.error(`error: ${neutralise(messageOf(error))}`);

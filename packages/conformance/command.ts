@@ -1,0 +1,82 @@
+import { exitCodeOf } from '../coordinator/cli/commands/failure.js';
+import { neutraliseLines, table } from '../coordinator/cli/terminal.js';
+import { isLoopback } from '../coordinator/listener.js';
+import { messageOf, TercetError } from '../core/errors.js';
+import { type Address, parseAddress } from '../protocol/address.js';
+import { CHECKS, selectChecks } from './checks/index.js';
+import { startChild } from './child.js';
+import { describeCheck, resultText } from './report.js';
+import { type Result, runChecks, type Subject } from './run.js';
+
+/** As `tercet doctor` has for a problem. */
+const EXIT_FAILED = 7;
+
+export interface ConformanceFlags {
+  readonly url?: string;
+  readonly listen?: string;
+  readonly only?: string[];
+  readonly skip?: string[];
+  readonly list?: boolean;
+  readonly timeout: number;
+  readonly json?: boolean;
+}
+
+export async function conformance(command: readonly string[], flags: ConformanceFlags): Promise<void> {
+  const checks = selectChecks(flags.only, flags.skip);
+  if (flags.list) {
+    const rows = checks.map(({ name, rule }) => [name, rule]);
+    return console.log(flags.json ? jsonText(checks.map(describeCheck)) : table(rows));
+  }
+  const listen = checkTarget(command, flags);
+  const stopping = new AbortController();
+  // The service is in a process group of its own, so nothing else would stop it.
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
+    process.on(signal, () => stopping.abort(new Error(`Stopped by ${signal}.`)));
+  }
+  const start = (coordinator: string): Promise<Subject> =>
+    flags.url ? Promise.resolve({ url: flags.url }) : startChild(command, coordinator, (end) => stopping.abort(end));
+
+  const results: Result[] = [];
+  try {
+    const timeoutMs = flags.timeout * 1_000;
+    for await (const result of runChecks({ checks, listen, timeoutMs, signal: stopping.signal, start })) {
+      results.push(result);
+      if (!flags.json) console.log(resultText(result));
+    }
+  } catch (error) {
+    // Here, because it can quote many lines of the service's output.
+    console.error(`error: ${neutraliseLines(messageOf(error))}`);
+    process.exitCode = exitCodeOf(error);
+  }
+  const failed = results.filter(({ failure }) => failure).length;
+  const counts = { passed: results.length - failed, failed, notRun: CHECKS.length - results.length };
+  const entries = results.map(({ check, failure }) => ({ ...describeCheck(check), passed: !failure, ...failure }));
+  const summary = `\n${counts.passed} passed, ${failed} failed, ${counts.notRun} not run`;
+  console.log(flags.json ? jsonText({ ...counts, checks: entries }) : summary);
+  if (failed > 0) process.exitCode ??= EXIT_FAILED;
+}
+
+/** Gives the address for the coordinator. */
+function checkTarget(command: readonly string[], { url, listen }: ConformanceFlags): Address {
+  if ((url === undefined) === (command.length === 0)) {
+    throw badUsage('Give either a command that starts the test service, after --, or the --url of a running one.');
+  }
+  if (url !== undefined) {
+    const { protocol, origin, pathname, href } = URL.canParse(url) ? new URL(url) : ({} as Partial<URL>);
+    if (protocol !== 'http:' || href !== `${origin}${pathname}`) {
+      throw badUsage('--url must be like http://127.0.0.1:8080, with no password or query.');
+    }
+    if (listen === undefined) throw badUsage('With --url, give --listen: the host:port that the service connects to.');
+  }
+  const address = parseAddress(listen ?? '127.0.0.1:0', 'listen');
+  if (isLoopback(address.host)) return address;
+  throw badUsage('--listen must be on loopback, such as 127.0.0.1:7091. Run the test service on this machine.');
+}
+
+function jsonText(value: unknown): string {
+  return neutraliseLines(JSON.stringify(value, null, 2));
+}
+
+function badUsage(message: string): TercetError {
+  return new TercetError('INVALID_ARGUMENT', message);
+}

@@ -1,0 +1,144 @@
+import type { Engine } from '../coordinator/engine.js';
+import type { Stream } from '../coordinator/engine/in-process.js';
+import type { Peer } from '../coordinator/engine/session.js';
+import type { ServedEngine } from '../coordinator/grpc/coordinator-service.js';
+import { TercetError } from '../core/errors.js';
+import type { Answer, ReplyTo, Request } from '../core/messages.js';
+import { Line } from './line.js';
+
+/** The same in every run, since a service refuses a coordinator whose log has changed. The vectors have it too. */
+export const LOG_ID = '0123456789abcdef';
+
+/** Far above any that the engine gives out. */
+const FIRST_WORK_ID = 1_000_000_000;
+
+export type RequestOf<Op extends Request['op']> = Extract<Request, { op: Op }>;
+
+/** Answers in the coordinator's place. `pass` lets the coordinator have the request. */
+export type Interceptor<R extends Request> = (request: R, pass: () => Promise<ReplyTo<R>>) => Promise<ReplyTo<R>>;
+
+/** Stands between a real coordinator and the service: it records requests, answers some itself, and sends work of its own. */
+export class Tap implements ServedEngine {
+  logId = LOG_ID;
+  lines: Line[] = [];
+  requests: Request[] = [];
+  /** Why the coordinator last refused something as malformed. */
+  complaint: string | undefined;
+  readonly #interceptors = new Map<Request['op'], unknown>();
+  #nextWorkId = FIRST_WORK_ID;
+
+  constructor(readonly engine: Engine) {}
+
+  get ready(): boolean {
+    return this.engine.ready;
+  }
+
+  onReadyChange(listener: () => void): () => void {
+    return this.engine.onReadyChange(listener);
+  }
+
+  /** The newest stream that is open and welcomed. */
+  get line(): Line | undefined {
+    return this.lines.findLast((line) => line.open && line.logId === this.logId);
+  }
+
+  /** Forgets what the last check saw and set up. */
+  reset(): void {
+    if (this.logId !== LOG_ID) this.cut();
+    this.logId = LOG_ID;
+    this.lines = this.lines.filter((line) => line.open);
+    this.requests = [];
+    this.complaint = undefined;
+    this.#interceptors.clear();
+  }
+
+  intercept<Op extends Request['op']>(op: Op, interceptor: Interceptor<RequestOf<Op>>): void {
+    this.#interceptors.set(op, interceptor);
+  }
+
+  interceptOnce<Op extends Request['op']>(op: Op, interceptor: Interceptor<RequestOf<Op>>): void {
+    this.intercept(op, (request, pass) => {
+      this.#interceptors.delete(op);
+      return interceptor(request, pass);
+    });
+  }
+
+  /** The next such request has its effect, and then the connection breaks. */
+  loseAnswerTo(op: Request['op']): void {
+    this.interceptOnce(op, async (_, pass) => {
+      await pass();
+      throw this.cut();
+    });
+  }
+
+  /** Ends every stream, and returns the error that it gave them. */
+  cut(): TercetError {
+    const cause = new TercetError('UNAVAILABLE', 'The conformance runner broke the connection.');
+    for (const line of this.lines) {
+      line.closed();
+      line.peer.end(cause);
+    }
+    return cause;
+  }
+
+  newWorkId(): number {
+    return this.#nextWorkId++;
+  }
+
+  async handle<R extends Request>(request: R, gone?: AbortSignal): Promise<ReplyTo<R>> {
+    this.requests.push(request);
+    const pass = (): Promise<ReplyTo<R>> => this.engine.handle(request, gone);
+    const interceptor = this.#interceptors.get(request.op) as Interceptor<R> | undefined;
+    try {
+      return await (interceptor ? interceptor(request, pass) : pass());
+    } catch (error) {
+      if (!(error instanceof TercetError)) throw new TercetError('INTERNAL', 'The conformance check has failed.');
+      this.#note(error);
+      throw error;
+    }
+  }
+
+  accept(peer: Peer): Stream {
+    const line = new Line(peer);
+    this.lines.push(line);
+    let welcome!: () => void;
+    const welcomed = new Promise<void>((resolve) => (welcome = resolve));
+    const session = this.engine.accept({
+      send: (frame) => {
+        peer.send(frame.welcome ? { ...frame, welcome: { logId: (line.logId = this.logId) } } : frame);
+        welcome();
+      },
+      end: (cause) => {
+        this.#note(cause);
+        line.closed();
+        peer.end(cause);
+      },
+    });
+    const answer = async (id: number, request: Request | TercetError): Promise<Answer> => {
+      await welcomed;
+      if (request instanceof TercetError) throw request;
+      return { id, op: request.op, reply: await this.handle(request) } as Answer;
+    };
+    return {
+      frame: ({ hello, requests, outcomes }) => {
+        line.hello = hello ?? line.hello;
+        session.frame({ hello, requests: [], outcomes: outcomes.filter(({ workId }) => workId < FIRST_WORK_ID) });
+        for (const outcome of outcomes) if (outcome.workId >= FIRST_WORK_ID) line.receive(outcome);
+        for (const { id, request } of requests) {
+          if (request instanceof TercetError) this.#note(request);
+          void answer(id, request)
+            .catch((error: TercetError) => ({ id, error }))
+            .then((reply) => peer.send({ answers: [reply], work: [] }));
+        }
+      },
+      closed: () => {
+        line.closed();
+        session.closed();
+      },
+    };
+  }
+
+  #note(error: TercetError | undefined): void {
+    if (error?.code === 'INVALID_ARGUMENT') this.complaint = error.message;
+  }
+}

@@ -1,0 +1,102 @@
+// The test service of docs/conformance.md, on Tercet's own runtime.
+import { once } from 'node:events';
+import { createServer, type IncomingMessage } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { buffer } from 'node:stream/consumers';
+import type { Knex } from 'knex';
+import { Tercet, TercetError, type TercetOptions } from 'tercet';
+import type { Step } from '../../packages/conformance/test-service.js';
+import { Codec } from '../../packages/core/codec.js';
+import { messageOf } from '../../packages/core/errors.js';
+
+interface Body {
+  url: string;
+  steps: Step[];
+  key?: string;
+  timeoutMs?: number;
+}
+
+const codec = new Codec();
+
+/** Patient enough for a busy machine, and no more, since one check waits until it gives up. */
+const TIMINGS = { requestTimeoutMs: 5_000, shortWaitMs: 500, drainMs: 200 };
+
+export class ReferenceService {
+  readonly tercet: Tercet;
+  url = '';
+  readonly #db: Knex;
+  readonly #note: (url: string, value: unknown, steps: readonly Step[]) => Promise<unknown>;
+  readonly #server = createServer((request, response) => {
+    this.#serve(request).then(
+      (results) => response.end(codec.encode(results, 'the results')),
+      (error: unknown) => {
+        const failure = { code: error instanceof TercetError ? error.code : null, message: messageOf(error) };
+        response.writeHead(500).end(codec.encode(failure, 'an error'));
+      },
+    );
+  });
+
+  constructor(db: Knex, options: Pick<TercetOptions, 'coordinator' | 'logger' | 'connectTimeoutMs'>) {
+    this.#db = db;
+    this.tercet = new Tercet({ service: 'reference', db, ...TIMINGS, ...options });
+    this.#note = this.tercet.action('note', {
+      try: async (tx, url: string, value: unknown, steps: readonly Step[]) => {
+        const result = await leaveEffect(tx, 'try', url, value);
+        await this.#run(steps);
+        return result;
+      },
+      confirm: (tx, url, value) => leaveEffect(tx, 'confirm', url, value),
+      cancel: (tx, url, value) => leaveEffect(tx, 'cancel', url, value),
+    });
+  }
+
+  async start(port = 0): Promise<void> {
+    await this.#db.raw('CREATE TABLE IF NOT EXISTS effect (url TEXT, phase TEXT)');
+    await this.tercet.start();
+    await once(this.#server.listen(port, '127.0.0.1'), 'listening');
+    this.url = `http://127.0.0.1:${(this.#server.address() as AddressInfo).port}`;
+  }
+
+  async stop(): Promise<void> {
+    this.#server.close();
+    this.#server.closeAllConnections();
+    await this.tercet.stop();
+    await this.#db.destroy();
+  }
+
+  async #serve(request: IncomingMessage): Promise<unknown[]> {
+    const { url, steps, key, timeoutMs } = codec.decode(await buffer(request)) as Body;
+    if (request.url === '/join') return this.tercet.join(request.headers, () => this.#run(steps));
+    if (request.url === '/transaction') return this.tercet.transaction(() => this.#run(steps), { key, timeoutMs });
+    return this.#db('effect').where({ url }).pluck('phase');
+  }
+
+  async #run(steps: readonly Step[]): Promise<unknown[]> {
+    const results: unknown[] = [];
+    for (const step of steps) results.push(await this.#take(step));
+    return results;
+  }
+
+  async #take(step: Step): Promise<unknown> {
+    switch (step.do) {
+      case 'try':
+        return this.#note(step.url, step.value, step.steps);
+      case 'call':
+        await this.tercet.fetch(step.url, { method: 'POST' });
+        return null;
+      case 'throw':
+        throw new Error('thrown on request');
+      case 'catch':
+        return this.#run(step.steps).catch(() => null);
+      case 'attempt':
+        return this.tercet.attempt(() => this.#run(step.steps));
+    }
+  }
+}
+
+async function leaveEffect(tx: Knex.Transaction, phase: string, url: string, value: unknown): Promise<unknown> {
+  await tx('effect').insert({ url, phase });
+  const response = await fetch(`${url}/${phase}`, { method: 'POST', body: codec.encode(value, 'the value') });
+  if (response.status !== 200) throw new Error(`the runner failed the ${phase}`);
+  return codec.decode(new Uint8Array(await response.arrayBuffer()));
+}
