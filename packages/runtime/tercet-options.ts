@@ -75,6 +75,8 @@ export function databaseFor<Tx>(db: Knex | Database<Tx>): Database<Tx> {
   // Not quoted: a connection URL holds a password.
   throw new TercetError(
     'INVALID_ARGUMENT',
-    'db must be a knex instance. Pass what knex({ client, connection }) returns.',
+    'db must be a knex instance, or what an adapter returns: prismaDatabase() of tercet/prisma, typeormDatabase() of ' +
+      'tercet/typeorm, drizzleDatabase() of tercet/drizzle, kyselyDatabase() of tercet/kysely, or sequelizeDatabase() ' +
+      'of tercet/sequelize.',
   );
 }

@@ -9,8 +9,8 @@ type Work<Tx> = (tx: Tx) => Promise<unknown>;
 const CLOSED = { code: 'TRANSACTION_CLOSED' };
 
 /** What an adapter must do to let messages be published. */
-export function adoption<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
-  describe.each(["the user's transaction", "a handler's transaction"])('%s', (kind) => {
+export function adoption<Tx>(fixture: Fixture<Tx>, engine: Engine, usersToo: boolean): void {
+  describe.each([...(usersToo ? ["the user's transaction"] : []), "a handler's transaction"])('%s', (kind) => {
     function open() {
       const subject = fixture.open();
       const inside = (work: Work<Tx>) =>

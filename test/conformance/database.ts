@@ -11,26 +11,37 @@ export type { DatabaseUnderTest, MakeDatabase } from './database-fixture.js';
 const never = new Promise<never>(() => {});
 const swallow = (): void => {};
 
+/** Where a data layer itself has less to offer. */
+export interface Traits {
+  readonly engines?: readonly Engine[];
+  /** It has no pool on SQLite. */
+  readonly oneSqliteConnection?: boolean;
+  /** On SQLite, the application's own transactions cannot await anything, and so cannot be adopted. */
+  readonly synchronousOnSqlite?: boolean;
+}
+
 /** What every adapter of the participant's database port must do, on every engine. */
-export function describeDatabase<Tx>(makeDatabase: MakeDatabase<Tx>): void {
-  describeEngines('the database port', (engine) => {
+export function describeDatabase<Tx>(makeDatabase: MakeDatabase<Tx>, traits: Traits = {}): void {
+  const suite = (engine: Engine): void => {
     const fixture = new Fixture(engine, makeDatabase);
-    describe('statements', () => statements(fixture, engine));
+    describe('statements', () => statements(fixture, engine, traits));
     describe('all or nothing', () => atomicity(fixture, engine));
     describe('waits', () => waits(fixture, engine));
     describe('abort', () => aborts(fixture));
-    describe('adopt', () => adoption(fixture, engine));
+    describe('adopt', () => adoption(fixture, engine, engine !== 'sqlite' || !traits.synchronousOnSqlite));
     if (engine === 'sqlite') describe('in one file', () => sqliteCases(fixture));
     else describe('on a server', () => serverCases(fixture, engine));
     if (engine === 'postgres') describe('a failed transaction', () => postgresCases(fixture));
     if (engine === 'mysql' || engine === 'mariadb') describe('autocommit', () => mysqlCases(fixture, engine));
-  });
+  };
+  describeEngines('the database port', suite, traits.engines);
 }
 
-function statements<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
+function statements<Tx>(fixture: Fixture<Tx>, engine: Engine, traits: Traits): void {
   test('names its dialect and the size of its pool', () => {
     const dialect = engine === 'mariadb' ? 'mysql' : engine;
-    expect(fixture.open(3).database).toMatchObject({ dialect, connectionsMax: 3 });
+    const connectionsMax = engine === 'sqlite' && traits.oneSqliteConnection ? 1 : 3;
+    expect(fixture.open(3).database).toMatchObject({ dialect, connectionsMax });
   });
 
   test('values come back as they went in', async () => {
@@ -44,6 +55,12 @@ function statements<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
       { id: 1, label, payload: Buffer.from(payload) },
       { id: 2, label: null, payload: Buffer.alloc(0) },
     ]);
+  });
+
+  test('a BIGINT is a number', async () => {
+    const sql = 'SELECT COUNT(*) AS counters, MAX(id) + 9000000000000 AS big FROM counter';
+    const { rows } = await fixture.open().transaction((local) => local.query(sql));
+    expect(rows).toEqual([{ counters: 2, big: 9_000_000_000_002 }]);
   });
 
   test('counts the rows added, matched and removed', async () => {

@@ -41,6 +41,14 @@ interface DriverError {
   sqlMessage?: unknown;
   message?: unknown;
   cause?: unknown;
+  /** TypeORM */
+  driverError?: unknown;
+  /** Sequelize */
+  original?: unknown;
+  /** Prisma keeps only the driver's code and message, two levels down. */
+  meta?: { driverAdapterError?: unknown };
+  originalCode?: unknown;
+  originalMessage?: unknown;
 }
 
 /**
@@ -51,12 +59,26 @@ export function classifyFailure(error: unknown): Failure {
   for (let depth = 0; depth < CAUSES_MAX && typeof error === 'object' && error !== null; depth++) {
     const failure = classifyOne(error);
     if (failure) return failure;
-    error = (error as DriverError).cause;
+    const { cause, driverError, original, meta } = error as DriverError;
+    error = cause ?? driverError ?? original ?? meta?.driverAdapterError;
   }
   return 'other';
 }
 
-function classifyOne({ code, errno, sqlState, sqlMessage, message }: DriverError): Failure | undefined {
+/** Whether a driver or a data layer threw this, and not a handler that gave their error as the cause of its own. */
+export function comesFromDatabase(error: Error): boolean {
+  // Drizzle's has a cause too, and no name to know it by.
+  return error.cause === undefined || ('query' in error && 'params' in error);
+}
+
+function classifyOne(error: DriverError): Failure | undefined {
+  const { code, errno, sqlState, sqlMessage, message, originalCode, originalMessage } = error;
+  if (typeof originalCode === 'string') {
+    // MySQL's numbers have four digits, and PostgreSQL's codes five characters.
+    return /^\d{4}$/.test(originalCode)
+      ? classifyOne({ errno: Number(originalCode), sqlState: '', sqlMessage: originalMessage })
+      : classifyOne({ code: originalCode, message: originalMessage });
+  }
   if (typeof sqlState === 'string') {
     // Galera can report a conflict as a failed commit that quotes the storage engine's number for a deadlock.
     if (errno === MYSQL_ERROR_DURING_COMMIT && /\b149\b/.test(String(sqlMessage))) return 'deadlock';

@@ -3,7 +3,7 @@ import { type Environment, sleep } from '../../core/environment.js';
 import { TercetError } from '../../core/errors.js';
 import { type Backoff, backoffMs } from '../../core/retry.js';
 import { Admission, type Lane } from './admission.js';
-import { classifyFailure } from './failures.js';
+import { classifyFailure, comesFromDatabase } from './failures.js';
 import type { Database, LocalTransaction, LocalWaits } from './port.js';
 
 const RERUNS_MAX = 20;
@@ -132,8 +132,8 @@ export class LocalRunner<Tx> {
   }
 
   #explain({ what, transactionId }: LocalRun, error: unknown): unknown {
-    // An error with a cause is the handler's own, and must reach the caller as it is.
-    if (classifyFailure(error) !== 'lockTimeout' || (error as Error).cause !== undefined) return error;
+    // The handler's own error must reach the caller as it is.
+    if (classifyFailure(error) !== 'lockTimeout' || !comesFromDatabase(error as Error)) return error;
     const message = `${what} waited over ${this.#waits.lockWaitMs} ms for a lock that another transaction holds. Tries that call each other's services while holding rows can deadlock: reserve in separate actions under tercet.transaction().`;
     return new TercetError('UNAVAILABLE', message, { transactionId, cause: error });
   }

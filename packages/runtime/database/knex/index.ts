@@ -1,19 +1,15 @@
 import type { Knex } from 'knex';
 import { TercetError } from '../../../core/errors.js';
 import type { Database, Dialect } from '../port.js';
+import { Transaction } from '../driver/transaction.js';
 import { adopt } from './adopt.js';
-import type { OpenSession } from './driver.js';
-import { MysqlSession } from './mysql.js';
-import { Pool } from './pool.js';
-import { PostgresSession } from './postgres.js';
-import { SqliteSession } from './sqlite.js';
-import { type Adapter, Transaction } from './transaction.js';
+import { KnexPool } from './pool.js';
 import { transactorFactory } from './transactor.js';
 
-const DRIVERS = new Map<string, { dialect: Dialect; openSession: OpenSession }>([
-  ['mysql2', { dialect: 'mysql', openSession: (connection, gate) => new MysqlSession(connection, gate) }],
-  ['pg', { dialect: 'postgres', openSession: (connection, gate) => new PostgresSession(connection, gate) }],
-  ['better-sqlite3', { dialect: 'sqlite', openSession: (connection, gate) => new SqliteSession(connection, gate) }],
+const DRIVERS = new Map<string, Dialect>([
+  ['mysql2', 'mysql'],
+  ['pg', 'postgres'],
+  ['better-sqlite3', 'sqlite'],
 ]);
 
 /** Also true of a knex transaction, so that `knexDatabase` can say what is wrong with passing one. */
@@ -28,19 +24,19 @@ export function knexDatabase(db: Knex): Database<Knex.Transaction> {
   if (!isKnex(db)) throw invalid('db is not a knex instance. Pass what knex({ client, connection }) returns.');
   if (db.isTransaction) throw invalid('db is a knex transaction. Pass the knex instance that it was started from.');
   const client = db.client as { driverName?: string; pool?: unknown };
-  const driver = DRIVERS.get(client.driverName ?? '');
-  if (!driver) {
+  const dialect = DRIVERS.get(client.driverName ?? '');
+  if (!dialect) {
     const supported = [...DRIVERS.keys()].join(', ');
     throw invalid(`The knex client ${JSON.stringify(client.driverName)} is not supported. Use one of ${supported}.`);
   }
   if (!client.pool) throw invalid('db has no connection pool. Give knex a connection, and do not destroy it first.');
 
-  const adapter: Adapter = { ...driver, pool: new Pool(db), makeTransactor: transactorFactory(db) };
+  const adapter = { dialect, pool: new KnexPool(db), makeTransactor: transactorFactory(db) };
   return {
-    dialect: adapter.dialect,
+    dialect,
     connectionsMax: adapter.pool.size,
     transaction: (work, waits) => new Transaction(adapter, work, waits).outcome,
-    adopt: (tx) => adopt(db, adapter.dialect, tx),
+    adopt: (tx) => adopt(db, dialect, tx),
   };
 }
 

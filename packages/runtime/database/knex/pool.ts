@@ -1,13 +1,6 @@
 import type { Knex } from 'knex';
-import { settlesWithin } from '../../../core/environment.js';
-import { systemClock } from '../../../core/system.js';
-import { ignore } from './driver.js';
-
-/** How long a rollback or a kill may take before its connection is given up. */
-export const CLEANUP_WAIT_MS = 5_000;
-
-/** The default of knex, pg and mysql2 alike. */
-const DEFAULT_POOL_SIZE = 10;
+import { answersInTime, DEFAULT_POOL_SIZE, type Pool, viaPool } from '../driver/adapter.js';
+import { ignore } from '../driver/session.js';
 
 /** A driver's own pool, which knex can be given in place of connection settings. */
 interface NativePool {
@@ -27,7 +20,7 @@ interface PoolClient {
 }
 
 /** The user's pool. */
-export class Pool {
+export class KnexPool implements Pool<object> {
   readonly size: number;
   readonly #client: PoolClient;
 
@@ -40,6 +33,10 @@ export class Pool {
 
   acquire(): Promise<object> {
     return this.#client.acquireConnection();
+  }
+
+  connectionOf(connection: object): object {
+    return connection;
   }
 
   release(connection: object): void {
@@ -57,12 +54,9 @@ export class Pool {
     sever: (connection: object) => void,
   ): Promise<void> {
     // Given a ready-made pool, knex has no settings with which to connect.
-    const pooled = this.#client.config.connectionPool !== undefined;
-    const connection = await (pooled ? this.acquire() : this.#client.acquireRawConnection());
-    const answered = await settlesWithin(systemClock, CLEANUP_WAIT_MS, use(connection));
-    if (!answered) sever(connection);
-    if (!pooled) await this.#client.destroyRawConnection(connection).catch(ignore);
-    else if (answered) this.release(connection);
-    else this.discard(connection);
+    if (this.#client.config.connectionPool !== undefined) return viaPool(this, use, sever);
+    const connection = await this.#client.acquireRawConnection();
+    if (!(await answersInTime(use(connection)))) sever(connection);
+    await this.#client.destroyRawConnection(connection).catch(ignore);
   }
 }

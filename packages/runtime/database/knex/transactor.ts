@@ -3,22 +3,7 @@
 import { EventEmitter } from 'node:events';
 import type { Knex } from 'knex';
 import { TercetError } from '../../../core/errors.js';
-import { ignore } from './driver.js';
-import type { Gate } from './gate.js';
-import { transactionControlError } from './statements.js';
-
-export interface Savepoint {
-  isCompleted(): boolean;
-}
-
-/** What a knex transaction object needs from the transaction behind it. */
-export interface TransactorHost {
-  readonly gate: Gate;
-  readonly outcome: Promise<unknown>;
-  savepointOpened(savepoint: Savepoint): void;
-  /** Knex has given up on a statement that is still running. */
-  interrupt(error: Error): void;
-}
+import { type Adapter, refuseToEnd, type Savepoint, type TransactorHost } from '../driver/adapter.js';
 
 interface Client extends EventEmitter {
   version: unknown;
@@ -43,13 +28,11 @@ interface Transactor {
   transaction(...args: unknown[]): unknown;
 }
 
-export type MakeTransactor = (host: TransactorHost, guardedConnection: object, connection: object) => Knex.Transaction;
-
 const FORWARDED_EVENTS = new Set<unknown>(['start', 'query', 'query-error', 'query-response']);
 
 let transactionCount = 0;
 
-export function transactorFactory(db: Knex): MakeTransactor {
+export function transactorFactory(db: Knex): Adapter<Knex.Transaction, object>['makeTransactor'] {
   const root = db.client as Client;
   const clientPrototype = makeClientPrototype(root);
   const prototype = makeTransactorPrototype(db);
@@ -88,14 +71,18 @@ class KnexConnection {
     Object.assign(this, guardedConnection);
   }
 
+  get host(): TransactorHost {
+    return this.#host;
+  }
+
   set __knex__disposed(error: Error) {
-    this.#host.interrupt(error);
+    this.host.interrupt(error);
   }
 }
 
-/** Whether a transaction's connection is one that has a gate. */
-export function isGuarded(connection: object): boolean {
-  return connection instanceof KnexConnection;
+/** The handler's transaction that a connection belongs to, if it is one that has a gate. */
+export function hostOf(connection: object): TransactorHost | undefined {
+  return connection instanceof KnexConnection ? connection.host : undefined;
 }
 
 function makeClientPrototype(root: Client): object {
@@ -140,14 +127,8 @@ function makeTransactorPrototype(db: Knex): Transactor {
       );
     },
   });
-  function refuseToEnd(this: Transactor): Promise<never> {
-    const { gate } = this.context.client.host;
-    const error = transactionControlError();
-    if (gate.open) gate.fail(error);
-    const refusal = Promise.reject(error);
-    // Knex's own never rejects, so callers often do not await it. The transaction reports the error too.
-    refusal.catch(ignore);
-    return refusal;
+  function refuse(this: Transactor): Promise<never> {
+    return refuseToEnd(this.context.client.host);
   }
   Object.defineProperty(prototype, 'executionPromise', {
     get(this: Transactor): Promise<unknown> {
@@ -156,8 +137,8 @@ function makeTransactorPrototype(db: Knex): Transactor {
   });
   return Object.assign(prototype, {
     isTransaction: true,
-    commit: refuseToEnd,
-    rollback: refuseToEnd,
+    commit: refuse,
+    rollback: refuse,
     savepoint(this: Transactor, ...args: unknown[]): unknown {
       return this.transaction(...args);
     },

@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { SqlResult, SqlValue } from '../port.js';
-import { cached, type DriverSession, ignore, toDriverValue } from './driver.js';
+import { cached, type DriverSession, ignore, type Isolation, toDriverValue } from './session.js';
 import type { Callback, Gate } from './gate.js';
 import { PLAIN_TYPES } from './postgres-types.js';
 import {
@@ -56,11 +56,12 @@ export class PostgresSession implements DriverSession {
     this.#gate = gate;
   }
 
-  async begin(lockWaitMs: number): Promise<void> {
+  async begin(lockWaitMs: number, isolation?: Isolation): Promise<void> {
     if (!backends.has(this.#connection)) await this.#identify();
     // Zero would mean no limit.
     const limitMs = Math.min(Math.max(Math.ceil(lockWaitMs), 1), LOCK_WAIT_MAX_MS);
-    await execute(this.#connection, `BEGIN; SET LOCAL lock_timeout = ${limitMs}`);
+    const begin = isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN';
+    await execute(this.#connection, `${begin}; SET LOCAL lock_timeout = ${limitMs}`);
   }
 
   query(sql: string, values: readonly SqlValue[], done: Callback<SqlResult>): void {
@@ -145,6 +146,7 @@ export class PostgresSession implements DriverSession {
   }
 
   #admits(sql: string, done: Callback<never>): boolean {
+    this.#gate.onStatement?.(sql);
     if (!controlsPostgresTransaction(sql)) return true;
     this.#refuse(transactionControlError(), done);
     return false;

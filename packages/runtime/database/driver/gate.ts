@@ -15,6 +15,8 @@ interface Statement {
 export class Gate {
   /** The error that ended the transaction, if one has. */
   failure: Error | undefined;
+  /** Hears the text of each of the handler's statements, as it is sent. */
+  onStatement: ((sql: string) => void) | undefined;
   #closed = false;
   #running: Statement | undefined;
   #waiting: Statement[] = [];
@@ -27,6 +29,11 @@ export class Gate {
 
   get busy(): boolean {
     return this.#running !== undefined;
+  }
+
+  /** Whether the work has returned, so that nobody is there to handle an error. */
+  get unattended(): boolean {
+    return this.#workReturned;
   }
 
   /** Calls `start` when it is the statement's turn, or never. Calls `callback` exactly once. */
@@ -55,8 +62,9 @@ export class Gate {
   }
 
   /** Waits for statements that the work left behind. Nobody is there to handle their errors, so those are fatal. */
-  async drain(): Promise<void> {
+  async drain(arrivals?: Promise<void>): Promise<void> {
     this.#workReturned = this.open;
+    if (arrivals) await arrivals;
     while (this.#running) {
       await new Promise<void>((resolve) => (this.#onIdle = resolve));
       // Lets a chain of statements send its next, so that it is not committed by halves.

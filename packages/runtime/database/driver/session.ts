@@ -1,12 +1,14 @@
 import type { SqlResult, SqlValue } from '../port.js';
-import type { Callback, Gate } from './gate.js';
+import type { Callback } from './gate.js';
+
+export type Isolation = 'READ UNCOMMITTED' | 'READ COMMITTED' | 'REPEATABLE READ' | 'SERIALIZABLE';
 
 /** One transaction on one of a driver's connections. */
 export interface DriverSession {
-  begin(lockWaitMs: number): Promise<void>;
+  begin(lockWaitMs: number, isolation?: Isolation): Promise<void>;
   /** Runs one of Tercet's own statements. The caller has passed the gate. */
   query(sql: string, values: readonly SqlValue[], done: Callback<SqlResult>): void;
-  /** A stand-in for the connection, to give to knex. It reaches the real one only through the gate. */
+  /** A stand-in for the connection, to give to the data layer. It reaches the real one only through the gate. */
   guardedConnection(): object;
   /** An error that will stop the commit, unless a rollback to a savepoint undoes it first. */
   readonly unrecovered?: Error | undefined;
@@ -17,8 +19,6 @@ export interface DriverSession {
   /** Ends the severed session at the server, through another connection. Spares any session that is not this one. */
   kill?(sideConnection: unknown): Promise<void>;
 }
-
-export type OpenSession = (connection: unknown, gate: Gate) => DriverSession;
 
 export const NO_ROWS: SqlResult['rows'] = Object.freeze([]);
 

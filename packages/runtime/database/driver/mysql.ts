@@ -1,9 +1,16 @@
 import { PassThrough, type Readable } from 'node:stream';
 import { classifyFailure } from '../failures.js';
 import type { SqlResult, SqlValue } from '../port.js';
-import { type DriverSession, ignore, NO_ROWS, toDriverValue } from './driver.js';
+import { type DriverSession, ignore, type Isolation, NO_ROWS, toDriverValue } from './session.js';
 import type { Callback, Gate } from './gate.js';
-import { type Header, type MysqlConnection, type MysqlLink, linkTo, type QueryOptions } from './mysql-link.js';
+import {
+  type Header,
+  type MysqlConnection,
+  type MysqlLink,
+  linkTo,
+  type Query,
+  type QueryOptions,
+} from './mysql-link.js';
 import {
   commitsImplicitlyOnMysql,
   controlsTransaction,
@@ -18,6 +25,9 @@ const FLAG_FOUND_ROWS = 2;
 const FLAG_MULTI_STATEMENTS = 0x10000;
 const LOCK_TABLE_FULL = 1206;
 
+/** Stands for the driver's command, on which Sequelize calls this. */
+const SENT_COMMAND = { setMaxListeners: ignore };
+
 export class MysqlSession implements DriverSession {
   readonly #link: MysqlLink;
   readonly #gate: Gate;
@@ -27,8 +37,8 @@ export class MysqlSession implements DriverSession {
     this.#gate = gate;
   }
 
-  begin(lockWaitMs: number): Promise<void> {
-    return this.#link.begin(lockWaitMs);
+  begin(lockWaitMs: number, isolation?: Isolation): Promise<void> {
+    return this.#link.begin(lockWaitMs, isolation);
   }
 
   query(sql: string, values: readonly SqlValue[], done: Callback<SqlResult>): void {
@@ -40,18 +50,8 @@ export class MysqlSession implements DriverSession {
   }
 
   guardedConnection(): object {
-    return {
-      threadId: this.#link.connection.threadId,
-      query: (options: QueryOptions | string, values?: unknown, callback?: Callback) => {
-        if (typeof values === 'function') [values, callback] = [undefined, values as Callback];
-        const query = typeof options === 'string' ? { sql: options } : options;
-        if (!callback) return { stream: (streamOptions: object) => this.#stream(query, values, streamOptions) };
-        this.#gate.run((done) => {
-          if (this.#admits(query.sql, done)) this.#send(query, values, done);
-        }, callback);
-        return undefined;
-      },
-    };
+    const { connection, query, queryPrepared } = this.#link;
+    return { threadId: connection.threadId, query: this.#guard(query), execute: this.#guard(queryPrepared) };
   }
 
   commit(): Promise<void> {
@@ -71,7 +71,20 @@ export class MysqlSession implements DriverSession {
     return this.#link.killFrom(linkTo(sideConnection as MysqlConnection));
   }
 
+  #guard(send: Query) {
+    return (options: QueryOptions | string, values?: unknown, callback?: Callback): object => {
+      if (typeof values === 'function') [values, callback] = [undefined, values as Callback];
+      const query = typeof options === 'string' ? { sql: options } : options;
+      if (!callback) return streamingCommand((streamOptions) => this.#stream(query, values, streamOptions));
+      this.#gate.run((done) => {
+        if (this.#admits(query.sql, done)) this.#send(query, values, done, send);
+      }, callback);
+      return SENT_COMMAND;
+    };
+  }
+
   #admits(sql: string, done: Callback): boolean {
+    this.#gate.onStatement?.(sql);
     const several = this.#link.connection.config.clientFlags & FLAG_MULTI_STATEMENTS;
     const statements = several ? splitMysqlStatements(sql) : [sql];
     if (statements.some(controlsTransaction)) this.#refuse(transactionControlError(), done);
@@ -85,8 +98,8 @@ export class MysqlSession implements DriverSession {
     done(error);
   }
 
-  #send(options: QueryOptions, values: unknown, done: Callback): void {
-    this.#link.query(options, values, (error, result, fields) => {
+  #send(options: QueryOptions, values: unknown, done: Callback, send = this.#link.query): void {
+    send(options, values, (error, result, fields) => {
       if (error) this.#afterError(error, done);
       else if (leftTransaction(result, fields)) this.#refuse(endedByStatementError(), done);
       else done(null, result, fields);
@@ -116,7 +129,7 @@ export class MysqlSession implements DriverSession {
     });
   }
 
-  #stream(query: QueryOptions, values: unknown, options: object): Readable {
+  #stream(query: QueryOptions, values: unknown, options?: object): Readable {
     const output = new PassThrough({ objectMode: true });
     const start = (done: Callback): void => {
       if (!this.#admits(query.sql, done)) return;
@@ -143,6 +156,19 @@ export class MysqlSession implements DriverSession {
     if (this.#link.connection.config.clientFlags & FLAG_FOUND_ROWS) return { rows: NO_ROWS, affected: affectedRows };
     return { rows: NO_ROWS, affected: Number(/^Rows matched: (\d+)/.exec(info)?.[1] ?? affectedRows) };
   }
+}
+
+/** Stands for the driver's command, which TypeORM listens to before it asks for the stream. */
+function streamingCommand(open: (options?: object) => Readable): object {
+  const listeners: [string, () => void][] = [];
+  return {
+    on: (event: string, listener: () => void) => void listeners.push([event, listener]),
+    stream(options?: object): Readable {
+      const rows = open(options);
+      for (const [event, listener] of listeners) rows.on(event, listener);
+      return rows;
+    },
+  };
 }
 
 /** A procedure, or a text of several statements, gives a list of results, and no fields for those that are headers. */

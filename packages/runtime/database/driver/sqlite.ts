@@ -2,7 +2,7 @@ import { sleep } from '../../../core/environment.js';
 import { systemClock } from '../../../core/system.js';
 import { classifyFailure } from '../failures.js';
 import type { SqlResult, SqlValue } from '../port.js';
-import { cached, type DriverSession, NO_ROWS, toDriverValue } from './driver.js';
+import { cached, type DriverSession, NO_ROWS, toDriverValue } from './session.js';
 import type { Callback, Gate } from './gate.js';
 import { controlsTransaction, endedByStatementError, transactionControlError } from './statements.js';
 
@@ -10,8 +10,12 @@ interface Statement {
   readonly reader: boolean;
   readonly readonly: boolean;
   safeIntegers(enabled: boolean): Statement;
-  all(values?: unknown): Record<string, unknown>[];
-  run(values?: unknown): { changes: number };
+  raw(): Statement;
+  bind(...values: unknown[]): Statement;
+  columns(): unknown;
+  all(...values: unknown[]): Record<string, unknown>[];
+  get(...values: unknown[]): unknown;
+  run(...values: unknown[]): { changes: number };
 }
 
 /** The part of a better-sqlite3 database that is used here. */
@@ -63,12 +67,24 @@ export class SqliteSession implements DriverSession {
   guardedConnection(): object {
     const prepare = (sql: string): object => {
       const statement = this.#guarded(sql, () => this.#connection.prepare(sql));
-      return {
-        reader: statement.reader,
-        safeIntegers: (enabled: boolean) => void statement.safeIntegers(enabled),
-        all: (values: unknown = []) => this.#guarded(sql, () => statement.all(values)),
-        run: (values: unknown = []) => this.#guarded(sql, () => statement.run(values)),
+      const run = <T>(action: () => T): T => {
+        this.#gate.onStatement?.(sql);
+        return this.#guarded(sql, action);
       };
+      const rows = (...values: unknown[]) => run(() => statement.all(...values));
+      const guarded = {
+        reader: statement.reader,
+        columns: () => statement.columns(),
+        safeIntegers: (enabled: boolean): object => (statement.safeIntegers(enabled), guarded),
+        raw: (): object => (statement.raw(), guarded),
+        bind: (...values: unknown[]): object => (statement.bind(...values), guarded),
+        all: rows,
+        // Read at once: an open iterator would keep the connection from committing.
+        iterate: (...values: unknown[]) => rows(...values).values(),
+        get: (...values: unknown[]) => run(() => statement.get(...values)),
+        run: (...values: unknown[]) => run(() => statement.run(...values)),
+      };
+      return guarded;
     };
     return { prepare };
   }
@@ -96,7 +112,7 @@ export class SqliteSession implements DriverSession {
     try {
       result = action();
     } catch (error) {
-      if (!this.#connection.inTransaction) this.#gate.fail(error as Error);
+      if (!this.#connection.inTransaction || this.#gate.unattended) this.#gate.fail(error as Error);
       throw error;
     }
     if (!this.#connection.inTransaction) this.#refuse(endedByStatementError());

@@ -1,40 +1,31 @@
-import type { Knex } from 'knex';
 import { messageOf, TercetError } from '../../../core/errors.js';
 import { systemClock } from '../../../core/system.js';
-import type { Dialect, LocalTransaction, LocalWaits, SqlResult, SqlValue } from '../port.js';
-import { type DriverSession, ignore, type OpenSession } from './driver.js';
+import type { LocalTransaction, LocalWaits, SqlResult, SqlValue } from '../port.js';
+import { type Adapter, CLEANUP_WAIT_MS, type Savepoint, type TransactorHost } from './adapter.js';
+import { openSession } from './dialects.js';
 import { Gate } from './gate.js';
-import { CLEANUP_WAIT_MS, type Pool } from './pool.js';
-import type { MakeTransactor, Savepoint, TransactorHost } from './transactor.js';
+import { type DriverSession, ignore } from './session.js';
 
-/** What all the transactions on one knex instance share. */
-export interface Adapter {
-  readonly dialect: Dialect;
-  readonly pool: Pool;
-  readonly openSession: OpenSession;
-  readonly makeTransactor: MakeTransactor;
-}
-
-type Work<T> = (local: LocalTransaction<Knex.Transaction>) => Promise<T>;
+type Work<Tx, T> = (local: LocalTransaction<Tx>) => Promise<T>;
 
 type Stage = 'acquiring' | 'beginning' | 'working' | 'committing' | 'rollingBack' | 'ended';
 
 const NO_VALUES: readonly SqlValue[] = [];
 
 /** One local transaction, from the wait for a connection until that connection is given back. */
-export class Transaction<T> implements TransactorHost {
+export class Transaction<Tx, Lease, T> implements TransactorHost {
   readonly gate = new Gate();
   readonly outcome: Promise<T>;
-  readonly #adapter: Adapter;
+  readonly #adapter: Adapter<Tx, Lease>;
   #stage: Stage = 'acquiring';
   #resolve!: (result: T) => void;
   #reject!: (error: unknown) => void;
-  #connection!: object;
+  #lease!: Lease;
   #session!: DriverSession;
-  #transactor: Knex.Transaction | undefined;
+  #transactor: Tx | undefined;
   #savepoints: Savepoint[] | undefined;
 
-  constructor(adapter: Adapter, work: Work<T>, waits: LocalWaits) {
+  constructor(adapter: Adapter<Tx, Lease>, work: Work<Tx, T>, waits: LocalWaits) {
     this.#adapter = adapter;
     this.outcome = new Promise((resolve, reject) => {
       this.#resolve = resolve;
@@ -44,12 +35,12 @@ export class Transaction<T> implements TransactorHost {
   }
 
   /** Made on first use: a repeated request never reaches its handler. */
-  get transactor(): Knex.Transaction {
-    this.#transactor ??= this.#adapter.makeTransactor(this, this.#session.guardedConnection(), this.#connection);
+  get transactor(): Tx {
+    this.#transactor ??= this.#adapter.makeTransactor(this, this.#session.guardedConnection(), this.#lease);
     return this.#transactor;
   }
 
-  query(sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
+  query(sql: string, values = NO_VALUES): Promise<SqlResult> {
     return new Promise((resolve, reject) => {
       this.gate.run<SqlResult>(
         (done) => this.#session.query(sql, values, done),
@@ -87,12 +78,13 @@ export class Transaction<T> implements TransactorHost {
     else void this.#rollBack();
   }
 
-  async #run(work: Work<T>, waits: LocalWaits): Promise<void> {
+  async #run(work: Work<Tx, T>, waits: LocalWaits): Promise<void> {
     if (!(await this.#begin(waits))) return;
     let result: T;
     try {
       result = await work(new Local(this));
-      if (this.gate.busy) await this.gate.drain();
+      const arrivals = this.#adapter.arrivals?.();
+      if (arrivals || this.gate.busy) await this.gate.drain(arrivals);
       this.#checkWhole();
     } catch (error) {
       this.gate.close();
@@ -117,24 +109,24 @@ export class Transaction<T> implements TransactorHost {
 
   /** Says whether the transaction began in time. If not, it has been rejected. */
   async #begin({ connectionWaitMs, lockWaitMs }: LocalWaits): Promise<boolean> {
-    const { pool, dialect, openSession } = this.#adapter;
+    const { pool, dialect, isolation } = this.#adapter;
     const stopTimer = systemClock.after(connectionWaitMs, () => this.#giveUp(connectionWaitMs));
     try {
-      this.#connection = await pool.acquire();
+      this.#lease = await pool.acquire();
     } catch (error) {
       stopTimer();
       throw unreachable(error);
     }
     if (this.#stage !== 'acquiring') {
-      pool.release(this.#connection);
+      pool.release(this.#lease);
       return false;
     }
     // A server that is slow to begin is not answering. SQLite is waiting for a lock, which has its own limit.
     if (dialect === 'sqlite') stopTimer();
-    this.#session = openSession(this.#connection, this.gate);
+    this.#session = openSession(dialect, pool.connectionOf(this.#lease), this.gate);
     this.#stage = 'beginning';
     try {
-      await this.#session.begin(lockWaitMs);
+      await this.#session.begin(lockWaitMs, isolation);
     } catch (error) {
       if (this.#stage === 'beginning') await this.#rollBack();
       throw dialect === 'sqlite' ? error : unreachable(error);
@@ -150,8 +142,8 @@ export class Transaction<T> implements TransactorHost {
     const message =
       this.#stage === 'acquiring'
         ? `No database connection came free within ${waitedMs} ms (pool size ${this.#adapter.pool.size}). Either the ` +
-          'database is not answering, or the pool is used up: a handler that queries the knex instance instead of ' +
-          'its transaction waits for a second connection. Use the transaction, or raise pool.max.'
+          'database is not answering, or the pool is used up: a handler that queries outside ' +
+          'its transaction waits for a second connection. Use the transaction, or enlarge the pool.'
         : `The database did not begin a transaction within ${waitedMs} ms. Check that it is running and reachable.`;
     this.#reject(new TercetError('UNAVAILABLE', message));
     if (this.#stage === 'acquiring') this.#stage = 'ended';
@@ -162,7 +154,8 @@ export class Transaction<T> implements TransactorHost {
     const failure = this.gate.failure ?? this.#session.unrecovered;
     if (failure) throw failure;
     if (this.#savepoints?.some((savepoint) => !savepoint.isCompleted())) {
-      const message = 'The handler returned while a nested transaction was open. Await tx.transaction() to its end.';
+      const message =
+        'The handler returned while a nested transaction was open. Await it to its end, and release each savepoint.';
       throw new TercetError('INVALID_ARGUMENT', message);
     }
   }
@@ -188,7 +181,7 @@ export class Transaction<T> implements TransactorHost {
 
   #release(): void {
     this.#stage = 'ended';
-    this.#adapter.pool.release(this.#connection);
+    this.#adapter.pool.release(this.#lease);
   }
 
   #discard(): void {
@@ -198,37 +191,38 @@ export class Transaction<T> implements TransactorHost {
     } catch {
       // The pool closes it again.
     }
-    this.#adapter.pool.discard(this.#connection);
+    this.#adapter.pool.discard(this.#lease);
     this.gate.abandon();
   }
 
   /** A server notices a closed connection only when its statement ends, and keeps the locks until then. */
   #destroy(): void {
     this.#discard();
-    const { pool, openSession } = this.#adapter;
+    const { pool, dialect } = this.#adapter;
     const kill = this.#session.kill?.bind(this.#session);
-    if (kill) pool.onSideConnection(kill, (side) => openSession(side, this.gate).sever()).catch(ignore);
+    if (kill) pool.onSideConnection(kill, (side) => openSession(dialect, side, this.gate).sever()).catch(ignore);
   }
 }
 
 /** The work's view of its transaction. */
-class Local implements LocalTransaction<Knex.Transaction> {
-  readonly #transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'abort'>;
+class Local<Tx> implements LocalTransaction<Tx> {
+  readonly #transaction: Pick<Transaction<Tx, unknown, unknown>, 'transactor' | 'query' | 'abort'>;
 
-  constructor(transaction: Pick<Transaction<unknown>, 'transactor' | 'query' | 'abort'>) {
+  constructor(transaction: Pick<Transaction<Tx, unknown, unknown>, 'transactor' | 'query' | 'abort'>) {
     this.#transaction = transaction;
   }
 
-  get tx(): Knex.Transaction {
+  get tx(): Tx {
     return this.#transaction.transactor;
   }
 
-  readonly query = (sql: string, values = NO_VALUES): Promise<SqlResult> => this.#transaction.query(sql, values);
+  readonly query = (sql: string, values?: readonly SqlValue[]): Promise<SqlResult> =>
+    this.#transaction.query(sql, values);
 
   readonly abort = (): void => this.#transaction.abort();
 }
 
 function unreachable(cause: unknown): TercetError {
-  const message = `Could not reach the database (${messageOf(cause)}). Check that it is running, and knex's connection settings.`;
+  const message = `Could not reach the database (${messageOf(cause)}). Check that it is running, and its connection settings.`;
   return new TercetError('UNAVAILABLE', message, { cause });
 }

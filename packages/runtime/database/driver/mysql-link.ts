@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
-import { ignore } from './driver.js';
+import { ignore, type Isolation } from './session.js';
 import type { Callback } from './gate.js';
 
 export interface QueryOptions {
@@ -14,7 +14,11 @@ export interface Header {
   info: string;
 }
 
-type Query = (options: QueryOptions, values: unknown, callback?: Callback) => { stream(options: object): Readable };
+export type Query = (
+  options: QueryOptions,
+  values: unknown,
+  callback?: Callback,
+) => { stream(options?: object): Readable };
 
 /** The part of a mysql2 connection that is used here. */
 export interface MysqlConnection extends EventEmitter {
@@ -22,6 +26,7 @@ export interface MysqlConnection extends EventEmitter {
   readonly config: { clientFlags: number; typeCast?: unknown };
   readonly stream: { destroy(): void };
   query: Query;
+  execute: Query;
   destroy(): void;
 }
 
@@ -53,6 +58,8 @@ export class MysqlLink {
   readonly connection: MysqlConnection;
   /** Sends a statement without putting the lock waits back. */
   readonly query: Query;
+  /** The same, as a prepared statement. */
+  readonly queryPrepared: Query;
   /** Undefined while the session has its owner's settings. */
   #lockWaitSeconds: number | undefined;
   #session: Record<string, unknown> | undefined;
@@ -60,6 +67,7 @@ export class MysqlLink {
   constructor(connection: MysqlConnection) {
     this.connection = connection;
     this.query = connection.query.bind(connection);
+    this.queryPrepared = connection.execute.bind(connection);
     // An error event that nobody listens to ends the process. Statements report the same error.
     connection.on('error', ignore);
     const methods = connection as unknown as Record<string, ((...args: unknown[]) => unknown) | undefined>;
@@ -67,16 +75,17 @@ export class MysqlLink {
       const original = methods[name];
       if (!original) continue;
       methods[name] = (...args) => {
-        this.#restoreLockWaits();
+        this.restoreLockWaits();
         return original.apply(connection, args);
       };
     }
   }
 
-  begin(lockWaitMs: number): Promise<void> {
+  async begin(lockWaitMs: number, isolation?: Isolation): Promise<void> {
     const seconds = Math.min(Math.max(Math.ceil(lockWaitMs / 1000), 1), LOCK_WAIT_MAX_SECONDS);
-    if (seconds === this.#lockWaitSeconds) return this.execute('BEGIN');
-    return this.#prepareSession(seconds).then(() => this.execute('BEGIN'));
+    if (seconds !== this.#lockWaitSeconds) await this.#prepareSession(seconds);
+    if (isolation) await this.execute(`SET TRANSACTION ISOLATION LEVEL ${isolation}`);
+    await this.execute('BEGIN');
   }
 
   execute<T = void>(sql: string, values?: unknown[]): Promise<T> {
@@ -89,7 +98,7 @@ export class MysqlLink {
   plainOptions(sql: string): QueryOptions {
     // Only a function overrides a function.
     const typeCast = typeof this.connection.config.typeCast === 'function' ? defaultCast : true;
-    return { sql, rowsAsArray: false, nestTables: false, namedPlaceholders: false, typeCast };
+    return { sql, rowsAsArray: false, nestTables: false, namedPlaceholders: false, bigNumberStrings: false, typeCast };
   }
 
   /** Behind a balancer, or after a restart, the id may be a stranger's. The client's address tells them apart. */
@@ -109,7 +118,7 @@ export class MysqlLink {
     this.#lockWaitSeconds = seconds;
   }
 
-  #restoreLockWaits(): void {
+  restoreLockWaits(): void {
     if (this.#lockWaitSeconds === undefined) return;
     this.#lockWaitSeconds = undefined;
     // The driver keeps the order. This fails only with the connection, which the next statement then reports.

@@ -45,7 +45,7 @@ export function transactionControlError(): TercetError {
   return new TercetError(
     'INVALID_ARGUMENT',
     'A handler may not begin, commit or roll back its local transaction. Return to commit and throw to roll back, ' +
-      'or use tx.transaction() for a savepoint.',
+      'or use a nested transaction for a savepoint.',
   );
 }
 

@@ -1,0 +1,72 @@
+// Tercet's statements in a transaction that the user began. They go straight to the driver, past the user's hooks,
+// and with no message body copied into an error.
+import { TercetError } from '../../../core/errors.js';
+import type { Dialect, SqlResult, SqlValue } from '../port.js';
+import { openSession } from './dialects.js';
+import { Gate } from './gate.js';
+import { ignore } from './session.js';
+
+interface Connection {
+  /** better-sqlite3 */
+  readonly inTransaction?: boolean;
+  /** mysql2: the statement that is running. */
+  readonly _command?: unknown;
+}
+
+interface UsersTransaction {
+  readonly dialect: Dialect;
+  readonly connection: Connection;
+  /** As far as the data layer knows. */
+  readonly isOpen: () => boolean;
+}
+
+/** The last statement that Tercet queued on each connection. */
+const turns = new WeakMap<Connection, Promise<unknown>>();
+
+export function queryIfOpen(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
+  const { connection, dialect } = tx;
+  const start = (): Promise<SqlResult> => (dialect === 'mysql' ? askThenSend : send)(tx, sql, values);
+  const result = (turns.get(connection) ?? Promise.resolve()).then(start);
+  turns.set(connection, result.then(ignore, ignore));
+  return result;
+}
+
+function send(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
+  const { dialect, connection, isOpen } = tx;
+  return new Promise((resolve, reject) => {
+    if (!isOpen() || connection.inTransaction === false) throw ended();
+    const session = openSession(dialect, connection, new Gate());
+    session.query(sql, values, (error, result) => (error ? reject(error) : resolve(result!)));
+  });
+}
+
+/**
+ * After a deadlock MySQL has rolled back, the data layer may not know, and each later statement commits by itself.
+ * So the server is asked, until no statement of the caller's has come between its answer and ours.
+ */
+async function askThenSend(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
+  do {
+    await send(tx, 'DO 0', []).catch((error: unknown) => {
+      // The session refuses an answer that comes from outside a transaction.
+      throw error instanceof TercetError ? ended() : error;
+    });
+  } while (tx.connection._command);
+  return send(tx, sql, values);
+}
+
+/** `opener` is how the data layer begins one. */
+export function notATransaction(opener: string): TercetError {
+  const message = `The first argument is not a transaction. Pass the one that ${opener} or a handler gave you, so that the message commits with your own writes.`;
+  return new TercetError('NO_TRANSACTION', message);
+}
+
+export function anotherDatabase(): TercetError {
+  const message = "The transaction is not on this service's database. Begin it on the db that Tercet was given.";
+  return new TercetError('INVALID_ARGUMENT', message);
+}
+
+export function ended(): TercetError {
+  const message =
+    'The transaction has ended, or the database has rolled it back. Await the call inside the transaction, and do not go on after a deadlock.';
+  return new TercetError('TRANSACTION_CLOSED', message);
+}
