@@ -53,6 +53,7 @@ function typeScriptProgram(main, env) {
 const commands = new Map([
   ['example', example],
   ['test', test],
+  ['api', typeScriptProgram('scripts/reference/main.ts')],
   ['bench', typeScriptProgram('benchmarks/main.ts', USE_BUILT_PACKAGE)],
   ['simulate', typeScriptProgram('test/simulation/main.ts')],
   ['planted', typeScriptProgram('test/planted/main.ts')],
