@@ -111,7 +111,7 @@ async function runJoined<Tx, T>(service: Service<Tx>, header: CallHeader, body: 
   }
 }
 
-function withoutSecrets(url: string | URL): string {
+export function withoutSecrets(url: string | URL): string {
   if (!URL.canParse(String(url))) return 'an invalid URL';
   const { origin, pathname } = new URL(url);
   return origin + pathname;

@@ -1,0 +1,90 @@
+import {
+  InterceptingCall,
+  type InterceptingListener,
+  type Interceptor,
+  Metadata,
+  status,
+  type StatusObject,
+} from '@grpc/grpc-js';
+import { HEADER_NAME } from '../../core/header.js';
+import { checkOptionNames } from '../../runtime/options.js';
+import type { Tercet } from '../../runtime/tercet.js';
+import { checkTercet, keepContext, type Runner } from './context.js';
+import { failureOf, statusFor } from './grpc-server.js';
+import { checkNames, hostMatcher } from './hosts.js';
+
+/** What precedes the host in a target, such as `dns:` or `dns://resolver/`. */
+const HOST_SCHEME = /^(dns|ipv4|ipv6):(\/\/[^/]*\/|\/)?/;
+const HOSTLESS_TARGET = /^(unix|xds):\D/;
+
+export interface CallInterceptorOptions {
+  /** Who gets the header: `name`, for any port, or `name:port`. Give a `unix:` or `xds:` target whole. */
+  hosts: readonly string[];
+}
+
+/**
+ * A client interceptor that makes each call to one of `hosts`, streaming or not, one `tercet.call`. It ends with its
+ * status, and any but `OK` poisons the scope. A call that the scope refuses is not sent, and ends with `ABORTED`.
+ * Callbacks and stream events run in the scope that made the call.
+ *
+ * @throws `INVALID_ARGUMENT` if `hosts` is not a list of hosts.
+ * @example
+ * new BankClient('bank-b:50051', credentials, { interceptors: [callInterceptor(tercet, { hosts: ['bank-b'] })] });
+ */
+export function callInterceptor<Tx>(tercet: Tercet<Tx>, options: CallInterceptorOptions): Interceptor {
+  checkTercet(tercet);
+  checkOptionNames('callInterceptor()', options, ['hosts']);
+  const isNamed = targetMatcher(options.hosts);
+
+  return (callOptions, nextCall) => {
+    const call = nextCall(callOptions);
+    return new InterceptingCall(call, {
+      start(given, callersListener, next) {
+        // A channel's events come in the async context of whichever transaction happened to open it.
+        const listener = listenerIn(keepContext(tercet), callersListener);
+        const metadata = given.clone();
+        // A header that was copied from an incoming call names another call.
+        metadata.remove(HEADER_NAME);
+        // Until a call starts, its peer is its channel's target.
+        if (!isNamed(call.getPeer())) return next(metadata, listener);
+
+        let received: StatusObject | undefined;
+        const send = async (headers: Record<string, string>): Promise<StatusObject> => {
+          for (const [name, value] of Object.entries(headers)) metadata.set(name, value);
+          received = await new Promise<StatusObject>((onReceiveStatus) =>
+            next(metadata, { ...listener, onReceiveStatus }),
+          );
+          if (received.code !== status.OK) throw failureOf(callOptions.method_definition.path, received);
+          return received;
+        };
+        const refusal = (error: Error): StatusObject => {
+          const { code, details } = statusFor(error);
+          call.cancelWithStatus(code, details);
+          return { code, details, metadata: new Metadata() };
+        };
+        // The caller hears last, or its scope could end with this call still running.
+        void tercet
+          .call(send)
+          .catch((error: Error) => received ?? refusal(error))
+          .then((ending) => process.nextTick(() => listener.onReceiveStatus(ending)));
+      },
+    });
+  };
+}
+
+function listenerIn(run: Runner, listener: InterceptingListener): InterceptingListener {
+  return {
+    onReceiveMetadata: (metadata) => run(() => listener.onReceiveMetadata(metadata)),
+    onReceiveMessage: (message) => run(() => listener.onReceiveMessage(message)),
+    onReceiveStatus: (ending) => run(() => listener.onReceiveStatus(ending)),
+  };
+}
+
+function targetMatcher(hosts: unknown): (target: string) => boolean {
+  checkNames('hosts', hosts);
+  const whole = hosts.filter((host) => HOSTLESS_TARGET.test(host));
+  const isNamed = hostMatcher(hosts.filter((host) => !whole.includes(host)));
+  // gRPC's default port is that of HTTPS. A list of addresses counts only if all are named.
+  const allNamed = (addresses: string): boolean => addresses.split(',').every((one) => isNamed(`https://${one}`));
+  return (target) => (HOST_SCHEME.test(target) ? allNamed(target.replace(HOST_SCHEME, '')) : whole.includes(target));
+}
