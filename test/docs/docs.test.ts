@@ -6,9 +6,11 @@ import { ERROR_CODES } from '../../packages/core/errors.js';
 import { TIMING_NAMES } from '../../packages/runtime/settings.js';
 import { examplesIn, PAGES, readPage, ROOT } from './pages.js';
 
-function compile(sources: Map<string, string>) {
+const NEST_DECORATORS = { experimentalDecorators: true, emitDecoratorMetadata: true };
+
+function compile(sources: Map<string, string>, overrides: ts.CompilerOptions = {}) {
   const config = ts.readConfigFile(join(ROOT, 'tsconfig.json'), ts.sys.readFile).config;
-  const { options } = ts.parseJsonConfigFileContent(config, ts.sys, ROOT);
+  const options = { ...ts.parseJsonConfigFileContent(config, ts.sys, ROOT).options, ...overrides };
   const host = ts.createCompilerHost(options);
   host.readFile = (path) => sources.get(path) ?? ts.sys.readFile(path);
   const program = ts.createProgram(
@@ -24,14 +26,23 @@ function compile(sources: Map<string, string>) {
   });
 }
 
-test('every example compiles, and a wrong one does not', { timeout: 180_000 }, () => {
-  const sources = new Map([[join(ROOT, 'wrong.ts'), "await tercet.transaction(() => {}, { wait: 'never' });"]]);
-  for (const page of PAGES) {
-    examplesIn(page).forEach((example, index) => sources.set(join(ROOT, `${page}.${index + 1}.ts`), example));
-  }
-  expect(sources.size).toBeGreaterThan(10);
-  expect(compile(sources)).toEqual([expect.stringMatching(/^wrong\.ts: .*"never"/)]);
-});
+test.each([
+  { decorators: 'standard', forNest: false, overrides: {}, atLeast: 10 },
+  { decorators: "Nest's", forNest: true, overrides: NEST_DECORATORS, atLeast: 3 },
+])(
+  'every example with $decorators decorators compiles, and a wrong one does not',
+  { timeout: 180_000 },
+  ({ forNest, overrides, atLeast }) => {
+    const sources = new Map([[join(ROOT, 'wrong.ts'), "await tercet.transaction(() => {}, { wait: 'never' });"]]);
+    for (const page of PAGES) {
+      for (const [index, example] of examplesIn(page).entries()) {
+        if (example.includes("from '@nestjs/") === forNest) sources.set(join(ROOT, `${page}.${index + 1}.ts`), example);
+      }
+    }
+    expect(sources.size).toBeGreaterThan(atLeast);
+    expect(compile(sources, overrides)).toEqual([expect.stringMatching(/^wrong\.ts: .*"never"/)]);
+  },
+);
 
 test.each(PAGES)('every link in %s leads somewhere', (page) => {
   const anchorsOf = (target: string) =>

@@ -1,0 +1,61 @@
+import type { OnApplicationBootstrap, OnModuleDestroy, OnModuleInit } from '@nestjs/common';
+import type { ModulesContainer } from '@nestjs/core';
+import { TercetError } from '../../core/errors.js';
+import type { Bus } from '../../messaging/bus.js';
+import type { Tercet } from '../../runtime/tercet.js';
+import { registerHandlers } from './discovery.js';
+
+/** Starts after every `onModuleInit`, where databases connect, and before every other `onApplicationBootstrap`. */
+export class Starter implements OnModuleInit, OnApplicationBootstrap {
+  constructor(
+    private readonly modules: ModulesContainer,
+    private readonly tercet: Tercet<unknown>,
+    private readonly bus: Bus<unknown> | undefined,
+  ) {
+    placeModuleOf(Starter, modules, Infinity);
+  }
+
+  onModuleInit(): void {
+    registerHandlers(this.modules, this.tercet, this.bus);
+  }
+
+  async onApplicationBootstrap(): Promise<void> {
+    await this.tercet.start();
+    try {
+      await this.bus?.start();
+    } catch (error) {
+      // Nest closes nothing after a failed start, and the connection would keep the process alive.
+      await this.tercet.stop();
+      throw error;
+    }
+  }
+}
+
+/** Drains before every other shutdown hook, since any of them may close the database. */
+export class Stopper implements OnModuleDestroy {
+  constructor(
+    modules: ModulesContainer,
+    private readonly tercet: Tercet<unknown>,
+  ) {
+    placeModuleOf(Stopper, modules, -Infinity);
+  }
+
+  onModuleDestroy(): Promise<void> {
+    return this.tercet.stop();
+  }
+}
+
+/**
+ * Nest starts modules in order of falling `distance`, and stops them in reverse. Left alone, that puts a global module
+ * anywhere among the global ones at the start, and after the database's at the end. To be first both times takes two
+ * modules, one at each extreme.
+ */
+function placeModuleOf(provider: typeof Starter | typeof Stopper, modules: ModulesContainer, distance: number): void {
+  const [module, another] = [...modules.values()].filter(({ providers }) => providers.has(provider));
+  if (another) {
+    const message =
+      'TercetModule is set up twice. Call forRoot or forRootAsync once, in the root module: it is global.';
+    throw new TercetError('CONFLICT', message);
+  }
+  if (module) module.distance = distance;
+}
