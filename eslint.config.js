@@ -40,7 +40,9 @@ export default defineConfig(
   {
     languageOptions: {
       parserOptions: {
-        project: ['./tsconfig.json', './scripts/tsconfig.json', './packages/console/tsconfig.json'],
+        project: ['.', './scripts', './packages/console', './packages/examples/shop', './test/nestjs'].map(
+          (folder) => `${folder}/tsconfig.json`,
+        ),
         tsconfigRootDir: import.meta.dirname,
       },
     },
