@@ -1,0 +1,131 @@
+// Tercet begins and ends each transaction itself, on a connection of the library's pool, just as it does for knex.
+// An adapter lends that connection, and builds the library's transaction object on a guarded stand-in for it.
+import { TercetError } from '../../core/errors.js';
+import { type Adapter, type Pool, type TransactorHost, viaPool } from '../../runtime/database/driver/adapter.js';
+import { anotherDatabase, ended, queryIfOpen } from '../../runtime/database/driver/adopt.js';
+import { ignore, type Isolation } from '../../runtime/database/driver/session.js';
+import { Transaction } from '../../runtime/database/driver/transaction.js';
+import type { AdoptedTransaction, Database, Dialect } from '../../runtime/database/port.js';
+import { addPromiseApi } from './mysql-promises.js';
+import { watchSavepoints } from './savepoints.js';
+
+/** One of the library's connections, lent to Tercet. */
+export interface Lease<Tx> {
+  /** pg's, mysql2's or better-sqlite3's own. */
+  readonly connection: object;
+  /** Makes the library's transaction object, which must send everything to `guarded`. */
+  transactor(guarded: object, host: TransactorHost): Tx;
+  release(): void;
+}
+
+/** A transaction that the application began by itself. */
+export interface UsersTransaction {
+  readonly isOpen: () => boolean;
+  readonly afterCommit: (callback: () => void) => void;
+  readonly withConnection: <T>(use: (connection: object) => Promise<T>) => Promise<T>;
+}
+
+export interface DataLayer<Tx> {
+  readonly dialect: Dialect;
+  /** On SQLite it is always 1. */
+  readonly poolSize: number;
+  /** The level that the library was told to give every transaction, as it spells it. */
+  readonly isolation?: string | undefined;
+  /** Whether the library ends a savepoint without saying so in SQL. Then the adapter reports those that are open. */
+  readonly tracksSavepoints?: boolean;
+  acquire(): Promise<Lease<Tx>>;
+  /** Where a transaction object sends its statements. If that is a guarded connection, it is a handler's. */
+  targetOf(tx: Tx): unknown;
+  /** Asked of anything else, and throws unless it is a transaction on this database. */
+  usersTransaction(tx: Tx): UsersTransaction;
+}
+
+/** Each tick waits for all pending promises, and a library that batches statements takes ticks of its own. */
+const ARRIVAL_TICKS = 4;
+
+const ISOLATIONS: readonly Isolation[] = ['READ UNCOMMITTED', 'READ COMMITTED', 'REPEATABLE READ', 'SERIALIZABLE'];
+
+const handlers = new WeakMap<object, { host: TransactorHost; layer: unknown }>();
+
+export function databaseOn<Tx>(layer: DataLayer<Tx>): Database<Tx> {
+  const { dialect } = layer;
+  const adapter: Adapter<Tx, Lease<Tx>> = {
+    dialect,
+    pool: poolOf(layer),
+    isolation: isolationNamed(layer.isolation),
+    makeTransactor(host, guarded, lease) {
+      handlers.set(guarded, { host, layer });
+      if (dialect === 'mysql') addPromiseApi(guarded);
+      if (!layer.tracksSavepoints) watchSavepoints(host);
+      return lease.transactor(guarded, host);
+    },
+    async arrivals() {
+      for (let tick = 0; tick < ARRIVAL_TICKS; tick++) await new Promise((resolve) => process.nextTick(resolve));
+    },
+  };
+  return {
+    dialect,
+    connectionsMax: adapter.pool.size,
+    transaction: (work, waits) => new Transaction(adapter, work, waits).outcome,
+    adopt: (tx) => adopt(layer, tx),
+  };
+}
+
+export function refusal(message: string): TercetError {
+  return new TercetError('INVALID_ARGUMENT', message);
+}
+
+/** Runs the library's own hooks once the outcome is known, which their errors can no longer change. */
+export function afterOutcome(host: TransactorHost, hooks: (committed: boolean) => Promise<void>): void {
+  host.outcome
+    .then(
+      () => hooks(true),
+      () => hooks(false),
+    )
+    .catch((error: unknown) => process.emitWarning(error instanceof Error ? error : String(error)));
+}
+
+function poolOf<Tx>(layer: DataLayer<Tx>): Pool<Lease<Tx>> {
+  const pool: Pool<Lease<Tx>> = {
+    size: layer.dialect === 'sqlite' ? 1 : layer.poolSize,
+    acquire: () => layer.acquire(),
+    connectionOf: (lease) => lease.connection,
+    release: (lease) => lease.release(),
+    discard(lease) {
+      // A pool drops a connection that it finds ended. A severed one of pg's looks alive until its socket reports.
+      if (layer.dialect === 'postgres') (lease.connection as { end(done: () => void): void }).end(ignore);
+      lease.release();
+    },
+    onSideConnection: (use, sever) => viaPool(pool, use, sever),
+  };
+  return pool;
+}
+
+function adopt<Tx>(layer: DataLayer<Tx>, tx: Tx): AdoptedTransaction {
+  const handler = handlers.get(layer.targetOf(tx) as object);
+  if (handler) {
+    const { host } = handler;
+    if (handler.layer !== layer) throw anotherDatabase();
+    if (!host.gate.open) throw ended();
+    return {
+      query: (sql, values) => host.query(sql, values),
+      afterCommit: (callback) => void host.outcome.then(callback, ignore),
+    };
+  }
+  const { isOpen, afterCommit, withConnection } = layer.usersTransaction(tx);
+  if (!isOpen()) throw ended();
+  return {
+    async query(sql, values = []) {
+      if (!isOpen()) throw ended();
+      return withConnection((connection) => queryIfOpen({ dialect: layer.dialect, connection, isOpen }, sql, values));
+    },
+    afterCommit,
+  };
+}
+
+function isolationNamed(name: string | undefined): Isolation | undefined {
+  if (!name) return undefined;
+  const level = ISOLATIONS.find((each) => each.replace(' ', '') === name.replace(' ', '').toUpperCase());
+  if (!level) throw refusal(`The isolation level ${JSON.stringify(name)} is not one of ${ISOLATIONS.join(', ')}.`);
+  return level;
+}

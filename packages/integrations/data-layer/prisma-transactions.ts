@@ -1,0 +1,108 @@
+import { ignore } from '../../runtime/database/driver/session.js';
+import { Ending } from './ending.js';
+import { type DriverAdapter, type Queryable, starter, type Starter } from './prisma-tap.js';
+
+interface Started {
+  readonly id: string;
+}
+
+/** Starts and ends a client's transactions. A nested one has the id of the outermost. */
+export interface Engine {
+  transaction(action: string, headers: unknown, argument: Partial<Started>): Promise<Started | undefined>;
+}
+
+export interface Client {
+  readonly _engine: Engine;
+  $transaction(work: (tx: object) => Promise<unknown>, options: object): Promise<unknown>;
+}
+
+/** A transaction that the application began. */
+export interface Watched {
+  readonly client: object;
+  readonly ending: Ending;
+}
+
+/** A transaction as Prisma sees it, with no connection yet and no say in how it ends. */
+export interface Unbound {
+  readonly tx: object;
+  readonly adapter: DriverAdapter;
+  bind(client: object): void;
+  end(): void;
+}
+
+/** The longest that a timer can wait. Tercet has its own limits. */
+const NO_LIMITS = { maxWait: 2 ** 31 - 1, timeout: 2 ** 31 - 1 };
+
+const SCOPE = Symbol.for('prisma.client.transaction.scope_context');
+
+const watchedEngines = new WeakMap<Engine, Map<string, Watched>>();
+
+/** Names a transaction, in every client that belongs to it. The object lives as long as they do. */
+export function scopeOf(tx: unknown): { txId: string; scopeState: object } | undefined {
+  return Reflect.get(Object(tx), SCOPE) as ReturnType<typeof scopeOf>;
+}
+
+export function unboundTransaction(prisma: Client): Promise<Unbound> {
+  return new Promise((resolve, reject) => {
+    let adapter: DriverAdapter;
+    let queryable: Queryable;
+    const start: Starter = (found) => Promise.resolve((queryable = inertTransaction((adapter = found))));
+    const lend = (tx: object): Promise<void> =>
+      new Promise((end) => resolve({ tx, adapter, bind: (client) => void (queryable.client = client), end }));
+    starter.run(start, () => prisma.$transaction(lend, NO_LIMITS)).catch(reject);
+  });
+}
+
+/** The adapter's own conversions, on another client. Tercet does the committing. */
+function inertTransaction(adapter: DriverAdapter): Queryable {
+  const queryable = Object.create(adapter, { client: { value: undefined, writable: true } }) as Queryable;
+  const savepoint = (verb: string) => (name: string) =>
+    queryable.executeRaw({ sql: `${verb} ${name}`, args: [], argTypes: [] });
+  return Object.assign(queryable, {
+    options: { usePhantomQuery: true },
+    commit: () => Promise.resolve(),
+    rollback: () => Promise.resolve(),
+    createSavepoint: savepoint('SAVEPOINT'),
+    rollbackToSavepoint: savepoint('ROLLBACK TO SAVEPOINT'),
+    releaseSavepoint: savepoint('RELEASE SAVEPOINT'),
+  });
+}
+
+/** The application's open transactions, by id. `tapped` must come before any of them begins. */
+export function watchTransactions(engine: Engine, tapped: Promise<void>): ReadonlyMap<string, Watched> {
+  const open = watchedEngines.get(engine) ?? new Map<string, Watched>();
+  if (watchedEngines.has(engine)) return open;
+  watchedEngines.set(engine, open);
+  const original = engine.transaction.bind(engine);
+
+  const start = async (proceed: () => Promise<Started | undefined>): Promise<Started | undefined> => {
+    await tapped.catch(ignore);
+    if (starter.getStore()) return proceed();
+    const ending = new Ending();
+    let begun: Queryable | undefined;
+    const started = await starter.run(async (_, begin) => (begun = await begin()), proceed);
+    if (!started || !begun) return started;
+    open.set(started.id, { client: begun.client, ending });
+    watchEnd(begun, ending, () => open.delete(started.id));
+    return started;
+  };
+  engine.transaction = (action, headers, argument) => {
+    const proceed = (): Promise<Started | undefined> => original(action, headers, argument);
+    return action === 'start' ? start(proceed) : proceed();
+  };
+  return open;
+}
+
+/** At the driver adapter, because Prisma also ends a transaction by itself, when it times out. */
+function watchEnd(begun: Queryable, ending: Ending, forget: () => void): void {
+  const executeRaw = begun.executeRaw.bind(begun);
+  // Some adapters are sent the statement first, and their `commit` only frees the connection.
+  begun.executeRaw = (query: { sql: string }) => {
+    if (query.sql === 'COMMIT' || query.sql === 'ROLLBACK') ending.close();
+    return executeRaw(query);
+  };
+  for (const method of ['commit', 'rollback']) {
+    const end = (Reflect.get(begun, method) as () => Promise<void>).bind(begun);
+    Reflect.set(begun, method, () => (forget(), ending.during(end)));
+  }
+}

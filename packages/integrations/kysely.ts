@@ -1,0 +1,144 @@
+import {
+  CompiledQuery,
+  type DatabaseConnection,
+  type Kysely,
+  type KyselyProps,
+  type QueryResult,
+  Transaction,
+} from 'kysely';
+import { refuseToEnd, type TransactorHost } from '../runtime/database/driver/adapter.js';
+import { anotherDatabase, ended, notATransaction } from '../runtime/database/driver/adopt.js';
+import { ignore } from '../runtime/database/driver/session.js';
+import type { Database } from '../runtime/database/port.js';
+import { checkOptionNames } from '../runtime/options.js';
+import { databaseOn, refusal } from './data-layer/database.js';
+import { type Divert, diverter } from './data-layer/divert.js';
+import { driverPool, isSqlite } from './data-layer/driver-pools.js';
+import { endingOn } from './data-layer/ending.js';
+
+/** What the dialect was given, which Kysely keeps to itself: a pool of `pg` or `mysql2`, or a `better-sqlite3` database. */
+export type KyselyOptions = { pool: object } | { database: object };
+
+/** The driver's connection behind each of Kysely's. */
+const behind = new WeakMap<DatabaseConnection, object>();
+
+/**
+ * The `db` of a service on Kysely. Handlers get a `Transaction<DB>`, with your plugins and logging, which the barrier,
+ * the outbox and the inbox share.
+ *
+ * @throws `INVALID_ARGUMENT` unless `options` has the dialect's own `pool` or `database`.
+ * @example
+ * const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
+ * const tercet = new Tercet({ service: 'stock', coordinator, db: kyselyDatabase(db, { pool }) });
+ */
+export function kyselyDatabase<DB>(db: Kysely<DB>, options: KyselyOptions): Database<Transaction<DB>> {
+  if (typeof db?.getExecutor !== 'function' || db.isTransaction) {
+    throw refusal('kyselyDatabase() takes a Kysely instance, and not a transaction.');
+  }
+  checkOptionNames('kyselyDatabase()', options ?? {}, ['pool', 'database']);
+  const { pool: given, database } = (options ?? {}) as { pool?: object; database?: object };
+  const pool = driverPool(given);
+  if (!pool && !isSqlite(database)) {
+    throw refusal(
+      "kyselyDatabase() needs what Kysely's dialect was given: { pool } of pg or mysql2, or { database } of better-sqlite3.",
+    );
+  }
+  const divert = diverter(pool ? 'query' : 'prepare');
+  const find = (connection: DatabaseConnection, otherwise: () => Error): Promise<object> =>
+    findBehind(connection, pool?.connections() ?? [database!], divert, otherwise);
+
+  return databaseOn<Transaction<DB>>({
+    dialect: pool?.dialect ?? 'sqlite',
+    poolSize: pool?.size ?? 1,
+    acquire: () =>
+      new Promise((resolve, reject) => {
+        const lend = async (own: DatabaseConnection): Promise<void> => {
+          const connection = await find(own, () => new Error("kyselyDatabase() was not given the dialect's own pool"));
+          await new Promise<void>((release) => {
+            const transactor = (guarded: object, host: TransactorHost): Transaction<DB> =>
+              transactionOn(
+                db,
+                guard(own, guarded, (call) => divert([connection], () => guarded, call)),
+                host,
+              );
+            resolve({ connection, transactor, release });
+          });
+        };
+        db.getExecutor().provideConnection(lend).catch(reject);
+      }),
+    targetOf: (tx) => behind.get(peek(tx).connection as DatabaseConnection),
+    usersTransaction(tx) {
+      if (tx?.isTransaction !== true) throw notATransaction('db.transaction()');
+      const withOwn = async <T>(use: (own: DatabaseConnection) => Promise<T>): Promise<T> => {
+        let reached = false;
+        try {
+          return await tx.getExecutor().provideConnection((own) => ((reached = true), use(own)));
+        } catch (error) {
+          throw reached ? error : ended();
+        }
+      };
+      const endingOf = (own: DatabaseConnection) => endingOn(own, 'executeQuery', ({ sql }: CompiledQuery) => sql);
+      return {
+        isOpen: () => peek(tx).open,
+        afterCommit: (callback) =>
+          void withOwn((own) => Promise.resolve(endingOf(own).afterCommit(callback))).catch(callback),
+        withConnection: (use) => withOwn(async (own) => use(await find(own, anotherDatabase))),
+      };
+    },
+  });
+}
+
+/** An ended transaction refuses at once to provide its connection, and a handler's provides it at once. */
+function peek<DB>(tx: Transaction<DB>): { open: boolean; connection?: DatabaseConnection } {
+  if (tx?.isTransaction !== true) return { open: false };
+  const seen: { open: boolean; connection?: DatabaseConnection } = { open: true };
+  try {
+    const look = (connection: DatabaseConnection): Promise<void> =>
+      Promise.resolve(void (seen.connection = connection));
+    tx.getExecutor().provideConnection(look).catch(ignore);
+  } catch {
+    seen.open = false;
+  }
+  return seen;
+}
+
+/** Sees which of the driver's connections a statement goes to. */
+async function findBehind(
+  own: DatabaseConnection,
+  candidates: readonly object[],
+  divert: Divert,
+  otherwise: () => Error,
+): Promise<object> {
+  if (!behind.has(own)) {
+    const note = (connection: object): object => (behind.set(own, connection), connection);
+    await divert(candidates, note, () => own.executeQuery(CompiledQuery.raw('select 1')));
+  }
+  const connection = behind.get(own);
+  if (!connection || !candidates.includes(connection)) throw otherwise();
+  return connection;
+}
+
+/** Kysely's own connection still logs each statement and shapes its result. */
+function guard(own: DatabaseConnection, guarded: object, diverted: <T>(call: () => T) => T): DatabaseConnection {
+  const connection: DatabaseConnection = {
+    executeQuery: (query) => diverted(() => own.executeQuery(query)),
+    async *streamQuery<Row>(query: CompiledQuery, chunkSize?: number): AsyncIterableIterator<QueryResult<Row>> {
+      const chunks = own.streamQuery<Row>(query, chunkSize);
+      try {
+        for (let next = await diverted(() => chunks.next()); !next.done; next = await chunks.next()) yield next.value;
+      } finally {
+        await chunks.return?.();
+      }
+    },
+  };
+  behind.set(connection, guarded);
+  return connection;
+}
+
+function transactionOn<DB>(db: Kysely<DB>, connection: DatabaseConnection, host: TransactorHost): Transaction<DB> {
+  // The gate takes statements in turn, so this need not.
+  const executor = db.getExecutor().withConnectionProvider({ provideConnection: (use) => use(connection) });
+  const createIntrospector = (on: unknown): unknown => Reflect.construct(db.introspection.constructor, [on]);
+  const driver = { beginTransaction: () => refuseToEnd(host) };
+  return new Transaction({ executor, driver, dialect: { createIntrospector }, config: {} } as unknown as KyselyProps);
+}

@@ -1,0 +1,87 @@
+import { invalid } from '../core/checks.js';
+import { DEFAULT_POOL_SIZE } from '../runtime/database/driver/adapter.js';
+import { anotherDatabase, ended, notATransaction } from '../runtime/database/driver/adopt.js';
+import { ignore } from '../runtime/database/driver/session.js';
+import type { Database } from '../runtime/database/port.js';
+import { checkOptionNames } from '../runtime/options.js';
+import { databaseOn, refusal } from './data-layer/database.js';
+import { PRISMA_DRIVERS } from './data-layer/prisma-drivers.js';
+import { type AdapterFactory, tapAdapters } from './data-layer/prisma-tap.js';
+import { type Client, scopeOf, unboundTransaction, watchTransactions } from './data-layer/prisma-transactions.js';
+
+export interface PrismaOptions {
+  /** The `connectionLimit` of `@prisma/adapter-mariadb`, which keeps it to itself. Default 10, as there. */
+  poolSize?: number;
+}
+
+/** A generated client, extended or not, whose interactive transactions are a `Tx`. */
+export interface PrismaClientOf<Tx> {
+  $transaction(work: (tx: Tx) => Promise<unknown>): Promise<unknown>;
+}
+
+interface Inner extends Client {
+  readonly _engineConfig?: { adapter?: AdapterFactory; transactionOptions: { isolationLevel?: string } };
+}
+
+const guardedConnections = new WeakMap<object, object>();
+
+/**
+ * The `db` of a service on Prisma 7. Handlers get your client's interactive transaction, which the barrier, the
+ * outbox and the inbox share. Prisma's `timeout` and `maxWait` do not apply to it.
+ *
+ * @throws `INVALID_ARGUMENT` unless the client is on Prisma's adapter for `pg`, `mariadb` or `better-sqlite3`.
+ * @example
+ * const tercet = new Tercet({ service: 'orders', coordinator, db: prismaDatabase(prisma) });
+ */
+export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOptions = {}): Database<Tx> {
+  checkOptionNames('prismaDatabase()', options, ['poolSize']);
+  const client = Object(prisma) as Inner;
+  const factory = client._engineConfig?.adapter;
+  const driver = PRISMA_DRIVERS.get(factory?.adapterName);
+  if (!factory || !driver || scopeOf(client)) {
+    const adapters = [...PRISMA_DRIVERS.keys()].join(', ');
+    throw refusal(`prismaDatabase() takes a PrismaClient, and not a transaction, on one of ${adapters}.`);
+  }
+  const poolSize = options.poolSize ?? factory.config?.max ?? DEFAULT_POOL_SIZE;
+  if (!Number.isSafeInteger(poolSize) || poolSize < 1) throw invalid('poolSize', poolSize, 'a positive integer');
+  const tapped = tapAdapters(factory, driver);
+  // Each transaction reports it.
+  tapped.catch(ignore);
+  const open = watchTransactions(client._engine, tapped);
+
+  return databaseOn<Tx>({
+    dialect: driver.dialect,
+    poolSize,
+    isolation: client._engineConfig?.transactionOptions.isolationLevel,
+    async acquire() {
+      await tapped;
+      const unbound = await unboundTransaction(client);
+      const lent = await driver.lend(unbound.adapter.client).catch((error: unknown) => {
+        unbound.end();
+        throw error;
+      });
+      return {
+        connection: lent.connection,
+        transactor(guarded) {
+          unbound.bind(driver.clientFor(guarded));
+          guardedConnections.set(scopeOf(unbound.tx)!.scopeState, guarded);
+          return unbound.tx as Tx;
+        },
+        release() {
+          unbound.end();
+          lent.release();
+        },
+      };
+    },
+    targetOf: (tx) => guardedConnections.get(scopeOf(tx)?.scopeState as object),
+    usersTransaction(tx) {
+      const scope = scopeOf(tx);
+      if (!scope) throw notATransaction('prisma.$transaction()');
+      if ((tx as Client)._engine !== client._engine) throw anotherDatabase();
+      const watched = open.get(scope.txId);
+      if (!watched) throw ended();
+      const { isOpen, afterCommit } = watched.ending;
+      return { isOpen, afterCommit, withConnection: (use) => driver.withConnection(watched.client, use) };
+    },
+  });
+}
