@@ -13,6 +13,7 @@ export class Patience {
   constructor(
     readonly limitMs: number,
     readonly over: AbortSignal,
+    private readonly chanceMs = CHANCE_MS,
   ) {}
 
   /** `what` completes "Expected ...". */
@@ -42,9 +43,9 @@ export class Patience {
     };
     return this.within(what, poll()).finally(() => (waiting = false));
   }
-}
 
-/** Waits for what ought to be blocked, in case it is not. */
-export async function giveAChance(blocked: Promise<unknown> = new Promise(() => {})): Promise<void> {
-  await settlesWithin(systemClock, CHANCE_MS, blocked);
+  /** Waits for what ought to be blocked, in case it is not. */
+  async giveAChance(blocked: Promise<unknown> = new Promise(() => {})): Promise<void> {
+    await settlesWithin(systemClock, this.chanceMs, blocked);
+  }
 }

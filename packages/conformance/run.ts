@@ -28,6 +28,8 @@ export interface RunOptions {
   readonly checks: readonly Check[];
   readonly listen: Address;
   readonly timeoutMs: number;
+  /** How long a request that ought to be blocked gets to go wrong. */
+  readonly chanceMs?: number;
   /** Ends the run, which throws its reason. */
   readonly signal?: AbortSignal;
   start(coordinator: string): Promise<Subject>;
@@ -62,7 +64,7 @@ export async function* runChecks(options: RunOptions): AsyncGenerator<Result> {
     await hooks.start(SILENT);
     listener = await serveGrpc(tap, options.listen, environment);
     subject = await options.start(listener.address);
-    const patience = new Patience(options.timeoutMs, over);
+    const patience = new Patience(options.timeoutMs, over, options.chanceMs);
     const trial = new Trial(tap, new TestService(subject.url, patience), patience, hooks);
     for (const check of options.checks) {
       await awaitService(trial, listener.address, subject);

@@ -90,7 +90,7 @@ export class Trial {
   async expectSettled(expected: 'confirmed' | 'cancelled'): Promise<void> {
     const { transactionId } = this.lastSent('begin');
     const read = async (): Promise<string> => (await this.tap.engine.handle({ op: 'show', transactionId })).status;
-    await this.patience.until('phase two to end', async () => !['confirming', 'cancelling'].includes(await read()));
+    await this.patience.until('the transaction to end', async () => ['confirmed', 'cancelled'].includes(await read()));
     expectEqual("the transaction's status", await read(), expected);
   }
 

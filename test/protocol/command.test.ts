@@ -56,6 +56,8 @@ test.each([
   { args: ['--timeout', '1', '--', 'sleep', '60'], code: 5, says: 'send a Hello, but that did not happen within 1 s' },
   { args: ['--', './no-such-program'], code: 1, says: 'Cannot start the command' },
   { args: ['--only', 'barier', '--', 'true'], code: 1, says: 'no check or group "barier"' },
+  { args: ['--url', 'http://127.0.0.1:8080'], code: 1, says: 'With --url, give --listen' },
+  { args: ['--', 'sh', '-c', 'kill $PPID; exec sleep 60'], code: 1, says: 'Stopped by SIGTERM' },
   { args: [], code: 1, says: 'Give either a command' },
 ])('$args exits with $code', async ({ args, code, says }) => {
   expect(await conformance(...args)).toMatchObject({ code, stderr: expect.stringContaining(says) });

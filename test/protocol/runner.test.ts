@@ -1,28 +1,27 @@
-import type { Tercet } from 'tercet';
 import { expect, test } from 'vitest';
 import { CHECKS, selectChecks } from '../../packages/conformance/checks/index.js';
 import { resultText } from '../../packages/conformance/report.js';
 import { type Result, runChecks } from '../../packages/conformance/run.js';
 import type { Check } from '../../packages/conformance/trial.js';
-import type { Transport } from '../../packages/core/transport.js';
 import { grpcTransport } from '../../packages/protocol/grpc-transport.js';
 import { createDatabase, describeEngines, type Engine, openKnex } from '../support/databases.js';
 import { WAIT_TIMEOUT_MS } from '../support/wait.js';
-import { type Fault, FAULTS, READ_BEFORE_INSERT } from './faults.js';
+import { BARRIER_FAULTS, READ_BEFORE_INSERT } from './faults/barrier.js';
+import type { Fault } from './faults/fault.js';
+import { INITIATOR_FAULTS } from './faults/initiator.js';
+import { PARTICIPANT_FAULTS } from './faults/participant.js';
+import { altering, SHORT_TIMEOUT_MS, STREAM_FAULTS } from './faults/stream.js';
 import { ReferenceService } from './reference-service.js';
 import { withUnaryRequests } from './unary-transport.js';
 
 const SILENT = { info() {}, warn() {}, error() {} };
 
-interface Setup {
-  engine?: Engine;
-  timeoutMs?: number;
-  transport?: (address: string) => Transport;
-  plant?: (tercet: Tercet) => void;
-}
+const FAULTS = [...BARRIER_FAULTS, ...PARTICIPANT_FAULTS, ...STREAM_FAULTS, ...INITIATOR_FAULTS];
+
+type Setup = Pick<Fault, 'plant' | 'transport' | 'timeoutMs' | 'chanceMs'> & { engine?: Engine };
 
 async function failuresOf(checks: readonly Check[], setup: Setup): Promise<Result[]> {
-  const { engine = 'sqlite', timeoutMs = WAIT_TIMEOUT_MS, transport = grpcTransport, plant } = setup;
+  const { engine = 'sqlite', timeoutMs = WAIT_TIMEOUT_MS, transport = grpcTransport, plant, chanceMs } = setup;
   const { url } = await createDatabase(engine);
   async function start(address: string) {
     const service = new ReferenceService(openKnex(url), { coordinator: transport(address), logger: SILENT });
@@ -31,32 +30,28 @@ async function failuresOf(checks: readonly Check[], setup: Setup): Promise<Resul
     return service;
   }
   const results: Result[] = [];
-  for await (const result of runChecks({ checks, listen: { host: '127.0.0.1', port: 0 }, timeoutMs, start })) {
+  for await (const result of runChecks({
+    checks,
+    listen: { host: '127.0.0.1', port: 0 },
+    timeoutMs,
+    chanceMs,
+    start,
+  })) {
     results.push(result);
   }
   expect(results.map(({ check }) => check)).toEqual(checks);
   return results.filter(({ failure }) => failure);
 }
 
-function altering(alterFrame: Fault['alterFrame'] = (frame) => frame) {
-  return (address: string): Transport => ({
-    label: address,
-    connect(receiver) {
-      const channel = grpcTransport(address).connect(receiver);
-      return { send: (frame) => channel.send(alterFrame(frame)), close: () => channel.close() };
-    },
-  });
-}
-
-async function expectCaught({ among, fails, plant, alterFrame }: Fault, engine?: Engine) {
-  const failures = await failuresOf(selectChecks(among), { engine, plant, transport: altering(alterFrame) });
+async function expectCaught({ among, fails, ...setup }: Fault, engine?: Engine) {
+  const failures = await failuresOf(selectChecks(among), { ...setup, engine });
   expect(failures.map(({ check }) => check.name)).toEqual(fails);
 }
 
 describeEngines('the reference service', (engine) => {
   test('passes', async () => {
-    // This one takes seconds, and uses no database.
-    const checks = engine === 'sqlite' ? CHECKS : selectChecks([], ['transaction/outcome-unknown']);
+    // The other groups do not depend on the database.
+    const checks = engine === 'sqlite' ? CHECKS : selectChecks(['try', 'barrier', 'race', 'nested', 'values/common']);
     expect((await failuresOf(checks, { engine })).map(resultText)).toEqual([]);
   });
 
@@ -71,11 +66,16 @@ test('a service that makes its requests as unary calls passes', async () => {
 
 test.each(FAULTS)('$name fails the right checks', (fault) => expectCaught(fault));
 
+test('every check is failed by some fault', () => {
+  const failed = [...FAULTS, READ_BEFORE_INSERT].flatMap(({ fails }) => fails);
+  expect(CHECKS.map(({ name }) => name).filter((name) => !failed.includes(name))).toEqual([]);
+});
+
 test('work that is never answered fails its check in the end, and the next check runs', async () => {
   const transport = altering((frame) => ({ ...frame, outcomes: [] }));
-  const checks = selectChecks(['barrier/cancel-before-try', 'scope/caught-own-error']);
-  expect((await failuresOf(checks, { transport, timeoutMs: 3_000 })).map(({ failure }) => failure)).toEqual([
-    { expected: 'an Outcome of the cancel', happened: 'that did not happen within 3 s' },
+  const checks = selectChecks(['barrier/cancel-before-try', 'scope/apart']);
+  expect((await failuresOf(checks, { transport, timeoutMs: SHORT_TIMEOUT_MS })).map(({ failure }) => failure)).toEqual([
+    { expected: 'an Outcome of the cancel', happened: `that did not happen within ${SHORT_TIMEOUT_MS / 1_000} s` },
   ]);
 });
 

@@ -3,7 +3,6 @@ import { randomUUID } from 'node:crypto';
 import { TercetError } from '../../core/errors.js';
 import { at, Caller } from '../caller.js';
 import { expectEqual } from '../expect.js';
-import { giveAChance } from '../patience.js';
 import { expectFailure, expectSuccess, type Step } from '../test-service.js';
 import type { Check } from '../trial.js';
 
@@ -88,7 +87,7 @@ export const OPTIONAL_CHECKS: readonly Check[] = [
       let early = false;
       // The first answer comes before the cancel has run, as it does when that takes longer than wait_ms.
       trial.tap.interceptOnce('endAttempt', (end) => trial.tap.engine.handle({ ...end, waitMs: 0 }));
-      reserved.during.cancel = () => giveAChance().then(() => (settled = true));
+      reserved.during.cancel = () => trial.patience.giveAChance().then(() => (settled = true));
       const watcher = trial.callee((header) => {
         early = !settled;
         return trial.reportNothing(header);

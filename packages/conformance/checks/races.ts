@@ -2,7 +2,6 @@ import type { Phase } from '../../core/messages.js';
 import { Caller } from '../caller.js';
 import { expectEqual } from '../expect.js';
 import type { HandlerPhase, Note } from '../note.js';
-import { giveAChance } from '../patience.js';
 import { expectSuccess } from '../test-service.js';
 import type { Check, Trial } from '../trial.js';
 
@@ -19,7 +18,7 @@ export async function overlap<A, B>(
   async function overtake(): Promise<B> {
     await trial.patience.until(`the ${phase} to run`, () => ended || note.phasesRun.includes(phase));
     const started = second();
-    await giveAChance(started);
+    await trial.patience.giveAChance(started);
     release();
     return started;
   }

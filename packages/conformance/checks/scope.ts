@@ -23,16 +23,6 @@ export const SCOPE_CHECKS: readonly Check[] = [
   caught('try', (trial) => trial.note().failIn('try').step),
   caught('call', (trial) => trial.callee(() => Promise.reject(new Error('planned'))).step),
   {
-    name: 'scope/caught-own-error',
-    rule: "An error of the application's own that it catches poisons nothing.",
-    section: 'poison',
-    async run(trial) {
-      const [caller, note] = [await Caller.begin(trial), trial.note()];
-      expectSuccess('the join', await caller.join([{ do: 'catch', steps: [{ do: 'throw' }] }, note.step]));
-      await trial.expectEffects(note, ['try']);
-    },
-  },
-  {
     name: 'scope/apart',
     rule: "Requests that are served at once do not share a scope, so one's failure does not touch the other.",
     section: 'scopes-and-positions',

@@ -1,7 +1,6 @@
 import { TercetError } from '../../core/errors.js';
 import { Caller, expectFailed } from '../caller.js';
 import { expectEqual, Mismatch, show } from '../expect.js';
-import { giveAChance } from '../patience.js';
 import { ACTION } from '../test-service.js';
 import type { Check } from '../trial.js';
 import { overlap } from './races.js';
@@ -81,7 +80,7 @@ export const STREAM_CHECKS: readonly Check[] = [
       const [, line] = await overlap(trial, [note, 'confirm'], unanswered, () => (trial.tap.cut(), trial.line()));
       await caller.finish('confirm', note);
       await trial.expectEffects(note, ['try', 'confirm']);
-      await giveAChance();
+      await trial.patience.giveAChance();
       expectEqual("the old stream's outcomes on the new one", line.strays, []);
     },
   },

@@ -1,7 +1,6 @@
 import { TercetError } from '../../core/errors.js';
 import { Caller } from '../caller.js';
 import { expectEqual } from '../expect.js';
-import { giveAChance } from '../patience.js';
 import { expectFailure, expectSuccess } from '../test-service.js';
 import type { Check } from '../trial.js';
 
@@ -12,7 +11,7 @@ export const TRY_CHECKS: readonly Check[] = [
     section: 'tries',
     async run(trial) {
       trial.tap.intercept('register', async () => {
-        await giveAChance();
+        await trial.patience.giveAChance();
         throw new TercetError('LIMIT_EXCEEDED', 'The transaction is full.');
       });
       const note = trial.note();

@@ -17,7 +17,7 @@ function expectValues(where: string, actual: unknown, expected: Record<string, u
   const digestOf = (value: unknown): string => codec.digest(value, 'a value');
   for (const [name, value] of Object.entries(expected)) {
     const arrived = (Object(actual) as Record<string, unknown>)[name];
-    // The digest settles what a deep comparison cannot: that two invalid dates are equal.
+    // Either will do: only the digests of two invalid dates are equal, and a language's sets may have no order.
     if (digestOf(arrived) !== digestOf(value)) expectEqual(`"${name}" in ${where}`, arrived, value);
   }
 }
