@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { FakeClock } from '../../test/coordinator-support/fake-clock.js';
+import { FakeClock } from '../testing/fake-clock.js';
 import { watch } from '../../test/coordinator-support/fake-world.js';
 import { type Line, recorder } from '../../test/coordinator-support/recorder.js';
 import { gate } from '../../test/support/wait.js';

@@ -8,6 +8,8 @@ export interface Clock {
   after(delayMs: number, callback: () => void): () => void;
   /** Calls back once the input that is already waiting has been handled, so that it can share a batch. */
   defer(callback: () => void): void;
+  /** Given by the test kit's clock, which stands still. A pause, or the patience of a stop, still has to end. */
+  readonly realTime?: Clock;
 }
 
 export interface Random {
@@ -32,13 +34,13 @@ export interface Environment {
 }
 
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
-  return new Promise((resolve) => clock.after(delayMs, resolve));
+  return new Promise((resolve) => (clock.realTime ?? clock).after(delayMs, resolve));
 }
 
 /** Waits for `promise` to settle either way, but no longer than `limitMs`. Says whether it did. */
 export function settlesWithin(clock: Clock, limitMs: number, promise: Promise<unknown>): Promise<boolean> {
   return new Promise((resolve) => {
-    const cancel = clock.after(limitMs, () => resolve(false));
+    const cancel = (clock.realTime ?? clock).after(limitMs, () => resolve(false));
     const settled = (): void => {
       cancel();
       resolve(true);

@@ -10,7 +10,6 @@ const BOOKKEEPING_TIMEOUT_MS = 30_000;
 /** One service's share of the bus's tables. */
 export class Store<Tx = unknown> {
   readonly dialect: Dialect;
-  readonly sql: BusSql;
 
   constructor(
     readonly service: string,
@@ -18,7 +17,13 @@ export class Store<Tx = unknown> {
     readonly environment: Environment,
   ) {
     this.dialect = runner.database.dialect;
-    this.sql = BUS_SQL[this.dialect];
+  }
+
+  /** Under the test kit, its clock stands in for the database's, so read this afresh for each statement. */
+  get sql(): BusSql {
+    const { clock } = this.environment;
+    const sql = BUS_SQL[this.dialect];
+    return clock.realTime ? { ...sql, nowMs: String(clock.wallMs()) } : sql;
   }
 
   /** One short transaction of the bus's own, run again after a deadlock. */

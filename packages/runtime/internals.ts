@@ -1,4 +1,5 @@
 import { invalid } from '../core/checks.js';
+import type { Lifecycle } from './lifecycle.js';
 import type { Service, Storage } from './service.js';
 
 /** What the other parts of the package build on. Users cannot reach it. */
@@ -6,6 +7,7 @@ export interface Internals<Tx> {
   readonly service: Service<Tx>;
   readonly storage: Storage<Tx> | undefined;
   readonly createTables: boolean;
+  readonly lifecycle: Pick<Lifecycle<Tx>, 'state' | 'takesWork'>;
 }
 
 const internals = new WeakMap<object, Internals<unknown>>();

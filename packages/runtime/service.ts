@@ -5,6 +5,7 @@ import type { Barrier } from './barrier/barrier.js';
 import type { Link } from './connection/link.js';
 import type { Context } from './context.js';
 import type { LocalRunner } from './database/local-runner.js';
+import type { Harness } from './harness.js';
 import type { Payloads } from './payloads.js';
 import type { Timings } from './settings.js';
 
@@ -18,6 +19,8 @@ export interface Service<Tx> {
   readonly payloads: Payloads;
   readonly context: Context<Tx>;
   readonly link: Link;
+  /** Given when the coordinator is the test kit's. */
+  readonly harness?: Harness;
   /** The transactions and joins in progress. */
   readonly activity: Activity;
   /** What has been started on this instance, such as a bus. `stop` stops these first. */

@@ -19,6 +19,7 @@ import { decide, findStatus, type TransactionStatus } from './decisions.js';
 import { registerActions } from './decorator.js';
 import { callAction, prepare, transaction } from './entry-points.js';
 import type { BranchInfo } from './handler.js';
+import { harnessAmong } from './harness.js';
 import type { Prepared, PrepareOptions, TransactionOptions } from './initiator.js';
 import { exposeInternals } from './internals.js';
 import { Lifecycle, type Participation } from './lifecycle.js';
@@ -51,7 +52,10 @@ export class Tercet<Tx = Knex.Transaction> {
 
   constructor(options: TercetOptions<Tx>) {
     checkTercetOptions(options);
-    const { service: name, db, createTables = true, environment = systemEnvironment(options.logger) } = options;
+    const { service: name, db, createTables = true, logger } = options;
+    const transports = transportsTo(options);
+    const harness = harnessAmong(transports);
+    const environment = options.environment ?? harness?.environment(logger) ?? systemEnvironment(logger);
     const timings = resolveTimings(options);
     const context = new Context<Tx>((options.context ?? asyncLocalStore)());
     // Work arrives in the async context of whatever last touched the stream, which may be anybody's request.
@@ -60,7 +64,7 @@ export class Tercet<Tx = Knex.Transaction> {
     const link = new Link(
       {
         ...timings,
-        transports: transportsTo(options),
+        transports,
         hello: () => ({
           service: name,
           database: this.#participation?.storage.identity,
@@ -81,19 +85,21 @@ export class Tercet<Tx = Knex.Transaction> {
       codec,
       payloads: new Payloads(codec, options.encryption, environment.random),
       context,
+      harness,
       activity: new Activity(),
       dependants: new Set(),
       refuseUnlessRunning: () => this.#refuseUnlessRunning(),
     };
     if (db !== undefined) {
       const database = databaseFor(db);
-      const runner = new LocalRunner(database, timings, environment);
+      const runner = new (harness?.Runner ?? LocalRunner)(database, timings, environment);
       const storage = { runner, barrier: new Barrier(database.dialect), identity: '' };
       this.#participation = { storage, createTables, worker: new Worker(this.#service, storage, this.#actions, steps) };
     }
     this.#sagas = new Sagas(this.#service, this.#participation?.storage, steps);
     this.#lifecycle = new Lifecycle(this.#service, this.#participation);
-    exposeInternals(this, { service: this.#service, storage: this.#participation?.storage, createTables });
+    const storage = this.#participation?.storage;
+    exposeInternals(this, { service: this.#service, storage, createTables, lifecycle: this.#lifecycle });
   }
 
   /**

@@ -63,9 +63,13 @@ export class Try<Tx> {
       if (this.#action.options.external) this.#noteExternal();
       this.#arguments = encode();
       const mayRun = await this.#register();
-      const { result, used } = await (mayRun && this.#action.options.external
-        ? this.#runExternal()
-        : this.#runLocal(mayRun));
+      const run = (): Promise<Tried> =>
+        mayRun && this.#action.options.external ? this.#runExternal() : this.#runLocal(mayRun);
+      const { harness, name: service } = this.#service;
+      const { transactionId } = this.#branch;
+      const { result, used } = await (harness
+        ? harness.aroundTry({ service, action: this.#action.name, transactionId }, run)
+        : run());
       this.#scope.succeed(position, 'tries', used);
       return result;
     } catch (error) {
@@ -157,7 +161,7 @@ export class Try<Tx> {
   }
 
   async #runBody(local: LocalTransaction<Tx> | undefined): Promise<Tried> {
-    const { context, payloads, environment, timings } = this.#service;
+    const { context, payloads, environment, timings, harness } = this.#service;
     // After so long a stall, the row of a cancel that came first may have been purged. The log still knows.
     const stalledMs = environment.clock.monotonicMs() - this.#askedMs;
     if (stalledMs >= timings.retentionMs - ROW_AGE_ERROR_MS && !(await this.#register()))
@@ -173,8 +177,9 @@ export class Try<Tx> {
     };
     const handler = (this.#handler = new Handler(setting, environment.clock));
     const args = payloads.decode(this.#arguments.payload) as unknown[];
+    const body = (): unknown => this.#action.handlers.try(local?.tx as Tx, ...args);
     const ending = await scope.run(() =>
-      context.run({ scope, handler }, () => this.#action.handlers.try(local?.tx as Tx, ...args)),
+      context.run({ scope, handler }, () => (harness ? harness.aroundHandler(setting, body) : body())),
     );
     handler.end();
     this.#innerFailure = ending.kind === 'well' ? undefined : ending.failure;

@@ -3,9 +3,9 @@ import { Engine } from '../../packages/coordinator/engine.js';
 import type { Settings } from '../../packages/coordinator/settings.js';
 import { TercetError } from '../../packages/core/errors.js';
 import { systemEnvironment } from '../../packages/core/system.js';
+import { FakeClock } from '../../packages/testing/fake-clock.js';
 import { MemoryLog } from '../support/memory-log.js';
 import { gate } from '../support/wait.js';
-import { FakeClock } from './fake-clock.js';
 import { type Line, recorder } from './recorder.js';
 import { Caller, stored } from './scripted.js';
 

@@ -7,7 +7,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { type EngineEvent, Events } from '../../packages/coordinator/engine/events.js';
 import { ATTEMPTS_MAX, PENDING_MAX, startWebhook } from '../../packages/coordinator/observability/webhook.js';
 import { systemEnvironment } from '../../packages/core/system.js';
-import { FakeClock } from '../coordinator-support/fake-clock.js';
+import { FakeClock } from '../../packages/testing/fake-clock.js';
 import { LOOPBACK } from '../support/ports.js';
 import { until } from '../support/wait.js';
 

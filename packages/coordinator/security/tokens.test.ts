@@ -2,7 +2,7 @@ import { renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
-import { FakeClock } from '../../../test/coordinator-support/fake-clock.js';
+import { FakeClock } from '../../testing/fake-clock.js';
 import { temporaryDirectory } from '../../../test/support/cleanup.js';
 import { until } from '../../../test/support/wait.js';
 import { systemEnvironment } from '../../core/system.js';

@@ -13,10 +13,10 @@ const INTERVAL_MAX_MS = 60_000;
 export function unhandledJob(inbox: QueueTable, topics: readonly string[], waitMs: number): BackgroundJob {
   const { store } = inbox;
   const { logger, random } = store.environment;
-  const { nowMs } = store.sql;
-  const overdue = `state = 'retry' AND due_ms <= ${nowMs} - ${waitMs}`;
   const error = `No instance of ${store.service} with a subscriber for its topic took it within unhandledWaitMs (${waitMs} ms). Subscribe to the topic and resend it, or discard it.`;
   return new BackgroundJob('find messages with no subscriber', store.environment, async () => {
+    const { nowMs } = store.sql;
+    const overdue = `state = 'retry' AND due_ms <= ${nowMs} - ${waitMs}`;
     const dead = await store.run(async (sql) => {
       const { rows } = await sql.query(
         `SELECT seq FROM tercet_inbox${inbox.useIndex('due')} WHERE service = ? AND ${overdue} AND topic NOT IN ${marks(topics)} ORDER BY due_ms, seq LIMIT ${PAGE_ROWS}`,

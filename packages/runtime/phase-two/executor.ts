@@ -98,15 +98,16 @@ export class Executor<Tx> {
     const { work, action, branch, receivedMs } = job;
     const phase = phaseOf(work);
     if (entry?.kind !== 'run' || !action.handlers[phase]) return;
-    const { context, environment } = this.#service;
+    const { context, environment, harness } = this.#service;
     const { args, tried } = job.invocation(entry.record);
     const handler = new Handler(
       { branch, phase, local, deadlineMs: receivedMs + work.timeoutMs, tried },
       environment.clock,
     );
     started?.push(handler);
+    const body = (): unknown => action.handlers[phase]?.(local?.tx as Tx, ...args);
     try {
-      await context.run({ handler }, () => action.handlers[phase]?.(local?.tx as Tx, ...args));
+      await context.run({ handler }, () => (harness ? harness.aroundHandler(handler.setting, body) : body()));
     } finally {
       handler.end();
     }

@@ -1,0 +1,92 @@
+import { Engine } from '../../coordinator/engine.js';
+import type { Settings } from '../../coordinator/settings.js';
+import type { Environment, Logger } from '../../core/environment.js';
+import type { Outcome, Work } from '../../core/messages.js';
+import { systemEnvironment } from '../../core/system.js';
+import { type LocalRun, LocalRunner } from '../../runtime/database/local-runner.js';
+import type { LocalTransaction } from '../../runtime/database/port.js';
+import type { HandlerSetting } from '../../runtime/handler.js';
+import type { Harness, TryCall } from '../../runtime/harness.js';
+import { Faults } from './faults.js';
+import { ShortWaits } from './short-waits.js';
+import { Tasks } from './tasks.js';
+import { TestClock } from './test-clock.js';
+import { TestLog } from './test-log.js';
+import { Timeline } from './timeline.js';
+
+/** The checker's hold on the handlers, while it runs. */
+export interface Examiner {
+  noteTry(call: TryCall): void;
+  aroundHandler: Harness['aroundHandler'];
+  /** Such a transaction's work is answered as done, and not run. */
+  hasAbandoned(transactionId: string): boolean;
+  /** Sees each outcome, and says whether it is lost to a crash. */
+  diedIn(work: Work, outcome: Outcome): boolean;
+}
+
+/** The inside of a test coordinator: the real engine, and all that stands between it and the services. */
+export class Rig implements Harness {
+  readonly clock = new TestClock();
+  readonly tasks = new Tasks();
+  readonly faults = new Faults();
+  readonly log: TestLog = new TestLog(this.clock, {
+    // It may have been purged, or the engine stopped.
+    load: (transactionId) => void this.engine.handle({ op: 'show', transactionId }).catch(() => {}),
+    written: () => this.timeline.serveWaitingCallers(),
+  });
+  readonly waits: ShortWaits = new ShortWaits(
+    (transactionId) => this.log.statusOf(transactionId) === 'trying',
+    () => this.timeline.serveWaitingCallers(),
+  );
+  readonly timeline: Timeline = new Timeline(this.clock, this.tasks, {
+    nextDueMs: () => this.log.nextDueMs,
+    hasWaitingCaller: () => this.engine.ready && this.waits.any,
+  });
+  readonly Runner = watchedRunner(this.tasks, this.timeline);
+  readonly engine: Engine;
+  readonly started: Promise<void>;
+  examiner: Examiner | undefined;
+
+  constructor(settings: Partial<Settings>, logger: Logger | undefined) {
+    this.engine = new Engine(this.log, settings, this.environment(logger));
+    this.started = this.engine.start();
+  }
+
+  environment(given: Logger | undefined): Environment {
+    const { random, logger } = systemEnvironment(given);
+    // The checker makes handlers fail by the hundred.
+    const at = (level: keyof Logger) => (fields: object, message: string) =>
+      void (this.examiner || logger[level](fields, message));
+    return { clock: this.clock, random, logger: { info: at('info'), warn: at('warn'), error: at('error') } };
+  }
+
+  async aroundTry<T>(call: TryCall, run: () => Promise<T>): Promise<T> {
+    this.examiner?.noteTry(call);
+    const { service, action, transactionId } = call;
+    const target = { service, action, phase: 'try' } as const;
+    for (let hold; (hold = this.faults.strike('hold', target));) {
+      await this.tasks.whileTryIsHeld(transactionId, hold.released);
+    }
+    const failure = this.faults.strike('fail', target);
+    if (failure) throw failure.error;
+    this.timeline.noteActivity();
+    const result = await this.tasks.during({ what: `The try of ${action}`, kind: 'try', transactionId }, run);
+    if (!this.faults.strike('crash', target)) return result;
+    throw new Error(`The try of ${action} committed, and an injected crash lost its answer.`);
+  }
+
+  aroundHandler(setting: HandlerSetting<unknown>, body: () => unknown): unknown {
+    return this.examiner ? this.examiner.aroundHandler(setting, body) : body();
+  }
+}
+
+function watchedRunner(tasks: Tasks, timeline: Timeline): typeof LocalRunner {
+  return class<Tx> extends LocalRunner<Tx> {
+    override run<T>(run: LocalRun, work: (local: LocalTransaction<Tx>) => Promise<T>): Promise<T> {
+      const { lane, what, transactionId } = run;
+      const kind = transactionId === undefined ? 'background' : lane === 'phaseTwo' ? 'work' : 'try';
+      if (lane === 'subscriber') timeline.noteActivity();
+      return tasks.during({ what, kind, transactionId }, () => super.run(run, work));
+    }
+  };
+}
