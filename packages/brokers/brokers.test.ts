@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { loadClient } from './client.js';
+import { checkClientVersion } from './client-versions.js';
 import { transportAt } from './index.js';
 import { configOf } from './kafka/config.js';
 import { kafka } from './kafka/index.js';
@@ -43,6 +44,14 @@ test('a client library that is not installed is named', async () => {
   const name = 'no-such-client';
   const load = () => Promise.reject(Object.assign(new Error(name), { code: 'ERR_MODULE_NOT_FOUND' }));
   await expect(loadClient(name, load)).rejects.toThrow('is not installed. Run "npm install no-such-client"');
+});
+
+test.each(['0.10.9', '2.4.3', '3.0.0', '20.0.0'])('amqplib %s is refused', (version) => {
+  expect(() => checkClientVersion('amqplib', version)).toThrow(`${version} is installed. Run "npm install amqplib@2"`);
+});
+
+test.each(['2.4.4', '2.10.0'])('amqplib %s is taken', (version) => {
+  expect(() => checkClientVersion('amqplib', version)).not.toThrow();
 });
 
 test("Kafka's names for topics never change", () => {

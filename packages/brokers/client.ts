@@ -2,17 +2,19 @@
 import { type Clock, settlesWithin } from '../core/environment.js';
 import { messageOf, TercetError } from '../core/errors.js';
 import type { SendResult } from '../core/messaging/transport.js';
+import { checkClientVersion, installAdvice } from './client-versions.js';
 
 export const SENT: SendResult = { kind: 'sent' };
 
 /** Loads an optional peer dependency. */
 export async function loadClient<Client>(packageName: string, load: () => Promise<Client>): Promise<Client> {
+  checkClientVersion(packageName);
   try {
     return await load();
   } catch (cause) {
     const missing = (cause as NodeJS.ErrnoException).code?.endsWith('MODULE_NOT_FOUND');
     const problem = missing ? 'is not installed' : `could not be loaded (${messageOf(cause)})`;
-    const message = `This transport needs the package ${packageName}, which ${problem}. Run "npm install ${packageName}".`;
+    const message = `This transport needs the package ${packageName}, which ${problem}. ${installAdvice(packageName)}`;
     throw new TercetError('INVALID_ARGUMENT', message, { cause });
   }
 }
