@@ -1,0 +1,10 @@
+"""Take part in Tercet's distributed transactions: actions, the barrier, joins, calls and transactions."""
+
+from ._codec import ValueClass
+from ._connection import Tls
+from ._database import Database
+from ._errors import PermanentError, Reason, TercetError
+from ._local import Result, Tx
+from ._tercet import Tercet
+
+__all__ = ["Database", "PermanentError", "Reason", "Result", "Tercet", "TercetError", "Tls", "Tx", "ValueClass"]

@@ -1,0 +1,50 @@
+"""Refuses bad arguments at once, and before they can reach the stream, where one could end it for every caller."""
+
+import inspect
+from collections.abc import Collection
+
+from ._errors import TercetError, invalid
+from ._participant import Action
+
+MAX_SECONDS = 24 * 24 * 3600
+KEY_MAX_BYTES = 255
+NAME_MAX_CHARS = 100
+
+
+def check_seconds(name: str, seconds: float) -> float:
+    if not isinstance(seconds, int | float) or not seconds > 0:
+        raise invalid(f"{name} is a number of seconds, above 0.")
+    if seconds > MAX_SECONDS:
+        raise TercetError("LIMIT_EXCEEDED", f"{name} is in seconds, and at most 24 days.")
+    return seconds
+
+
+def check_key(name: str, key: str | None) -> str | None:
+    if key is None:
+        return None
+    if not isinstance(key, str) or not key or key.encode(errors="replace").decode() != key:
+        raise invalid(f"{name} is a str of valid Unicode, and not empty.")
+    if len(key.encode()) > KEY_MAX_BYTES:
+        raise TercetError("LIMIT_EXCEEDED", f"{name} has over {KEY_MAX_BYTES} bytes. Use a hash of it.")
+    return key
+
+
+def check_action(action: Action, taken: Collection[str]) -> None:
+    name = action.name
+    if not isinstance(name, str) or not name.isprintable() or not 0 < len(name) <= NAME_MAX_CHARS:
+        raise invalid(f"An action's name has 1 to {NAME_MAX_CHARS} printable characters.")
+    if name in taken:
+        raise TercetError("CONFLICT", f"Two actions are named {name}. Give one of them another name=.")
+    handlers = [action.body, action.cancel, *([] if action.confirm is None else [action.confirm])]
+    if not all(callable(handler) and not inspect.iscoroutinefunction(handler) for handler in handlers):
+        raise invalid(f"The try, confirm and cancel of {name} must be plain functions, not async ones.")
+    parameters = inspect.signature(action.body).parameters.values()
+    if any(one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD) for one in parameters):
+        raise invalid(f"Arguments are stored by position, so {name} cannot have keyword-only parameters.")
+    # A cancel that cannot be called would otherwise show only once something is reserved.
+    arguments = [None for one in parameters if one.kind is not one.VAR_POSITIONAL] or [None]
+    for handler in handlers:
+        try:
+            inspect.signature(handler).bind(*arguments)
+        except TypeError as error:
+            raise invalid(f"Each handler of {name} must take a tx and then the try's arguments: {error}.") from None

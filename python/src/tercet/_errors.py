@@ -1,0 +1,63 @@
+from dataclasses import dataclass
+
+from .v1 import coordinator_pb2 as pb
+
+MESSAGE_MAX_CHARS = 500
+
+
+@dataclass(frozen=True)
+class Reason:
+    """Why a transaction was cancelled. `kind` is "error", "timeout" or "operator"."""
+
+    kind: str
+    service: str
+    action: str | None
+    message: str
+
+
+class TercetError(Exception):
+    """Everything that Tercet itself raises. `code` is stable: see docs/errors.md."""
+
+    def __init__(
+        self, code: str, message: str, transaction_id: str | None = None, reason: Reason | None = None
+    ) -> None:
+        super().__init__(message)
+        self.code = code
+        self.transaction_id = transaction_id
+        self.reason = reason
+
+
+class PermanentError(Exception):
+    """Raised by a confirm or a cancel, flags the transaction stuck at once. It is still retried, slowly."""
+
+
+KINDS = {"error": pb.REASON_KIND_ERROR, "timeout": pb.REASON_KIND_TIMEOUT, "operator": pb.REASON_KIND_OPERATOR}
+
+
+def message_of(error: BaseException) -> str:
+    """Short and valid enough for the log."""
+    return (str(error) or type(error).__name__)[:MESSAGE_MAX_CHARS].encode(errors="replace").decode()
+
+
+def read_reason(reason: pb.Reason) -> Reason:
+    kind = next((name for name, number in KINDS.items() if number == reason.kind), "error")
+    return Reason(kind, reason.service, reason.action or None, reason.message)
+
+
+def write_reason(reason: Reason) -> pb.Reason:
+    return pb.Reason(kind=KINDS[reason.kind], service=reason.service, action=reason.action, message=reason.message)
+
+
+def read_error(error: pb.Error) -> TercetError:
+    reason = read_reason(error.reason) if error.HasField("reason") else None
+    return TercetError(error.code, error.message, error.transaction_id or None, reason)
+
+
+def cancelled(state: pb.TransactionState) -> TercetError:
+    reason = read_reason(state.reason)
+    message = f"Transaction {state.transaction_id} was cancelled ({reason.kind} in {reason.service}): {reason.message}"
+    return TercetError("TRANSACTION_CANCELLED", message, state.transaction_id, reason)
+
+
+def invalid(message: str) -> TercetError:
+    return TercetError("INVALID_ARGUMENT", message)

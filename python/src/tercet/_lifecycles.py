@@ -1,0 +1,163 @@
+"""What a transaction, a join and an attempt each tell the coordinator."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+from ._codec import Codec
+from ._connection import Connection
+from ._errors import TercetError, cancelled, write_reason
+from ._header import Header
+from ._scope import Context, Failure, Scope, Usage, finished
+from .v1 import coordinator_pb2 as pb
+
+SHORT_WAIT_MS = 2_000
+LONG_WAIT_MS = 10_000
+UNDECIDED = (pb.TRANSACTION_STATUS_TRYING, pb.TRANSACTION_STATUS_PREPARED)
+
+
+class Lifecycles:
+    def __init__(self, service: str, connection: Connection, codec: Codec, context: Context) -> None:
+        self._service, self._connection, self._codec, self._context = service, connection, codec, context
+
+    def transaction(self, body: Callable[[], object], begin: pb.BeginRequest) -> Any:
+        retry_until = time.monotonic() + begin.timeout_ms / 1000
+        while True:
+            begin.transaction_id = f"{time.time_ns() // 1_000_000:012x}{secrets.token_hex(12)}"
+            state = self._connection.ask(pb.Question(begin=begin)).begin.state
+            if state.transaction_id == begin.transaction_id:
+                if state.HasField("reason"):
+                    raise cancelled(state)
+                return self._run(body, Scope(state.transaction_id, ""), keyed=begin.HasField("key"))
+            with _outcome_unknown(state.transaction_id):
+                while state.status in UNDECIDED:
+                    state = self._await(state, pb.MILESTONE_DECIDED, LONG_WAIT_MS)
+                if not state.HasField("reason"):
+                    return self._codec.decode(state.result)
+            if not begin.retry_cancelled or time.monotonic() >= retry_until:
+                raise cancelled(state)
+            self._await(state, pb.MILESTONE_SETTLED, SHORT_WAIT_MS)
+
+    @contextmanager
+    def join(self, header: Header) -> Iterator[None]:
+        if header.log != self._connection.log_id:
+            message = "The caller's coordinator has another log than this service's. They must share a store."
+            raise TercetError("CONFLICT", message, header.tx)
+        scope = Scope(header.tx, header.at)
+        try:
+            with self._context.enter(scope):
+                yield
+        except Exception as error:
+            reason = write_reason(scope.reason(self._service, error))
+            explain = pb.ExplainRequest(transaction_id=header.tx, position=header.at, reason=reason)
+            with suppress(TercetError):
+                self._connection.ask(pb.Question(explain=explain), patience=SHORT_WAIT_MS / 1000)
+            raise
+        report = pb.ReportRequest(transaction_id=header.tx, position=header.at, used=pb.Usage(**asdict(scope.usage)))
+        self._connection.ask(pb.Question(report=report))
+
+    @contextmanager
+    def attempt(self, outer: Scope) -> Iterator[None]:
+        with outer.step(poisons=False) as position:
+            scope = Scope(outer.transaction_id, position, outer)
+            try:
+                with self._context.enter(scope):
+                    yield
+            except BaseException:
+                self._end_attempt(scope, keep=False)
+                raise
+            self._end_attempt(scope, keep=True)
+            outer.usage.add(Usage(attempts=[position]))
+            outer.usage.add(scope.usage)
+
+    @contextmanager
+    def part(self, outer: Scope) -> Iterator[None]:
+        """A transaction inside another, of which the coordinator hears nothing."""
+        with outer.step() as position:
+            scope = Scope(outer.transaction_id, position, outer, outer.local)
+            scope.one_at_a_time = outer.one_at_a_time
+            try:
+                with self._context.enter(scope):
+                    yield
+            finally:
+                if scope.failure:
+                    outer.poison(scope.failure)
+            outer.usage.add(scope.usage)
+
+    def _run(self, body: Callable[[], object], scope: Scope, *, keyed: bool) -> object:
+        try:
+            with self._context.enter(scope):
+                result = finished(body())
+            stored = self._codec.encode(result) if keyed else None
+        except BaseException as error:
+            # With no Commit sent, the deadline would cancel too.
+            with suppress(TercetError):
+                self._cancel(scope, error)
+            raise
+        self._commit(scope, stored)
+        return result
+
+    def _commit(self, scope: Scope, result: bytes | None) -> None:
+        commit = pb.CommitRequest(
+            transaction_id=scope.transaction_id,
+            service=self._service,
+            used=pb.Usage(**asdict(scope.usage)),
+            result=result,
+            report_wait_ms=SHORT_WAIT_MS,
+            wait_ms=SHORT_WAIT_MS,
+        )
+        try:
+            self._connection.ask(pb.Question(commit=commit), 2 * SHORT_WAIT_MS)
+        except TercetError as error:
+            if error.code != "TRANSACTION_CANCELLED":
+                with _outcome_unknown(scope.transaction_id):
+                    if error.code == "UNAVAILABLE":
+                        raise
+                    # An earlier copy may have been granted, and then this is refused.
+                    self._cancel(scope, error)
+            raise
+
+    def _cancel(self, scope: Scope, error: BaseException) -> None:
+        decide = pb.DecideRequest(
+            ref=pb.Ref(transaction_id=scope.transaction_id),
+            service=self._service,
+            decision=pb.PHASE_CANCEL,
+            reason=write_reason(scope.reason(self._service, error)),
+            failed_at=scope.failure.position if scope.failure else None,
+            wait_ms=SHORT_WAIT_MS,
+        )
+        self._connection.ask(pb.Question(decide=decide), SHORT_WAIT_MS)
+
+    def _await(self, state: pb.TransactionState, until: pb.Milestone, wait_ms: int) -> pb.TransactionState:
+        ref = pb.Ref(transaction_id=state.transaction_id)
+        request = pb.StatusRequest(ref=ref, service=self._service, until=until, wait_ms=wait_ms)
+        return self._connection.ask(pb.Question(status=request), wait_ms).status.state
+
+    def _end_attempt(self, scope: Scope, *, keep: bool) -> None:
+        request = pb.EndAttemptRequest(
+            transaction_id=scope.transaction_id, position=scope.position, keep=keep, wait_ms=SHORT_WAIT_MS
+        )
+        try:
+            while True:
+                ended = self._connection.ask(pb.Question(end_attempt=request), SHORT_WAIT_MS).end_attempt
+                if keep or ended.settled:
+                    return
+                if ended.remaining_ms <= 0:
+                    message = "The deadline passed before a failed attempt's cancels had run."
+                    raise TercetError("TRANSACTION_CANCELLED", message, scope.transaction_id)
+        except BaseException as error:
+            for around in scope.lineage():
+                around.poison(Failure(error, scope.position))
+            raise
+
+
+@contextmanager
+def _outcome_unknown(transaction_id: str) -> Iterator[None]:
+    try:
+        yield
+    except TercetError as error:
+        message = f"The outcome of transaction {transaction_id} is unknown. Repeat it with its key, or ask status()."
+        raise TercetError("OUTCOME_UNKNOWN", message, transaction_id) from error

@@ -1,0 +1,118 @@
+"""A local transaction. Every statement passes its gate, which closes for good at the first failure."""
+
+import re
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from ._dialects import Connect, Dialect
+from ._errors import TercetError, invalid
+
+Parameters = Sequence[Any] | Mapping[str, Any]
+
+INTERRUPT_EVERY_SECONDS = 0.1
+# A list of what is allowed, since on MySQL dozens of other statements commit by themselves.
+DATA_STATEMENT = re.compile(r"[\s(]*(SELECT|INSERT|UPDATE|DELETE|REPLACE|MERGE|WITH|VALUES)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a statement gave. Each field is as the driver's cursor has it."""
+
+    rows: list[Any]
+    rowcount: int
+    lastrowid: int | None
+
+
+class LocalTransaction:
+    def __init__(self, dialect: Dialect, connection: Any, connect: Connect) -> None:
+        self.dialect = dialect
+        self.failure: BaseException | None = None
+        self.called_out = False
+        self._connection = connection
+        self._connect = connect
+        self._statement = threading.Lock()
+        self._open = True
+
+    def run(self, sql: str, parameters: Parameters = (), *, duplicate_ok: bool = False) -> Result:
+        with self._statement:
+            result = self._guarded(sql, parameters, duplicate_ok)
+            if not self.dialect.in_transaction(self._connection):
+                self.failure = invalid("A statement ended the handler's local transaction. Only Tercet may end it.")
+                raise self.failure
+            return result
+
+    def commit(self) -> None:
+        with self._statement:
+            self._guarded("COMMIT", (), duplicate_ok=False)
+            self._open = False
+
+    def roll_back(self) -> bool:
+        """Tells whether the connection can be used again."""
+        with self._statement, suppress(Exception):
+            self._open = False
+            self._connection.rollback()
+            return True
+        return False
+
+    def expire(self, error: BaseException) -> None:
+        """Frees the locks from another thread, whatever the handler is doing."""
+        self.failure = error
+        while not self._statement.acquire(timeout=INTERRUPT_EVERY_SECONDS):
+            with suppress(Exception):
+                self.dialect.interrupt(self._connection, self._connect)
+        with suppress(Exception):
+            self._connection.close()
+        self._statement.release()
+
+    def _guarded(self, sql: str, parameters: Parameters, duplicate_ok: bool) -> Result:
+        if self.failure:
+            raise self.failure
+        if not self._open:
+            raise handler_ended()
+        try:
+            return execute(self._connection, sql, parameters)
+        except BaseException as error:
+            if duplicate_ok and isinstance(error, Exception) and self.dialect.is_duplicate(error):
+                return Result([], 0, None)
+            self.failure = self.failure or error
+        raise self.failure
+
+
+class Tx:
+    """What a handler gets first: its local transaction, which Tercet commits."""
+
+    def __init__(self, local: LocalTransaction, transaction_id: str, result: Any = None) -> None:
+        self._local: LocalTransaction | None = local
+        self.transaction_id = transaction_id
+        self.result = result
+        """In a confirm or a cancel, what the try returned."""
+
+    def execute(self, sql: str, parameters: Parameters = ()) -> Result:
+        """Runs one statement that reads or writes rows, with the driver's own placeholders.
+
+        If it fails, so does the handler, even if that catches the error.
+        """
+        if self._local is None:
+            raise handler_ended()
+        if not DATA_STATEMENT.match(sql):
+            allowed = "SELECT, INSERT, UPDATE, DELETE, REPLACE, MERGE, WITH or VALUES"
+            self._local.failure = invalid(f"A handler's statement starts with {allowed}. Tercet itself commits.")
+        return self._local.run(sql, parameters)
+
+    def _end(self) -> None:
+        self._local = None
+
+
+def execute(connection: Any, sql: str, parameters: Parameters = ()) -> Result:
+    with closing(connection.cursor()) as cursor:
+        # With parameters, even none, two of the drivers would take a % in the text for a placeholder.
+        cursor.execute(*((sql, parameters) if parameters else (sql,)))
+        rows = list(cursor.fetchall()) if cursor.description else []
+        return Result(rows, cursor.rowcount, getattr(cursor, "lastrowid", None))
+
+
+def handler_ended() -> TercetError:
+    return TercetError("TRANSACTION_CLOSED", "A handler's tx was used after the handler had ended.")

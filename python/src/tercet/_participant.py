@@ -1,0 +1,123 @@
+"""Runs the three phases of a service's actions."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ._barrier import Barrier
+from ._codec import Codec
+from ._connection import Connection
+from ._database import Pool
+from ._errors import PermanentError, Reason, TercetError, invalid, message_of
+from ._local import LocalTransaction, Tx
+from ._purge import RETENTION_SECONDS
+from ._scope import Context, Scope, Usage, finished
+from .v1 import coordinator_pb2 as pb
+
+log = logging.getLogger("tercet")
+
+Handler = Callable[..., object]
+
+# A try that stalled for longer could outlive the purge of its own cancel's row.
+TRY_MAX_SECONDS = RETENTION_SECONDS / 2
+REPLAY_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Action:
+    name: str
+    body: Handler
+    confirm: Handler | None
+    cancel: Handler
+
+
+class Participant:
+    def __init__(self, service: str, pool: Pool, connection: Connection, codec: Codec, context: Context) -> None:
+        self.pool = pool
+        self.actions: dict[str, Action] = {}
+        self.identity = ""
+        self._service, self._connection, self._codec, self._context = service, connection, codec, context
+
+    def run_try(self, action: Action, scope: Scope, position: str, arguments: list[object]) -> Any:
+        transaction_id, payload = scope.transaction_id, self._codec.encode(arguments)
+        # What cannot be read back could never be cancelled, so this comes before Register.
+        self._codec.decode(payload)
+        request = pb.RegisterRequest(
+            transaction_id=transaction_id,
+            position=position,
+            service=self._service,
+            action=action.name,
+            database=self.identity,
+            payload=payload,
+            digest=self._codec.digest(arguments),
+        )
+        state = self._connection.ask(pb.Question(register=request)).register.state
+        trying = state.status == pb.TRANSACTION_STATUS_TRYING
+
+        def run_body(local: LocalTransaction) -> bytes:
+            inner = Scope(transaction_id, position, scope, local)
+            with self._context.enter(inner):
+                result = self._handle(action.body, Tx(local, transaction_id), payload)
+            used = {"used": asdict(inner.usage)} if inner.usage != Usage() else {}
+            return self._codec.encode({"result": result, **used})
+
+        def behind_barrier(local: LocalTransaction) -> tuple[Any, Usage]:
+            barrier = Barrier(local, self._connection.log_id, transaction_id, position)
+            return self._read_record(barrier.run_try(lambda: run_body(local)) if trying else barrier.replay_try())
+
+        if scope.local:
+            with scope.one_at_a_time:
+                result, usage = behind_barrier(scope.local)
+        else:
+            seconds = min(state.remaining_ms / 1000, TRY_MAX_SECONDS) if trying else REPLAY_SECONDS
+            result, usage = self.pool.transact(behind_barrier, seconds, self._late(action, transaction_id, trying))
+        scope.usage.add(Usage(tries=[position]))
+        scope.usage.add(usage)
+        return result
+
+    def run_work(self, work: pb.Work) -> pb.Outcome:
+        """Call it in a thread of its own."""
+        self._context.in_phase_two.set(True)
+        try:
+            self._settle(work)
+        except BaseException as error:
+            message = "Phase two of %r failed in transaction %s, and will be retried."
+            log.warning(message, work.action, work.transaction_id, exc_info=error)
+            failed = pb.Outcome.Failed(message=message_of(error), permanent=isinstance(error, PermanentError))
+            return pb.Outcome(work_id=work.work_id, failed=failed)
+        return pb.Outcome(work_id=work.work_id, done=pb.Outcome.Done())
+
+    def _settle(self, work: pb.Work) -> None:
+        action = self.actions.get(work.action)
+        if action is None or work.phase not in (pb.PHASE_CONFIRM, pb.PHASE_CANCEL):
+            raise invalid(f"{self._service} cannot run phase {work.phase} of {work.action!r}.")
+        confirming = work.phase == pb.PHASE_CONFIRM
+
+        def behind_barrier(local: LocalTransaction) -> None:
+            def run_handler(record: bytes) -> None:
+                if handler := action.confirm if confirming else action.cancel:
+                    self._handle(handler, Tx(local, work.transaction_id, self._read_record(record)[0]), work.payload)
+
+            barrier = Barrier(local, self._connection.log_id, work.transaction_id, work.position)
+            (barrier.confirm if confirming else barrier.cancel)(run_handler)
+
+        late = TercetError("UNAVAILABLE", f"It took over {work.timeout_ms} ms, and was rolled back.")
+        self.pool.transact(behind_barrier, work.timeout_ms / 1000, late)
+
+    def _handle(self, handler: Handler, tx: Tx, payload: bytes) -> object:
+        try:
+            return finished(handler(tx, *self._codec.decode(payload)))
+        finally:
+            tx._end()
+
+    def _read_record(self, record: bytes) -> tuple[Any, Usage]:
+        fields = self._codec.decode(record) if record else {}
+        return fields.get("result"), Usage(**fields.get("used", {}))
+
+    def _late(self, action: Action, transaction_id: str, trying: bool) -> TercetError:
+        if not trying:
+            return TercetError("UNAVAILABLE", f"The stored result of {action.name} stayed locked.", transaction_id)
+        message = f"{action.name} had not ended at the transaction's deadline, and was rolled back."
+        reason = Reason("timeout", self._service, action.name, message)
+        return TercetError("TRANSACTION_CANCELLED", message, transaction_id, reason)

@@ -1,0 +1,191 @@
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+
+from ._checks import check_action, check_key, check_seconds
+from ._codec import Codec, ValueClass
+from ._connection import Connection, TlsSource, Token
+from ._database import Database, Pool
+from ._errors import TercetError, invalid
+from ._header import NAME, Header, Headers, find_header
+from ._lifecycles import Lifecycles
+from ._local import Tx
+from ._participant import Action, Participant
+from ._scope import Context, Usage, finished
+from ._service import Service
+from .v1 import coordinator_pb2 as pb
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Tercet:
+    """A service's part in transactions. Threads can share it. As a context manager, it starts and stops.
+
+    `token` and `tls` can be functions, which are called for each new connection. `patience` is how many seconds
+    `start` and each request ride out the loss of every coordinator. A service with no actions needs no `db`.
+    """
+
+    def __init__(
+        self,
+        *,
+        service: str,
+        coordinator: str | Sequence[str],
+        db: Database | None = None,
+        token: Token = None,
+        tls: TlsSource = None,
+        classes: Iterable[ValueClass[Any]] = (),
+        create_tables: bool = True,
+        patience: float = 10.0,
+    ) -> None:
+        if not isinstance(service, str) or not re.fullmatch(r"[ -~]{1,100}", service):
+            raise invalid("service is a name of 1 to 100 printable ASCII characters.")
+        if not isinstance(db, Database | None):
+            raise invalid("db is made by Database.sqlite, Database.postgres or Database.mysql.")
+        self._name, self._create_tables = service, create_tables
+        self._codec, self._context = Codec(classes), Context()
+        self._connection = Connection(coordinator, token, tls, check_seconds("patience", patience))
+        parts = (self._connection, self._codec, self._context)
+        self._participant = Participant(service, Pool(db), *parts) if db else None
+        self._lifecycles = Lifecycles(service, *parts)
+        self._service = Service(service, self._connection, self._participant)
+
+    def start(self) -> None:
+        """Creates the tables and connects. Raises UNAVAILABLE, UNAUTHENTICATED or PERMISSION_DENIED."""
+        self._service.start(create_tables=self._create_tables)
+
+    def stop(self) -> None:
+        """Refuses new transactions and joins, waits a while for what is under way, and disconnects."""
+        self._service.stop()
+
+    def __enter__(self) -> Tercet:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def transaction_id(self) -> str | None:
+        """That of the transaction that the calling code is in, if any."""
+        return scope.transaction_id if (scope := self._context.scope) else None
+
+    def action(
+        self,
+        *,
+        cancel: Callable[Concatenate[Tx, P], object],
+        confirm: Callable[Concatenate[Tx, P], object] | None = None,
+        name: str | None = None,
+    ) -> Callable[[Callable[Concatenate[Tx, P], T]], Callable[P, T]]:
+        """Decorates a try. Each handler gets a `Tx` and the call's arguments, and has one effect on the database.
+
+        The decorated function gives the try's result or raises its error. Outside a transaction it is NO_TRANSACTION.
+        `name`, by default the function's, is stored with each branch: keep it while any is unfinished.
+        """
+
+        def declare(body: Callable[Concatenate[Tx, P], T]) -> Callable[P, T]:
+            participant = self._participant
+            if participant is None or self._service.started:
+                raise invalid("Declare actions before start(), on a Tercet that has a db.")
+            action = Action(getattr(body, "__name__", "") if name is None else name, body, confirm, cancel)
+            check_action(action, participant.actions)
+            participant.actions[action.name] = action
+            signature = inspect.signature(body)
+
+            @functools.wraps(body)
+            def call(*args: P.args, **kwargs: P.kwargs) -> T:
+                scope = self._context.require_scope(action.name)
+                with scope.step(action.name) as position:
+                    bound = signature.bind(None, *args, **kwargs)
+                    bound.apply_defaults()
+                    return cast(T, participant.run_try(action, scope, position, list(bound.args[1:])))
+
+            return call
+
+        return declare
+
+    def transaction(
+        self,
+        body: Callable[[], T],
+        *,
+        key: str | None = None,
+        fingerprint: object = None,
+        retry_cancelled: bool = False,
+        timeout: float = 60.0,
+    ) -> T:
+        """Runs `body`. Returning commits and gives its result; raising cancels and raises the same error.
+
+        Any error but OUTCOME_UNKNOWN means that this run will never be confirmed. With a `key` it runs once: a repeat
+        gives the first run's result or TRANSACTION_CANCELLED, or CONFLICT if its `fingerprint` differs. Inside
+        another transaction it is a part of that one.
+        """
+        self._context.refuse_in_phase_two("transaction()")
+        if scope := self._context.scope:
+            with self._lifecycles.part(scope):
+                if key is not None:
+                    raise invalid("A transaction inside another is a part of that one, so it cannot have a key.")
+                return finished(body())
+        if key is None and (fingerprint is not None or retry_cancelled):
+            raise invalid("fingerprint and retry_cancelled need a key.")
+        begin = pb.BeginRequest(
+            service=self._name,
+            timeout_ms=max(1, round(check_seconds("timeout", timeout) * 1000)),
+            key=check_key("key", key),
+            fingerprint=None if fingerprint is None else self._codec.digest(fingerprint),
+            retry_cancelled=retry_cancelled,
+        )
+        with self._service.admit():
+            return cast(T, self._lifecycles.transaction(body, begin))
+
+    @contextmanager
+    def call(self) -> Iterator[dict[str, str]]:
+        """One request to a service that joins. Gives the headers to send; the block must raise if the request fails.
+
+        Sending them again inside the block is a redelivery, with no second effect. Outside a transaction they are empty.
+        """
+        scope = self._context.scope
+        if scope is None:
+            yield {}
+            return
+        with scope.step() as position:
+            if scope.local:
+                scope.local.called_out = True
+            yield {NAME: str(Header(self._connection.log_id, scope.transaction_id, position))}
+            scope.usage.add(Usage(calls=[position]))
+
+    @contextmanager
+    def join(self, headers: Headers) -> Iterator[None]:
+        """Runs the block in the caller's transaction or, with no header, in none. Answer only after the block ends.
+
+        `headers` is a mapping or pairs. A malformed header is INVALID_ARGUMENT, and one of another log CONFLICT.
+        """
+        self._context.refuse_in_handler("join()")
+        header = find_header(headers)
+        with self._service.admit(), self._lifecycles.join(header) if header else self._context.enter(None):
+            yield
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """If the block raises, all that it reserved is cancelled before the error goes on, and the transaction lives."""
+        self._context.refuse_in_handler("attempt()")
+        with self._lifecycles.attempt(self._context.require_scope("attempt()")):
+            yield
+
+    def status(self, transaction_id: str | None = None, *, key: str | None = None) -> str | None:
+        """Such as "confirming" or "cancelled". None if the log has no such transaction."""
+        if (transaction_id is None) == (key is None):
+            raise invalid("status takes either a transaction's id or a key.")
+        ref = pb.Ref(transaction_id=check_key("transaction_id", transaction_id), key=check_key("key", key))
+        try:
+            with self._service.admit():
+                answer = self._connection.ask(pb.Question(status=pb.StatusRequest(ref=ref, service=self._name)))
+        except TercetError as error:
+            if error.code == "NOT_FOUND":
+                return None
+            raise
+        return pb.TransactionStatus.Name(answer.status.state.status).removeprefix("TRANSACTION_STATUS_").lower()
