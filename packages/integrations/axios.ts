@@ -10,6 +10,7 @@ import { checkNames, hostMatcher } from './web/hosts.js';
 
 type Config = InternalAxiosRequestConfig;
 
+/** The options of `interceptCalls`. */
 export interface InterceptCallsOptions {
   /** Who gets the header: `name`, for any port, or `name:port`. */
   hosts: readonly string[];

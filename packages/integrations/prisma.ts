@@ -9,6 +9,7 @@ import { PRISMA_DRIVERS } from './data-layer/prisma-drivers.js';
 import { type AdapterFactory, tapAdapters } from './data-layer/prisma-tap.js';
 import { type Client, scopeOf, unboundTransaction, watchTransactions } from './data-layer/prisma-transactions.js';
 
+/** The options of `prismaDatabase`. */
 export interface PrismaOptions {
   /** The `connectionLimit` of `@prisma/adapter-mariadb`, which keeps it to itself. Default 10, as there. */
   poolSize?: number;

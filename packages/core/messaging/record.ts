@@ -3,6 +3,7 @@ import { quote, shorten } from '../checks.js';
 import { TercetError } from '../errors.js';
 
 export const MESSAGE_STATES = ['prepared', 'sending', 'acknowledged', 'dead', 'discarded'] as const;
+/** Where a message stands in the message service. A `dead` one is kept, and can be resent. */
 export type MessageState = (typeof MESSAGE_STATES)[number];
 
 /** What a producer says about a message. It never changes. */

@@ -3,6 +3,7 @@ import { checkInteger, checkName, checkService, invalid, quote } from '../checks
 import { TercetError } from '../errors.js';
 import { HANDLER_NAME_MAX_CHARS, HOLD_MAX_MS, SAGA_STEPS_MAX, TIMEOUT_MAX_MS } from '../limits.js';
 
+/** How a saga's step is retried when it throws. A crash or a lost connection uses up no attempt. */
 export interface RetryPolicy {
   /** How many times the step may throw before the saga is cancelled. 1 is no retry. */
   readonly attempts: number;

@@ -17,6 +17,7 @@ import { checkNames, hostMatcher } from './hosts.js';
 const HOST_SCHEME = /^(dns|ipv4|ipv6):(\/\/[^/]*\/|\/)?/;
 const HOSTLESS_TARGET = /^(unix|xds):\D/;
 
+/** The options of `callInterceptor`. */
 export interface CallInterceptorOptions {
   /** Who gets the header: `name`, for any port, or `name:port`. Give a `unix:` or `xds:` target whole. */
   hosts: readonly string[];

@@ -15,6 +15,7 @@ const STATUS_OF: Partial<Record<ErrorCode, status>> = {
   UNAVAILABLE: status.UNAVAILABLE,
 };
 
+/** The options of `joinInterceptor`. */
 export interface JoinInterceptorOptions {
   /** The methods that join, by path, such as `/bank.Bank/Credit`. The others ignore the header. */
   methods: readonly string[];

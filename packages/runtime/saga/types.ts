@@ -84,6 +84,7 @@ export interface SagaWaitOptions {
   wait?: 'decided' | 'settled';
 }
 
+/** What `tercet.saga` returns: the function that runs the saga, with ways to start it and to await it apart. */
 export interface Saga<Input = any, Results = AnyResults> {
   /**
    * Runs the saga and resolves to each step's result. It rejects with `TRANSACTION_CANCELLED`, whose `reason.action`
