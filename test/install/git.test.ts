@@ -1,0 +1,25 @@
+import { pathToFileURL } from 'node:url';
+import { beforeAll, describe } from 'vitest';
+import { ROOT } from '../docs/pages.js';
+import { testPlainInstall } from './plain-install.js';
+import { offerPrebuiltSqlite, Project, SLOW_MS } from './project.js';
+
+// This is also the test of a fresh clone: npm installs the development dependencies in one, and runs `prepare` there.
+describe('installed from a git URL', () => {
+  const project = new Project('project');
+
+  beforeAll(async () => {
+    await offerPrebuiltSqlite();
+    const repository = new Project('repository');
+    repository.copyFrom(ROOT, ['.git', 'node_modules', 'dist', 'python']);
+    await repository.run('git', 'init', '--quiet');
+    await repository.run('git', 'add', '--all');
+    const author = ['-c', 'user.name=test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false'];
+    await repository.run('git', ...author, 'commit', '--quiet', '--message', 'Sources');
+
+    project.write('package.json', { private: true });
+    await project.run('npm', 'install', `git+${pathToFileURL(repository.directory).href}`);
+  }, SLOW_MS);
+
+  testPlainInstall(project);
+});
