@@ -60,9 +60,10 @@ test.each(PAGES)('every link in %s leads somewhere', (page) => {
   expect(broken.map(([link]) => link)).toEqual([]);
 });
 
-test('every error code and timing has its row', () => {
+test('every error code has its row, and every timing its default', () => {
   for (const code of ERROR_CODES) expect(readPage('docs/errors.md')).toContain(`\n| \`${code}\` |`);
-  for (const name of TIMING_NAMES) expect(readPage('docs/api.md')).toContain(`\n| \`${name}\` |`);
+  const reference = readPage('docs/reference/tercet.md');
+  for (const name of TIMING_NAMES) expect(reference).toMatch(new RegExp(`Default .*\\*/\n  ${name}: number;`));
 });
 
 test("tercet.action takes its arguments' types from the try, whichever handlers are named functions", () => {
