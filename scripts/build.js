@@ -19,8 +19,10 @@ function distMatchesBuildRecord() {
 /** @returns {Promise<void>} */
 export async function build() {
   if (!distMatchesBuildRecord()) rmSync(join(ROOT, 'dist'), { recursive: true, force: true });
-  for (const project of ['tsconfig.build.json', 'packages/examples/shop/tsconfig.build.json']) {
-    await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project], { setUp: true });
-  }
+  await Promise.all(
+    ['tsconfig.build.json', 'packages/examples/shop/tsconfig.build.json'].map((project) =>
+      run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project], { setUp: true }),
+    ),
+  );
   await run(process.execPath, ['packages/console/build.js'], { setUp: true });
 }

@@ -29,7 +29,10 @@ async function purchases(): Promise<void> {
   await post('/orders', first);
   await post('/orders', first);
   await books.expect(first.order, oneKettle(first, 'paid'));
-  tell('A purchase', 'A kettle from the main supplier, for $30.00. The request comes twice, and the card is charged once.');
+  tell(
+    'A purchase',
+    'A kettle from the main supplier, for $30.00. The request comes twice, and the card is charged once.',
+  );
 
   const large = cartOf('order-2', [KETTLE, { product: 'teapot', quantity: 2 }]);
   await post('/orders', large);

@@ -40,7 +40,10 @@ export class Books {
     const entries = [...this.#entries.values()];
     const orders = entries.map(({ cart, supplier, cents, status }) => ({ id: cart.order, supplier, cents, status }));
     const payments = orders.map(({ id, cents, status }) => ({ order_id: id, cents, status }));
-    const charges = orders.map(({ cents, status }) => ({ cents, status: status === 'paid' ? 'captured' : 'authorized' }));
+    const charges = orders.map(({ cents, status }) => ({
+      cents,
+      status: status === 'paid' ? 'captured' : 'authorized',
+    }));
     check('The orders', await order.db('shop_order').orderBy('id'), orders);
     check('The stock', await stock.db('stock').orderBy(['supplier', 'product']), stockAfter(entries));
     check('The payments', await payment.db('payment').orderBy('order_id'), payments);

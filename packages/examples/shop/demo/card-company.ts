@@ -25,7 +25,8 @@ export class CardCompany implements CardProvider {
   }
 
   void(reference: string): Promise<void> {
-    if (this.charges.get(reference)?.status === 'captured') return Promise.reject(new Error(`${reference} is captured`));
+    if (this.charges.get(reference)?.status === 'captured')
+      return Promise.reject(new Error(`${reference} is captured`));
     this.charges.delete(reference);
     return Promise.resolve();
   }

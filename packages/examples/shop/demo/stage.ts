@@ -56,7 +56,10 @@ export class ShopStage extends Stage {
 
   async #startService(name: string, own: Settings): Promise<RunningService> {
     const database = this.urlOf(name);
-    const shared: Settings = { SHOP_COORDINATOR: this.coordinatorAddress, SHOP_DATABASE: database.replace('sqlite:', '') };
+    const shared: Settings = {
+      SHOP_COORDINATOR: this.coordinatorAddress,
+      SHOP_DATABASE: database.replace('sqlite:', ''),
+    };
     const child = this.start(`the ${name} service`, SERVER, [name], { ...shared, ...own, PORT: '0' });
     const [, url = ''] = await child.waitForOutput(/listening at (\S+)\n/);
     return { url, db: this.connect(database), process: child };

@@ -14,6 +14,8 @@ export type PaymentDatabase = BetterSQLite3Database & { $client: Database.Databa
 export function openPaymentDatabase(file: string): PaymentDatabase {
   const client = new Database(file);
   client.pragma('journal_mode = WAL');
-  client.exec('CREATE TABLE IF NOT EXISTS payment (order_id TEXT PRIMARY KEY, cents INTEGER NOT NULL, status TEXT NOT NULL)');
+  client.exec(
+    'CREATE TABLE IF NOT EXISTS payment (order_id TEXT PRIMARY KEY, cents INTEGER NOT NULL, status TEXT NOT NULL)',
+  );
   return drizzle(client);
 }

@@ -5,11 +5,17 @@ export interface Tables {
   stock: { supplier: string; product: string; unit_cents: number; available: number; reserved: number };
 }
 
+/** Keeps the driver's object, which `kyselyDatabase` needs too. */
+export class StockDatabase extends Kysely<Tables> {
+  constructor(readonly sqlite: Database.Database) {
+    super({ dialect: new SqliteDialect({ database: sqlite }) });
+  }
+}
+
 /** Makes its table, in place of migrations. */
-export async function openStockDatabase(file: string): Promise<Kysely<Tables>> {
-  const database = new Database(file);
-  database.pragma('journal_mode = WAL');
-  const db = new Kysely<Tables>({ dialect: new SqliteDialect({ database }) });
+export async function openStockDatabase(file: string): Promise<StockDatabase> {
+  const db = new StockDatabase(new Database(file));
+  db.sqlite.pragma('journal_mode = WAL');
   await db.schema
     .createTable('stock')
     .ifNotExists()

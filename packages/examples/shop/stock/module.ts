@@ -1,24 +1,23 @@
 import { Module } from '@nestjs/common';
-import { Kysely } from 'kysely';
 import { kyselyDatabase } from 'tercet/kysely';
 import { TercetModule } from 'tercet/nestjs';
 import { DatabaseModule } from '../database-module.js';
 import { setting } from '../settings.js';
 import { StockController } from './controller.js';
-import { openStockDatabase, type Tables } from './database.js';
+import { openStockDatabase, StockDatabase } from './database.js';
 import { Stock } from './stock.js';
 
-const open = (): Promise<Kysely<Tables>> => openStockDatabase(setting('SHOP_DATABASE'));
+const open = (): Promise<StockDatabase> => openStockDatabase(setting('SHOP_DATABASE'));
 
 @Module({
   imports: [
     TercetModule.forRootAsync({
-      imports: [DatabaseModule.of(Kysely, open, (db) => db.destroy())],
-      inject: [Kysely],
-      useFactory: (db: Kysely<Tables>) => ({
+      imports: [DatabaseModule.of(StockDatabase, open, (db) => db.destroy())],
+      inject: [StockDatabase],
+      useFactory: (db: StockDatabase) => ({
         service: 'shop-stock',
         coordinator: setting('SHOP_COORDINATOR'),
-        db: kyselyDatabase(db),
+        db: kyselyDatabase(db, { database: db.sqlite }),
       }),
     }),
   ],
