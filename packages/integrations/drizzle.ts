@@ -85,7 +85,7 @@ export function drizzleDatabase<Db extends AnyDrizzle>(db: Db): Database<Drizzle
       const { isOpen, afterCommit } = ending;
       return { isOpen, afterCommit, withConnection: (use) => use(connectionOf(tx.session.client, pool)!) };
     },
-  }) as Database<never>;
+  });
 }
 
 type Lent = Pick<Lease<Inner>, 'connection' | 'release'>;

@@ -12,6 +12,7 @@ interface Inner extends Transaction {
   readonly savepoints: Inner[];
   readonly _afterCommitHooks: ((tx: Transaction) => unknown)[];
   finished?: 'commit' | 'rollback';
+  prepareEnvironment(hasCallback: boolean): Promise<void>;
 }
 
 interface Settings {
@@ -68,7 +69,7 @@ export function sequelizeDatabase(sequelize: Sequelize): Database<Transaction> {
 
 function bind(tx: Inner, connection: object, host: TransactorHost): Transaction {
   const refuse = (): Promise<never> => refuseToEnd(host);
-  host.savepointOpened({ isCompleted: () => !hasOpenSavepoint(tx) });
+  watchNested(tx, host);
   afterOutcome(host, async (committed) => {
     tx.finished = committed ? 'commit' : 'rollback';
     if (committed) for (const hook of tx._afterCommitHooks) await hook.call(tx, tx);
@@ -76,6 +77,15 @@ function bind(tx: Inner, connection: object, host: TransactorHost): Transaction 
   return Object.assign(tx, { connection, commit: refuse, rollback: refuse });
 }
 
-function hasOpenSavepoint({ savepoints }: Inner): boolean {
-  return savepoints.some((savepoint) => !savepoint.finished || hasOpenSavepoint(savepoint));
+/** Only those with a callback have to end: Sequelize itself leaves others open, as in `findOrCreate`. */
+function watchNested({ savepoints }: Inner, host: TransactorHost): void {
+  savepoints.push = (nested: Inner) => {
+    const prepare = nested.prepareEnvironment.bind(nested);
+    nested.prepareEnvironment = (hasCallback) => {
+      if (hasCallback) host.savepointOpened({ isCompleted: () => nested.finished !== undefined });
+      return prepare(hasCallback);
+    };
+    watchNested(nested, host);
+    return Array.prototype.push.call(savepoints, nested);
+  };
 }

@@ -397,8 +397,9 @@ function serverCases<Tx>(fixture: Fixture<Tx>, engine: Engine): void {
   });
 
   test('a pooled connection that has gone silent is UNAVAILABLE, and is replaced', async () => {
-    const { transaction, proxy } = await fixture.openThroughProxy();
+    const { transaction, proxy, connectionsInUse } = await fixture.openThroughProxy();
     const before = await transaction(sessionId);
+    await until(() => connectionsInUse() === 0, 'the connection to be back in the pool');
     proxy.stall();
     await expect(transaction(() => never, { connectionWaitMs: 50 })).rejects.toMatchObject({ code: 'UNAVAILABLE' });
     proxy.heal();

@@ -40,6 +40,11 @@ export interface DataLayer<Tx> {
   usersTransaction(tx: Tx): UsersTransaction;
 }
 
+interface PgClient {
+  end(done: () => void): void;
+  release?: () => void;
+}
+
 /** Each tick waits for all pending promises, and a library that batches statements takes ticks of its own. */
 const ARRIVAL_TICKS = 4;
 
@@ -92,13 +97,20 @@ function poolOf<Tx>(layer: DataLayer<Tx>): Pool<Lease<Tx>> {
     connectionOf: (lease) => lease.connection,
     release: (lease) => lease.release(),
     discard(lease) {
-      // A pool drops a connection that it finds ended. A severed one of pg's looks alive until its socket reports.
-      if (layer.dialect === 'postgres') (lease.connection as { end(done: () => void): void }).end(ignore);
+      if (layer.dialect === 'postgres') endPgClient(lease.connection as PgClient);
       lease.release();
     },
     onSideConnection: (use, sever) => viaPool(pool, use, sever),
   };
   return pool;
+}
+
+/** A pool drops a connection that it finds ended, and a severed one of pg's looks alive until its socket reports. */
+function endPgClient(client: PgClient): void {
+  client.end(ignore);
+  // At once, however late the library would, so that the place goes to the connection that ends the session.
+  client.release?.();
+  client.release = ignore;
 }
 
 function adopt<Tx>(layer: DataLayer<Tx>, tx: Tx): AdoptedTransaction {

@@ -9,6 +9,10 @@ interface Started {
 /** Starts and ends a client's transactions. A nested one has the id of the outermost. */
 export interface Engine {
   transaction(action: string, headers: unknown, argument: Partial<Started>): Promise<Started | undefined>;
+  requestBatch(
+    queries: unknown[],
+    options: { transaction?: { kind: string; options: Partial<Started> } },
+  ): Promise<unknown[]>;
 }
 
 export interface Client {
@@ -56,8 +60,10 @@ export function unboundTransaction(prisma: Client): Promise<Unbound> {
 /** The adapter's own conversions, on another client. Tercet does the committing. */
 function inertTransaction(adapter: DriverAdapter): Queryable {
   const queryable = Object.create(adapter, { client: { value: undefined, writable: true } }) as Queryable;
+  // MySQL cannot prepare these statements.
+  const inText = Object.create(queryable, { mariadbOptions: { value: { useTextProtocol: true } } }) as Queryable;
   const savepoint = (verb: string) => (name: string) =>
-    queryable.executeRaw({ sql: `${verb} ${name}`, args: [], argTypes: [] });
+    inText.executeRaw({ sql: `${verb} ${name}`, args: [], argTypes: [] });
   return Object.assign(queryable, {
     options: { usePhantomQuery: true },
     commit: () => Promise.resolve(),
@@ -90,7 +96,19 @@ export function watchTransactions(engine: Engine, tapped: Promise<void>): Readon
     const proceed = (): Promise<Started | undefined> => original(action, headers, argument);
     return action === 'start' ? start(proceed) : proceed();
   };
+  rejectSkipped(engine, (id) => !open.has(id));
   return open;
+}
+
+/** Prisma batches queries that are made together, stops at the first error, and resolves the rest as if they had run. */
+function rejectSkipped(engine: Engine, isHandlers: (id: string) => boolean): void {
+  const requestBatch = engine.requestBatch.bind(engine);
+  engine.requestBatch = async (queries, options) => {
+    const { transaction } = options;
+    if (transaction?.kind !== 'itx' || !isHandlers(transaction.options.id!)) return requestBatch(queries, options);
+    const results = await requestBatch(queries, options);
+    return queries.map((_, index) => results[Math.min(index, results.length - 1)]);
+  };
 }
 
 /** At the driver adapter, because Prisma also ends a transaction by itself, when it times out. */

@@ -1,4 +1,5 @@
 import type { EventEmitter } from 'node:events';
+import { classifyFailure } from '../failures.js';
 import type { SqlResult, SqlValue } from '../port.js';
 import { cached, type DriverSession, ignore, type Isolation, toDriverValue } from './session.js';
 import type { Callback, Gate } from './gate.js';
@@ -155,6 +156,8 @@ export class PostgresSession implements DriverSession {
   #afterError(error: Error, done: Callback<never>): void {
     // An error that is not the server's leaves it unknown whether the statement ran, or is running still.
     if (!('severity' in error)) this.#gate.fail(this.unrecovered ?? error);
+    // Work that goes on after a deadlock is to be run again, and not rescued by a later rollback to a savepoint.
+    else if (this.unrecovered && classifyFailure(this.unrecovered) === 'deadlock') this.#gate.fail(this.unrecovered);
     this.unrecovered ??= error;
     done(error);
   }

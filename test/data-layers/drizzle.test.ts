@@ -1,0 +1,110 @@
+import Sqlite from 'better-sqlite3';
+import { eq, sql } from 'drizzle-orm';
+import { drizzle as onSqlite } from 'drizzle-orm/better-sqlite3';
+import { int, mysqlTable } from 'drizzle-orm/mysql-core';
+import { drizzle as onMysql } from 'drizzle-orm/mysql2';
+import { drizzle as onPostgres } from 'drizzle-orm/node-postgres';
+import { integer, pgTable } from 'drizzle-orm/pg-core';
+import { integer as sqliteInteger, sqliteTable } from 'drizzle-orm/sqlite-core';
+import pg from 'pg';
+import { drizzleDatabase } from 'tercet/drizzle';
+import { expect, test } from 'vitest';
+import { dialectOf, type LayerUnderTest, mysqlPool, pgPool, sqliteFile, sqlSavepoint } from './layer.js';
+import { describeLayer } from './service.js';
+
+// The three dialects share no types. Those of each are checked in types.test.ts.
+type Tx = any;
+
+function tables(table: any, column: any) {
+  return { note: table('note', { id: column() }), counter: table('counter', { id: column(), n: column() }) };
+}
+
+function connect(url: string, size: number, logger: { logQuery(sql: string): void }) {
+  if (dialectOf(url) === 'sqlite') {
+    const [schema, { database, ...rest }] = [tables(sqliteTable, sqliteInteger), sqliteFile(url)];
+    return { db: onSqlite(database, { schema, logger }), schema, ...rest };
+  }
+  if (dialectOf(url) === 'mysql') {
+    const [schema, { pool, ...rest }] = [tables(mysqlTable, int), mysqlPool(url, size)];
+    return { db: onMysql(pool, { schema, logger, mode: 'default' }), schema, ...rest };
+  }
+  const [schema, { pool, ...rest }] = [tables(pgTable, integer), pgPool(url, size)];
+  return { db: onPostgres(pool, { schema, logger }), schema, ...rest };
+}
+
+function make(url: string, poolSize: number) {
+  const logged: string[] = [];
+  const { schema, connectionsInUse, close, ...rest } = connect(url, poolSize, { logQuery: (sql) => logged.push(sql) });
+  const db: Tx = rest.db;
+  const dialect = dialectOf(url);
+  const run = async (tx: Tx, text: string) => tx[dialect === 'sqlite' ? 'run' : 'execute'](sql.raw(text));
+  const layer: LayerUnderTest<Tx> = {
+    database: drizzleDatabase(db),
+    run,
+    ownTransaction: (work) => db.transaction(work),
+    savepoint: dialect === 'sqlite' ? sqlSavepoint(run) : (tx, work) => tx.transaction(work),
+    async selectOutside(text) {
+      if (dialect === 'sqlite') return db.all(sql.raw(text));
+      const result = await run(db, text);
+      return dialect === 'mysql' ? result[0] : result.rows;
+    },
+    connectionsInUse,
+    close,
+    async add(tx, id, amount) {
+      const { counter } = schema;
+      const where = eq(counter.id, id);
+      await tx
+        .update(counter)
+        .set({ n: sql`n + ${amount}` })
+        .where(where);
+      return (await tx.query.counter.findFirst({ where })).n;
+    },
+    insertNote: async (tx, id) => tx.insert(schema.note).values({ id }),
+    notATransaction: db,
+  };
+  return { ...layer, db, schema, logged };
+}
+
+describeLayer<Tx, ReturnType<typeof make>>(make, { synchronousOnSqlite: true }, (open, fixture, engine) => {
+  test("the logger hears the handler's statements, and tx.rollback() undoes them", async () => {
+    const { transaction, insertNote, logged } = open();
+    await expect(transaction(({ tx }) => insertNote(tx, 1).then(() => tx.rollback()))).rejects.toThrow('Rollback');
+    expect([logged, await fixture.notes()]).toEqual([[expect.stringMatching(/^insert into/)], []]);
+  });
+
+  if (engine === 'mysql')
+    test('rows can be iterated', async () => {
+      const { transaction, schema } = open();
+      const ids: number[] = [];
+      await transaction(async ({ tx }) => {
+        for await (const { id } of tx.select().from(schema.counter).iterator()) ids.push(id);
+      });
+      expect(ids).toEqual([1, 2]);
+    });
+
+  if (engine !== 'sqlite') return;
+
+  test("the application's statements stay out of a handler's transaction, which has its settings", async () => {
+    const { transaction, insertNote, db, schema } = open();
+    db.$client.pragma('busy_timeout = 0');
+    db.$client.pragma('foreign_keys = OFF');
+    await transaction(async (local) => {
+      expect((await local.query('PRAGMA foreign_keys')).rows).toEqual([{ foreign_keys: 0 }]);
+      local.tx.transaction((inner: Tx) => inner.insert(schema.note).values({ id: 1 }).run());
+      expect(db.select().from(schema.note).all()).toEqual([]);
+      await expect(insertNote(db, 2)).rejects.toMatchObject({ code: 'SQLITE_BUSY' });
+    });
+    expect(await fixture.notes()).toEqual([1]);
+  });
+
+  test('a synchronous transaction cannot be adopted', () => {
+    const { db, database } = open();
+    expect(() => db.transaction((tx: Tx) => database.adopt!(tx))).toThrow(/Publish from a handler/);
+  });
+});
+
+test('what is not supported is refused', () => {
+  for (const wrong of [undefined, {}, onPostgres(new pg.Client())])
+    expect(() => drizzleDatabase(wrong as never)).toThrow(/for a pool of pg or mysql2/);
+  expect(() => drizzleDatabase(onSqlite(new Sqlite(':memory:')))).toThrow(/Use a file/);
+});

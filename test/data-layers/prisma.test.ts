@@ -1,0 +1,125 @@
+import { join } from 'node:path';
+import { PrismaBetterSqlite3 } from '@prisma/adapter-better-sqlite3';
+import { PrismaMariaDb } from '@prisma/adapter-mariadb';
+import { PrismaPg } from '@prisma/adapter-pg';
+import { prismaDatabase } from 'tercet/prisma';
+import { afterAll, expect, onTestFinished, test } from 'vitest';
+import { LONG_WAITS, note, rejectionOf } from '../conformance/database-fixture.js';
+import { removeTemporaryDirectory } from '../support/cleanup.js';
+import { engines } from '../support/databases.js';
+import { until } from '../support/wait.js';
+import { expectOtherLevel } from './isolation.js';
+import { dialectOf, fileOf, type LayerUnderTest, pgPool } from './layer.js';
+import { generateClient } from './prisma-client.js';
+import { describeLayer } from './service.js';
+
+// The clients do not exist until the test runs. Their types are checked in types.test.ts.
+type Tx = any;
+
+const clients: Record<string, new (options: object) => Tx> = {};
+for (const [dialect, provider] of [
+  ['sqlite', 'sqlite'],
+  ['mysql', 'mysql'],
+  ['postgres', 'postgresql'],
+] as const) {
+  if (dialect !== 'sqlite' && !engines.includes(dialect)) continue;
+  const project = await generateClient(provider);
+  afterAll(() => removeTemporaryDirectory(project));
+  clients[dialect] = (await import(join(project, 'generated/client.ts'))).PrismaClient;
+}
+
+/** Notes the driver's pool or connection, which the adapter makes by itself. */
+function opened(adapter: { connect(): Promise<any> }, count: (client: any) => number) {
+  const connect = adapter.connect.bind(adapter);
+  let client: unknown;
+  adapter.connect = () => connect().then((connected) => ((client = connected.client), connected));
+  return { adapter, connectionsInUse: () => (client ? count(client) : 0), close: async () => {} };
+}
+
+function connect(url: string, size: number) {
+  if (dialectOf(url) === 'sqlite') {
+    return opened(new PrismaBetterSqlite3({ url: fileOf(url) }), (database) => Number(database.inTransaction));
+  }
+  if (dialectOf(url) === 'mysql') {
+    // The pool retries a refused connection until its own timeout, and would test one that has been idle briefly.
+    const settings = `connectionLimit=${size}&acquireTimeout=${size > 1 ? 60_000 : 2_000}&allowPublicKeyRetrieval=true`;
+    return opened(new PrismaMariaDb(`${url}?${settings}&minDelayValidation=60000`), (pool) => pool.activeConnections());
+  }
+  const { pool, ...rest } = pgPool(url, size);
+  return { adapter: new PrismaPg(pool), ...rest };
+}
+
+function make(url: string, poolSize: number, more: object = {}) {
+  const { adapter, connectionsInUse, close } = connect(url, poolSize);
+  const prisma = new clients[dialectOf(url)]!({ adapter, ...more });
+  const layer: LayerUnderTest<Tx> = {
+    database: prismaDatabase(prisma, dialectOf(url) === 'mysql' ? { poolSize } : {}),
+    run: async (tx, sql) => tx.$executeRawUnsafe(sql),
+    ownTransaction: (work) => prisma.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
+    savepoint: (tx, work) => tx.$transaction(work),
+    async selectOutside(sql) {
+      const text = (_: string, value: unknown) => (typeof value === 'bigint' ? Number(value) : value);
+      return JSON.parse(JSON.stringify(await prisma.$queryRawUnsafe(sql), text));
+    },
+    connectionsInUse,
+    close: () => prisma.$disconnect().then(close),
+    add: async (tx, id, increment) => (await tx.counter.update({ where: { id }, data: { n: { increment } } })).n,
+    insertNote: async (tx, id) => tx.note.create({ data: { id } }),
+    notATransaction: prisma,
+  };
+  return { ...layer, prisma };
+}
+
+describeLayer<Tx, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => {
+  test('a client that is extended, already connected, or connected again, works', async () => {
+    const { adapter, close } = connect(fixture.url, 2);
+    const base = new clients[engine]!({ adapter });
+    onTestFinished(() => base.$disconnect().then(close));
+    await base.note.create({ data: { id: 1 } });
+    const next = { needs: { id: true }, compute: ({ id }: { id: number }) => id + 1 };
+    const prisma = base.$extends({ result: { note: { next } } });
+    const database = prismaDatabase<Tx>(prisma);
+    const create = (id: number) => database.transaction(({ tx }) => tx.note.create({ data: { id } }), LONG_WAITS);
+    expect(await create(2)).toMatchObject({ next: 3 });
+    await prisma.$disconnect();
+    await create(3);
+    await prisma.$transaction((tx: Tx) => database.adopt!(tx).query(note(4)));
+    await prisma.$transaction([5, 6].map((id) => prisma.note.create({ data: { id } })));
+    expect(await fixture.notes()).toEqual([1, 2, 3, 4, 5, 6]);
+  });
+
+  test("Prisma's timeout ends the application's transactions, and not a handler's", async () => {
+    const { prisma, database, close } = make(fixture.url, 2, { transactionOptions: { timeout: 1, maxWait: 60_000 } });
+    onTestFinished(close);
+    const timedOut = prisma.$transaction(async (tx: Tx) => {
+      const adopted = database.adopt!(tx);
+      await until(() => tx.note.count().then(() => false, Boolean), 'the timeout');
+      await adopted.query(note(1));
+    });
+    expect(await rejectionOf(timedOut)).toMatchObject({ code: 'TRANSACTION_CLOSED' });
+    await database.transaction(async ({ tx }) => {
+      await new Promise((resolve) => setTimeout(resolve, 5));
+      await tx.note.create({ data: { id: 2 } });
+    }, LONG_WAITS);
+    expect(await fixture.notes()).toEqual([2]);
+  });
+
+  test('a transaction is refused in place of a client', async () => {
+    await open().ownTransaction(async (tx) => expect(() => prismaDatabase(tx)).toThrow(/not a transaction/));
+  });
+
+  if (engine !== 'sqlite')
+    test("the client's isolation level holds", async () => {
+      const isolationLevel = engine === 'postgres' ? 'RepeatableRead' : 'ReadCommitted';
+      const { database, close } = make(fixture.url, 1, { transactionOptions: { isolationLevel } });
+      onTestFinished(close);
+      await expectOtherLevel(database, fixture);
+    });
+});
+
+test('what is not supported is refused', () => {
+  for (const wrong of [undefined, {}]) expect(() => prismaDatabase(wrong as never)).toThrow(/takes a PrismaClient/);
+  const { prisma } = make('sqlite::memory:', 1);
+  expect(() => prismaDatabase(prisma, { poolSize: 0 })).toThrow(/poolSize/);
+  expect(() => prismaDatabase(prisma, { dialect: 'mysql' } as never)).toThrow(/no option "dialect"/);
+});

@@ -1,0 +1,107 @@
+import { Tercet } from 'tercet';
+import { typeormDatabase } from 'tercet/typeorm';
+import { DataSource, type DataSourceOptions, type EntityManager, EntitySchema } from 'typeorm';
+import { expect, onTestFinished, test } from 'vitest';
+import { LONG_WAITS, rejectionOf } from '../conformance/database-fixture.js';
+import { createDatabase } from '../support/databases.js';
+import { until } from '../support/wait.js';
+import { expectOtherLevel, otherLevel } from './isolation.js';
+import { countMysql, countPg, dialectOf, fileOf, type LayerUnderTest } from './layer.js';
+import { describeLayer } from './service.js';
+
+const id = { type: 'int', primary: true } as const;
+const Note = new EntitySchema<{ id: number }>({ name: 'note', columns: { id } });
+const Counter = new EntitySchema<{ id: number; n: number }>({ name: 'counter', columns: { id, n: { type: 'int' } } });
+
+function make(url: string, poolSize: number, more: object = {}) {
+  const type = dialectOf(url);
+  const place = type === 'sqlite' ? { type: 'better-sqlite3', database: fileOf(url) } : { type, url, poolSize };
+  const source = new DataSource({ ...place, entities: [Note, Counter], ...more } as DataSourceOptions);
+  const database = typeormDatabase(source);
+  let inUse = () => 0;
+  const ready = source.initialize().then(
+    () => {
+      const driver = source.driver as any;
+      if (type === 'sqlite') inUse = () => Number(driver.databaseConnection.inTransaction);
+      else inUse = type === 'mysql' ? countMysql(driver.pool) : countPg(driver.master);
+    },
+    () => {},
+  );
+  const layer: LayerUnderTest<EntityManager> = {
+    database: { ...database, transaction: (work, waits) => ready.then(() => database.transaction(work, waits)) },
+    run: (tx, sql) => tx.query(sql),
+    ownTransaction: (work) => ready.then(() => source.transaction(work)),
+    savepoint: (tx, work) => tx.transaction(work),
+    selectOutside: (sql) => ready.then(() => source.query(sql)),
+    connectionsInUse: () => inUse(),
+    close: () => ready.then(() => (source.isInitialized ? source.destroy() : undefined)),
+    async add(tx, id, amount) {
+      await tx.increment(Counter, { id }, 'n', amount);
+      return (await tx.getRepository(Counter).findOneByOrFail({ id })).n;
+    },
+    insertNote: (tx, id) => tx.insert(Note, { id }),
+    notATransaction: source.manager,
+  };
+  return { ...layer, source };
+}
+
+describeLayer<EntityManager, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => {
+  test("save() joins the handler's transaction, and subscribers hear how that ends", async () => {
+    const { transaction, source } = open();
+    await transaction(async () => {});
+    const heard: string[] = [];
+    source.subscribers.push({
+      afterInsert: () => void heard.push('insert'),
+      afterTransactionCommit: () => void heard.push('commit'),
+      afterTransactionRollback: () => void heard.push('rollback'),
+    });
+    await rejectionOf(transaction(({ tx }) => tx.save(Note, { id: 1 }).then(() => Promise.reject(new Error('no')))));
+    await transaction(({ tx }) => tx.save(Note, { id: 2 }));
+    expect(await fixture.notes()).toEqual([2]);
+    await until(() => heard.length === 4, 'the last event');
+    expect(heard).toEqual(['insert', 'rollback', 'insert', 'commit']);
+  });
+
+  test('a handler cannot commit through its query runner', async () => {
+    const outcome = open().transaction(async ({ tx }) => {
+      await tx.insert(Note, { id: 1 });
+      await rejectionOf(tx.queryRunner!.commitTransaction());
+    });
+    await expect(outcome).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' });
+    expect(await fixture.notes()).toEqual([]);
+  });
+
+  test("synchronize leaves Tercet's tables alone", async () => {
+    const { database, source, close } = make((await createDatabase(engine)).url, 1);
+    onTestFinished(close);
+    await database.transaction((local) => local.query('CREATE TABLE tercet_database (name INTEGER)'), LONG_WAITS);
+    await source.synchronize();
+    for (const table of ['note', 'tercet_database']) expect(await source.query(`SELECT * FROM ${table}`)).toEqual([]);
+  });
+
+  if (engine === 'sqlite') return;
+
+  test("the data source's isolation level holds", async () => {
+    const { database, close } = make(fixture.url, 1, { isolationLevel: otherLevel(engine) });
+    onTestFinished(close);
+    await expectOtherLevel(database, fixture);
+  });
+
+  if (engine === 'mysql')
+    test('rows can be streamed', async () => {
+      const rows = await open().transaction(async ({ tx }) => {
+        return (await tx.createQueryBuilder(Counter, 'counter').stream()).toArray();
+      });
+      expect(rows).toHaveLength(2);
+    });
+});
+
+test('what is not supported, or not ready, is refused', async () => {
+  expect(() => typeormDatabase({} as DataSource)).toThrow(/takes a DataSource/);
+  const source = new DataSource({ type: 'better-sqlite3', database: ':memory:' });
+  expect(() => new Tercet({ service: 'orders', db: source as never })).toThrow(
+    /typeormDatabase\(\) of tercet\/typeorm/,
+  );
+  await expect(typeormDatabase(source).transaction(async () => {}, LONG_WAITS)).rejects.toThrow(/not initialized/);
+  expect(() => typeormDatabase(new DataSource({ type: 'sqljs', driver: {} }))).toThrow(/"sqljs" is not supported/);
+});
