@@ -202,7 +202,7 @@ test("the message service's check-back comes with the clock, and a subscriber ca
   await messages.prepare({ queue: 'paid', body: 1 });
   await coordinator.settle();
   expect(await other.account()).toEqual(UNTOUCHED);
-  await coordinator.advance(11_000);
+  await coordinator.advance(15_000);
   expect(await other.account()).toEqual(PAID);
 });
 

@@ -156,6 +156,32 @@ test('a credit whose try makes the money spendable', async () => {
   expect(failure.message).toContain('another transaction has changed them');
 });
 
+test('a try that frees what another then takes', async () => {
+  const db = await openDatabase();
+  await db.raw('CREATE TABLE seat (guest TEXT)');
+  const failure = await failureOf({
+    start: startWith<['leave' | 'take']>(db, 'seat', () => ({
+      async try(tx, move) {
+        const [from, to] = move === 'leave' ? ['ann', null] : [null, 'bob'];
+        if (!(await tx('seat').where({ guest: from }).update({ guest: to }))) throw new Error('taken');
+      },
+      cancel: (tx, move) =>
+        move === 'leave'
+          ? tx('seat').where({ guest: null }).update({ guest: 'ann' })
+          : tx('seat').where({ guest: 'bob' }).update({ guest: null }),
+    })),
+    samples: [['leave'], ['take']],
+    reset: () =>
+      db('seat')
+        .delete()
+        .then(() => db('seat').insert({ guest: 'ann' })),
+    state: () => db('seat'),
+  });
+  expect(failure.steps).toEqual(["T1 try seat('leave')", "T2 try seat('take')", 'T1 cancel']);
+  expect(failure.message).toContain("state[0].guest: expected 'ann', found 'bob'");
+  expect(failure.message).toContain('succeeded only because of another that was later cancelled');
+});
+
 test('a confirm that sends mail from an action that is not external', async () => {
   const db = await openAccount();
   const mails: string[] = [];

@@ -12,8 +12,11 @@ export class TestClock extends FakeClock {
   }
 
   override after(delayMs: number, callback: () => void): () => void {
-    // As with a real timer. The code that moves the clock may be inside a transaction.
-    if (delayMs > 0) return super.after(delayMs, AsyncResource.bind(callback));
+    if (delayMs > 0) {
+      // As with a real timer: the code that moves the clock may be inside a transaction.
+      const context = new AsyncResource('TercetTestTimer');
+      return super.after(delayMs, () => context.runInAsyncScope(callback));
+    }
     let cancelled = false;
     this.defer(() => cancelled || callback());
     return () => void (cancelled = true);
