@@ -146,7 +146,7 @@ class Tercet:
     def call(self) -> Iterator[dict[str, str]]:
         """One request to a service that joins. Gives the headers to send; the block must raise if the request fails.
 
-        Sending them again inside the block is a redelivery, with no second effect. Outside a transaction they are empty.
+        Sending them again in it is a redelivery, with no second effect. Outside a transaction there are none.
         """
         scope = self._context.scope
         if scope is None:
@@ -171,7 +171,7 @@ class Tercet:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """If the block raises, all that it reserved is cancelled before the error goes on, and the transaction lives."""
+        """If the block raises, all that it reserved is cancelled, and the transaction can go on from the error."""
         self._context.refuse_in_handler("attempt()")
         with self._lifecycles.attempt(self._context.require_scope("attempt()")):
             yield
