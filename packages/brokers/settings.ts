@@ -1,4 +1,4 @@
-import { checkInteger, invalid, quote } from '../core/checks.js';
+import { checkInteger, checkOptionName, invalid } from '../core/checks.js';
 import { TercetError } from '../core/errors.js';
 
 /** Longer than the election of a new leader usually takes. */
@@ -16,14 +16,12 @@ export interface TlsOptions {
 }
 
 /** Refuses what is not known, since a mistyped `tls` would send credentials in the clear. */
-export function checkNames(what: string, options: unknown, known: readonly string[]): void {
+export function checkBrokerOptions(what: string, options: unknown, known: readonly string[]): void {
   if (typeof options !== 'object' || options === null) {
     // Not quoted: it is likely to be a URL with a password.
     throw new TercetError('INVALID_ARGUMENT', `${what} takes an object, such as { url }.`);
   }
-  const unknown = Object.keys(options).find((name) => !known.includes(name));
-  if (unknown === undefined) return;
-  throw new TercetError('INVALID_ARGUMENT', `${what} has no option ${quote(unknown)}. It takes ${known.join(', ')}.`);
+  for (const name of Object.keys(options)) checkOptionName(what, name, known);
 }
 
 /** An option, or else the URL's parameter of the same name, or else the default. */

@@ -1,4 +1,4 @@
-import { invalid } from '../core/checks.js';
+import { checkOptionName, invalid } from '../core/checks.js';
 import type { Logger } from '../core/environment.js';
 import { TercetError } from '../core/errors.js';
 import type { MessageTransport } from '../core/messaging/transport.js';
@@ -50,10 +50,7 @@ const NAMES: readonly string[] = [
 /** @internal */
 export function checkOptions(options: CoordinatorOptions): void {
   // A misspelt `store` would otherwise put the log in the default place.
-  const unknown = Object.keys(options).find((name) => !NAMES.includes(name));
-  if (unknown !== undefined) {
-    throw new TercetError('INVALID_ARGUMENT', `Coordinator has no option "${unknown}". It takes ${NAMES.join(', ')}.`);
-  }
+  for (const name of Object.keys(options)) checkOptionName('Coordinator', name, NAMES);
   for (const name of SWITCHES) {
     if (typeof (options[name] ?? false) !== 'boolean') throw invalid(`The ${name} option`, options[name], 'a boolean');
   }

@@ -1,6 +1,6 @@
 // Checks on what users and other programs supply. The runtime makes them to fail early, the coordinator to be safe.
 import { TercetError } from './errors.js';
-import { isTransactionId } from './ids.js';
+import { isIdentity, isTransactionId } from './ids.js';
 import { KEY_MAX_BYTES, MESSAGE_MAX_CHARS, NAME_MAX_CHARS } from './limits.js';
 import type { Ref } from './messages.js';
 
@@ -42,6 +42,10 @@ export function checkTransactionId(id: unknown): asserts id is string {
     throw invalid('A transaction id', id, '36 lower-case hex digits (in code, give a key as { key })');
 }
 
+export function checkDatabase(identity: unknown): asserts identity is string {
+  if (!isIdentity(identity)) throw invalid("The database's identity", identity, '16 lower-case hex digits');
+}
+
 export function checkRef(ref: unknown): asserts ref is Ref {
   if (typeof ref === 'object' && ref !== null) checkKey((ref as { key?: unknown }).key);
   else checkTransactionId(ref);
@@ -52,6 +56,11 @@ export function checkInteger(what: string, value: unknown, min: number, max: num
     throw invalid(what, value, `a whole number of at least ${min}`);
   }
   if (value > max) throw new TercetError('LIMIT_EXCEEDED', `${what} is ${value}, and the limit is ${max}.`);
+}
+
+export function checkOptionName(what: string, name: string, known: readonly string[]): void {
+  if (known.includes(name)) return;
+  throw new TercetError('INVALID_ARGUMENT', `${what} has no option ${quote(name)}. It takes ${known.join(', ')}.`);
 }
 
 /** Fits an error's message to the log. */

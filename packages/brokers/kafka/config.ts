@@ -1,7 +1,7 @@
 import { invalid } from '../../core/checks.js';
 import { TercetError } from '../../core/errors.js';
 import { brokerName, type NameRules } from '../names.js';
-import { checkNames, Settings, type TlsOptions } from '../settings.js';
+import { checkBrokerOptions, Settings, type TlsOptions } from '../settings.js';
 import type { KafkaCredentials, KafkaOptions } from './options.js';
 
 const PARTITIONS_DEFAULT = 6;
@@ -36,12 +36,12 @@ export interface Config {
 }
 
 export function configOf(options: KafkaOptions): Config {
-  checkNames('kafka()', options, ['brokers', 'url', 'tls', 'sasl', 'topicName', ...URL_PARAMETERS]);
+  checkBrokerOptions('kafka()', options, ['brokers', 'url', 'tls', 'sasl', 'topicName', ...URL_PARAMETERS]);
   if ((options.url === undefined) === (options.brokers === undefined)) throw refusal('either brokers or url');
   const url = options.url === undefined ? {} : KAFKA_URL.exec(options.url)?.groups;
   if (!url) throw refusal('a URL of the form kafka://user:password@host:9092,host:9092, percent-encoded');
   const query = new URLSearchParams(url.query);
-  checkNames("Kafka's URL", Object.fromEntries(query), [...URL_PARAMETERS, 'mechanism']);
+  checkBrokerOptions("Kafka's URL", Object.fromEntries(query), [...URL_PARAMETERS, 'mechanism']);
   const settings = new Settings(options, query);
 
   const addresses: unknown = options.brokers ?? url.hosts?.split(',');
@@ -74,7 +74,7 @@ function parseAddress(address: unknown): { host: string; port: number } {
 
 function checkCredentials(sasl: KafkaCredentials | undefined): KafkaCredentials | undefined {
   if (sasl === undefined) return undefined;
-  checkNames('The option sasl', sasl, ['mechanism', 'username', 'password']);
+  checkBrokerOptions('The option sasl', sasl, ['mechanism', 'username', 'password']);
   if (MECHANISM.test(sasl.mechanism) && typeof sasl.username === 'string' && typeof sasl.password === 'string') {
     return sasl;
   }

@@ -1,5 +1,5 @@
 import { TercetError } from '../../core/errors.js';
-import { checkNames, Settings, type TlsOptions } from '../settings.js';
+import { checkBrokerOptions, Settings, type TlsOptions } from '../settings.js';
 import type { RabbitMqOptions } from './options.js';
 
 /** With no dot, so that the first dot in a queue's name ends it. The broker keeps `amq.` for itself. */
@@ -18,7 +18,7 @@ export interface Config {
 }
 
 export function configOf(options: RabbitMqOptions): Config {
-  checkNames('rabbitmq()', options, ['url', 'tls', ...URL_PARAMETERS]);
+  checkBrokerOptions('rabbitmq()', options, ['url', 'tls', ...URL_PARAMETERS]);
   const url = URL.canParse(options.url) ? new URL(options.url) : undefined;
   // An @ after the host is the end of a password that was not escaped, whose start would be shown as the host.
   if (!url?.hostname || !/^amqps?:$/.test(url.protocol) || `${url.pathname}${url.search}${url.hash}`.includes('@')) {
@@ -28,7 +28,7 @@ export function configOf(options: RabbitMqOptions): Config {
   if (options.tls && url.protocol !== 'amqps:') {
     throw new TercetError('INVALID_ARGUMENT', "With the option tls, RabbitMQ's URL must start with amqps://.");
   }
-  checkNames("RabbitMQ's URL", Object.fromEntries(url.searchParams), [...URL_PARAMETERS, ...AMQPLIB_PARAMETERS]);
+  checkBrokerOptions("RabbitMQ's URL", Object.fromEntries(url.searchParams), [...URL_PARAMETERS, ...AMQPLIB_PARAMETERS]);
   const settings = new Settings(options, url.searchParams);
   const timeoutMs = settings.timeoutMs();
   // In seconds. Either side gives up after two are missed.

@@ -1,5 +1,5 @@
 import { TercetError } from '../../core/errors.js';
-import { checkNames, Settings, type TlsOptions } from '../settings.js';
+import { checkBrokerOptions, Settings, type TlsOptions } from '../settings.js';
 import type { RocketMqOptions } from './options.js';
 
 const DEFAULT_PORT = 8081;
@@ -16,7 +16,7 @@ export interface Config {
 }
 
 export function configOf(options: RocketMqOptions): Config {
-  checkNames('rocketmq()', options, ['url', 'tls', 'timeoutMs']);
+  checkBrokerOptions('rocketmq()', options, ['url', 'tls', 'timeoutMs']);
   const url = URL.canParse(options.url) ? new URL(options.url) : undefined;
   const isProxy = url && /^rocketmqs?:$/.test(url.protocol) && /^[\w.:[\]-]+$/.test(url.hostname);
   // An @ after the host is the end of a secret that was not escaped, whose start would be shown as the host.
@@ -24,7 +24,7 @@ export function configOf(options: RocketMqOptions): Config {
   if (options.tls && url.protocol !== 'rocketmqs:') {
     throw new TercetError('INVALID_ARGUMENT', "With the option tls, RocketMQ's URL must start with rocketmqs://.");
   }
-  checkNames("RocketMQ's URL", Object.fromEntries(url.searchParams), ['timeoutMs']);
+  checkBrokerOptions("RocketMQ's URL", Object.fromEntries(url.searchParams), ['timeoutMs']);
   const port = Number(url.port || DEFAULT_PORT);
   return {
     label: `RocketMQ at ${url.hostname}:${port}`,

@@ -1,5 +1,6 @@
 // Nothing that a participant sends is trusted until it has passed here.
 import {
+  checkDatabase,
   checkInteger,
   checkKey,
   checkName,
@@ -11,7 +12,7 @@ import {
   shorten,
 } from '../../core/checks.js';
 import type { Reason } from '../../core/errors.js';
-import { isBelow, isIdentity, isPosition, ROOT_POSITION } from '../../core/ids.js';
+import { isBelow, isPosition, ROOT_POSITION } from '../../core/ids.js';
 import * as limits from '../../core/limits.js';
 import { type Hello, type Request, STATUSES, type Usage } from '../../core/messages.js';
 import { checkPlan } from '../../core/transaction/plan.js';
@@ -120,10 +121,6 @@ function checkUsage(used: Usage, scope: string): void {
 
 function checkPosition(position: string): void {
   if (!isPosition(position)) throw invalid('A position', position, `up to ${limits.DEPTH_MAX} numbers, as in "2.1"`);
-}
-
-function checkDatabase(database: string | undefined): void {
-  if (!isIdentity(database)) throw invalid("The database's identity", database, '16 lower-case hex digits');
 }
 
 function checkPayload(what: string, { length }: Uint8Array): void {

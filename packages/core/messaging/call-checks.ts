@@ -1,5 +1,5 @@
 // The client makes these checks to fail early, and the coordinator to be safe.
-import { checkInteger, checkKey, checkName, checkService, invalid, overLimit } from '../checks.js';
+import { checkDatabase, checkInteger, checkKey, checkName, checkService, invalid, overLimit } from '../checks.js';
 import { isIdentity } from '../ids.js';
 import { ACTIONS_MAX, NAME_MAX_CHARS } from '../limits.js';
 import type { EventToQueue, MessageCall, MessageFilter } from './calls.js';
@@ -32,7 +32,7 @@ export function checkCall(call: MessageCall): void {
       if (call.cursor !== undefined) parseCursor(call.cursor);
       return checkFilter(call.filter);
     case 'takeChecks':
-      checkDatabase(call.database);
+      if (call.database !== undefined) checkDatabase(call.database);
       return checkService(call.producer);
     case 'findPrepared':
       return checkEach('ids', call.messageIds, PORTION_ITEMS_MAX, checkMessageId);
@@ -86,7 +86,7 @@ function checkContent(message: MessageContent): void {
   const { id, producer, database, queue, dataType, body } = message;
   checkMessageId(id);
   checkService(producer);
-  checkDatabase(database);
+  if (database !== undefined) checkDatabase(database);
   checkTopic(queue);
   checkName('The data type', dataType);
   if (!MEDIA_TYPE.test(dataType)) throw invalid('The data type', dataType, 'a media type, such as application/json');
@@ -117,11 +117,6 @@ function checkSearchable({ businessType, businessKey, fields = {} }: MessageFilt
   }
   const bytes = Buffer.byteLength(JSON.stringify(fields));
   if (bytes > FIELDS_MAX_BYTES) throw overLimit('The JSON of the custom fields', bytes, FIELDS_MAX_BYTES, 'bytes');
-}
-
-function checkDatabase(database: string | undefined): void {
-  if (database === undefined || isIdentity(database)) return;
-  throw invalid("The database's identity", database, '16 lower-case hex digits');
 }
 
 function checkTime(what: string, ms: number | undefined): void {
