@@ -26,22 +26,6 @@ export interface Source {
   close(): Promise<void>;
 }
 
-/** How many of the first `items` fit the limits, and at least one if there is any. */
-export function countThatFits<T>(
-  items: readonly T[],
-  bytesOf: (item: T) => number,
-  maxCount: number,
-  maxBytes: number,
-): number {
-  let [count, bytes] = [0, 0];
-  for (const item of items) {
-    bytes += bytesOf(item);
-    if (count === maxCount || (count > 0 && bytes > maxBytes)) break;
-    count++;
-  }
-  return count;
-}
-
 /** Hands over one batch at a time, and acknowledges it once taken. After any failure it pauses and goes on. */
 export class Delivery {
   readonly #label: string;

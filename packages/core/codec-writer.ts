@@ -1,5 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { types } from 'node:util';
+import { toBase64 } from './bytes.js';
 import { quote } from './checks.js';
 import { FORMAT_VERSION, VALUE_DEPTH_MAX, type ValueClass } from './codec-format.js';
 import { messageOf, TercetError } from './errors.js';
@@ -161,8 +162,7 @@ export class Writer {
 
   private bytes(tag: 'buffer' | 'bytes', bytes: Uint8Array): void {
     this.ensureRoom(bytes.byteLength);
-    const base64 = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength).toString('base64');
-    this.write(`{"$":"${tag}","v":"${base64}"}`);
+    this.write(`{"$":"${tag}","v":"${toBase64(bytes)}"}`);
   }
 
   private map(map: ReadonlyMap<unknown, unknown>): void {

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { asBuffer } from '../core/messaging/body.js';
+import { asBuffer } from '../core/bytes.js';
 import type { Dialect } from '../runtime/database/port.js';
 
 /** All that the bus must say differently to each database. */

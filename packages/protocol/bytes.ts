@@ -14,8 +14,3 @@ export function decodeWith<Message>(decoder: { decode(reader: BinaryReader): Mes
     throw new TercetError('INVALID_ARGUMENT', message, { cause });
   }
 }
-
-/** The same memory, as the Buffer that gRPC wants. */
-export function asBuffer(bytes: Uint8Array): Buffer {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-}

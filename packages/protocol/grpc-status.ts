@@ -1,8 +1,9 @@
 // How a TercetError travels as the end of a gRPC call.
 import { Metadata, status, type StatusObject } from '@grpc/grpc-js';
+import { asBuffer } from '../core/bytes.js';
 import { type ErrorCode, TercetError } from '../core/errors.js';
 import { type Address, formatAddress } from './address.js';
-import { asBuffer, decodeWith } from './bytes.js';
+import { decodeWith } from './bytes.js';
 import { errorFromWire, errorToWire } from './fields.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 

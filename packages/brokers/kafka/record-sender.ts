@@ -1,10 +1,11 @@
 import type { Admin, MessageToProduce, Producer } from '@platformatic/kafka';
+import { asBuffer } from '../../core/bytes.js';
 import { EVENT_CONTENT_TYPE } from '../../core/messaging/event.js';
 import { EVENT_MAX_BYTES } from '../../core/messaging/names.js';
+import { countThatFits } from '../../core/messaging/portions.js';
 import type { OutgoingMessage, SendResult } from '../../core/messaging/transport.js';
 import { failed, SENT } from '../client.js';
 import type { Sender } from '../connection.js';
-import { countThatFits } from '../delivery.js';
 import { Link } from '../link.js';
 import { clientOptions, type Cluster, ensureTopic, errorHas, own, ownAdmin, vital } from './cluster.js';
 
@@ -144,7 +145,7 @@ function recordOf({ topic, key, bytes }: OutgoingMessage, names: ReadonlyMap<str
   return {
     topic: names.get(topic) ?? topic,
     key: key === undefined ? undefined : Buffer.from(key),
-    value: Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length),
+    value: asBuffer(bytes),
     headers: HEADERS,
   };
 }

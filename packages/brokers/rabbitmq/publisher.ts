@@ -1,4 +1,5 @@
 import type { ChannelModel, ConfirmChannel, Message } from 'amqplib';
+import { asBuffer } from '../../core/bytes.js';
 import { settlesWithin } from '../../core/environment.js';
 import { EVENT_CONTENT_TYPE } from '../../core/messaging/event.js';
 import type { OutgoingMessage, SendResult } from '../../core/messaging/transport.js';
@@ -133,9 +134,8 @@ class Session {
     const { exchange, label } = this.#broker;
     const headers = key === undefined ? undefined : { [KEY_HEADER]: key };
     const options = { persistent: true, mandatory: true, messageId: id, contentType: EVENT_CONTENT_TYPE, headers };
-    const content = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
     try {
-      this.#channel.publish(exchange, topic, content, options, (error: unknown) => {
+      this.#channel.publish(exchange, topic, asBuffer(bytes), options, (error: unknown) => {
         const returned = this.#returned.size > 0 && this.#takeReturn(`${topic} ${id}`);
         done(error ? failed(label, this.#life.signal.reason ?? error) : returned ? NO_SUBSCRIBER : SENT);
       });

@@ -1,8 +1,9 @@
 import type { Channel, ChannelModel, Message } from 'amqplib';
 import { type Clock, settlesWithin } from '../../core/environment.js';
+import { countThatFits } from '../../core/messaging/portions.js';
 import type { IncomingMessage } from '../../core/messaging/transport.js';
 import { attributesIn, headerText } from '../attributes.js';
-import { BATCH_MAX_BYTES, BATCH_MAX_MESSAGES, countThatFits, GOODBYE_MS, POLL_MS, type Source } from '../delivery.js';
+import { BATCH_MAX_BYTES, BATCH_MAX_MESSAGES, GOODBYE_MS, POLL_MS, type Source } from '../delivery.js';
 import { type Broker, declareExchange, declareQueue, endWith, KEY_HEADER, openConnection } from './broker.js';
 
 /** The next batch arrives while one is being taken. */

@@ -1,6 +1,7 @@
 import { BackgroundJob } from '../../core/background-job.js';
+import { countThatFits } from '../../core/messaging/portions.js';
 import type { IncomingMessage, TakeMessages } from '../../core/messaging/transport.js';
-import { BATCH_MAX_BYTES, countThatFits } from '../delivery.js';
+import { BATCH_MAX_BYTES } from '../delivery.js';
 import type { Proxy } from './channel.js';
 import { RECEIVE_MAX_MESSAGES, GroupMember } from './group.js';
 import { incomingOf } from './messages.js';

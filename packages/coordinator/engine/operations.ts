@@ -1,3 +1,4 @@
+import { toBase64 } from '../../core/bytes.js';
 import { quote } from '../../core/checks.js';
 import { hasCode, TercetError } from '../../core/errors.js';
 import { NO_DEADLINE_MS } from '../../core/limits.js';
@@ -11,7 +12,6 @@ import * as tree from '../../core/transaction/tree.js';
 import type { Moment } from '../../core/transaction/work.js';
 import type { Log } from '../log/port.js';
 import type { Change, Ledger } from './ledger.js';
-import { toBase64 } from './records.js';
 import { storableReason } from './validation.js';
 import { detailOf, stateOf } from './views.js';
 import type { Watchers } from './watchers.js';

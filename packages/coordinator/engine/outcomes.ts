@@ -1,4 +1,5 @@
 // What the outcome of a piece of work does to its transaction.
+import { toBase64 } from '../../core/bytes.js';
 import { shorten } from '../../core/checks.js';
 import type { Random } from '../../core/environment.js';
 import type { Outcome } from '../../core/messages.js';
@@ -9,7 +10,6 @@ import { completeStep, resultRoomBytes, ruleOut } from '../../core/transaction/s
 import { changeHeldWork, completeWork, type Moment } from '../../core/transaction/work.js';
 import type { Settings } from '../settings.js';
 import type { Change } from './ledger.js';
-import { toBase64 } from './records.js';
 
 /** One work item, as a stream was given it. */
 interface Held {

@@ -43,10 +43,6 @@ function isStep(branch: Branch | undefined): boolean {
   return typeof branch?.step?.name === 'string' && (branch.result === undefined || typeof branch.result === 'string');
 }
 
-export function toBase64(bytes: Uint8Array): string {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('base64');
-}
-
 function damaged(transactionId: string): TercetError {
   const message = `The log's record of transaction ${transactionId} is damaged. Restore its row from a backup.`;
   return new TercetError('INTERNAL', message, { transactionId });

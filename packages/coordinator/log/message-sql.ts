@@ -1,4 +1,5 @@
 // What the SQL of the queues and of the message service's records shares.
+import { asBuffer } from '../../core/bytes.js';
 import type { Dialect } from './driver.js';
 import { unionOf } from './queries.js';
 
@@ -28,9 +29,7 @@ export function texts(dialect: Dialect, values: readonly string[]): string {
 /** Text goes in as bytes wherever it is the user's own, so that no collation or encoding can change it. */
 export function binary(dialect: Dialect, value: string | Uint8Array | undefined): string {
   if (value === undefined) return 'NULL';
-  return dialect.bytes(
-    typeof value === 'string' ? Buffer.from(value) : Buffer.from(value.buffer, value.byteOffset, value.byteLength),
-  );
+  return dialect.bytes(typeof value === 'string' ? Buffer.from(value) : asBuffer(value));
 }
 
 /** Ends an insert so that it leaves existing rows alone. INSERT IGNORE would also hide other errors. */

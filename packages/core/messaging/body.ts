@@ -1,5 +1,6 @@
 // A message's body as bytes and a content type. Plain JSON stays plain, so that any program can read it.
 import { Buffer } from 'node:buffer';
+import { asBuffer } from '../bytes.js';
 import type { Codec } from '../codec.js';
 import { FORMAT_VERSION } from '../codec-format.js';
 import { TercetError } from '../errors.js';
@@ -84,10 +85,6 @@ export function parseJson(bytes: Uint8Array, what: string): unknown {
 
 export function undecodable(problem: string): TercetError {
   return new TercetError('INVALID_ARGUMENT', `Cannot decode a message: ${problem}. Correct its producer.`);
-}
-
-export function asBuffer(bytes: Uint8Array): Buffer {
-  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
 function isPlainJson(value: unknown): boolean {

@@ -1,8 +1,8 @@
 // The wire format: CloudEvents 1.0. Tercet writes structured mode, and reads binary mode too.
 import { Buffer } from 'node:buffer';
+import { toBase64 } from '../bytes.js';
 import { invalid, overLimit, quote } from '../checks.js';
 import {
-  asBuffer,
   type EncodedBody,
   isJsonType,
   JSON_CONTENT_TYPE,
@@ -144,7 +144,7 @@ function dataMember({ contentType, bytes }: EncodedBody): string {
     const plain = textOf(bytes);
     if (plain !== undefined) return `,"data":${JSON.stringify(plain)}`;
   }
-  return `,"data_base64":"${asBuffer(bytes).toString('base64')}"`;
+  return `,"data_base64":"${toBase64(bytes)}"`;
 }
 
 function isJson(json: string): boolean {

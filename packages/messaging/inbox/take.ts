@@ -1,6 +1,6 @@
 // The inbox stores first and handles later, so a slow or failing subscriber never holds up the broker.
+import { toBase64 } from '../../core/bytes.js';
 import { messageOf } from '../../core/errors.js';
-import { asBuffer } from '../../core/messaging/body.js';
 import type { DecodedEvent } from '../../core/messaging/event.js';
 import { checkTopic } from '../../core/messaging/names.js';
 import type { IncomingMessage } from '../../core/messaging/transport.js';
@@ -86,7 +86,7 @@ function toArrival(service: string, { bytes: whole, topic, contentType, key, att
     return { ...stored, topic, event, digest: digestOf(service, event.source, event.id) };
   } catch (error) {
     // With no id to go by, the same bytes are the same message.
-    const content = [details, bytes].map((part) => asBuffer(part).toString('base64')).join();
+    const content = [details, bytes].map(toBase64).join();
     return { ...stored, topic: safeTopic, error: messageOf(error), digest: digestOf(service, content) };
   }
 }
