@@ -9,6 +9,8 @@ const { fromRecord, toWrite } = await built('coordinator/engine/records');
 const { logAt } = await built('coordinator/log/index');
 const { transactionIdPrefix } = await built('core/ids');
 
+export const DAY_MS = 24 * 60 * 60 * 1000;
+
 const BATCH = 500;
 const WRITERS = 2;
 const PROGRESS_EVERY = 100_000;

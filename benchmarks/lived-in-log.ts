@@ -1,11 +1,10 @@
 // A log as an operator finds it: a day of finished transactions, some held, some stuck, and messages.
 import type { Log } from '../packages/coordinator/log/port.js';
 import type { Transaction } from '../packages/core/transaction/model.js';
-import { withLog, writeCopies } from './copies.js';
+import { DAY_MS, withLog, writeCopies } from './copies.js';
 import type { Rig } from './rig.js';
 import { settle } from './scenarios/full-log.js';
 
-export const DAY_MS = 24 * 60 * 60 * 1000;
 export const QUEUE = 'payment.made';
 
 /** One for each so many that are finished. */

@@ -1,11 +1,9 @@
 import { type Engine, openKnex } from '../../test/support/servers/index.js';
 import { type Bench, progress } from '../bench.js';
-import { withLog, writeCopies } from '../copies.js';
+import { DAY_MS, withLog, writeCopies } from '../copies.js';
 import { runLoad } from '../load.js';
 import type { Rig } from '../rig.js';
 import { cellsOf, type Comparison } from './compare.js';
-
-const DAY_MS = 24 * 60 * 60 * 1000;
 
 const FLUSH_INNODB = [
   'FLUSH TABLES tercet_transaction FOR EXPORT',

@@ -1,4 +1,5 @@
-import type { AdminErrorCode, ErrorBody, InputOf, OutputOf, RouteName, Routes } from '../core/admin/contract.js';
+import type { ErrorBody, InputOf, OutputOf, RouteName, Routes } from '../core/admin/contract.js';
+import type { ErrorCode } from '../core/errors.js';
 import { session } from './session.js';
 
 /** Far longer than any query should take, and short enough that a stalled page says so. */
@@ -27,15 +28,15 @@ const ROUTES: { [Name in Exclude<RouteName, 'diagnose'>]: [Routes[Name]['method'
 };
 
 export class ApiError extends Error {
-  readonly code: AdminErrorCode;
+  readonly code: ErrorCode;
 
-  constructor(code: AdminErrorCode, message: string) {
+  constructor(code: ErrorCode, message: string) {
     super(message);
     this.code = code;
   }
 }
 
-export function hasCode(error: unknown, ...codes: AdminErrorCode[]): boolean {
+export function hasCode(error: unknown, ...codes: ErrorCode[]): boolean {
   return error instanceof ApiError && codes.includes(error.code);
 }
 

@@ -1,6 +1,6 @@
 // How a client proves who it is. No message here ever quotes a token or a key.
 import { type ChannelCredentials, credentials, Metadata } from '@grpc/grpc-js';
-import { checkName, quote } from '../core/checks.js';
+import { checkName, checkOptionName } from '../core/checks.js';
 import { messageOf, TercetError } from '../core/errors.js';
 
 /** Certificates and keys are PEM itself, and not the paths of files. */
@@ -78,8 +78,7 @@ function secure(tls: TlsOptions): Omit<Proof, 'metadata'> {
   if (typeof tls !== 'object' || tls === null || ArrayBuffer.isView(tls)) {
     throw bad('tls must be true, or an object such as { ca, cert, key }.');
   }
-  const unknown = Object.keys(tls).find((name) => !TLS_OPTIONS.includes(name));
-  if (unknown !== undefined) throw bad(`tls has no option ${quote(unknown)}. It takes ${TLS_OPTIONS.join(', ')}.`);
+  for (const name of Object.keys(tls)) checkOptionName('tls', name, TLS_OPTIONS);
   const { servername } = tls;
   if (servername !== undefined) checkName('tls.servername', servername, 253);
   const [ca, key, cert] = [pemOf(tls, 'ca'), pemOf(tls, 'key'), pemOf(tls, 'cert')];

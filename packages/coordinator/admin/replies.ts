@@ -1,6 +1,6 @@
 // What the admin server sends, and how an error becomes a status.
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
-import type { AdminErrorCode, ErrorBody } from '../../core/admin/contract.js';
+import type { ErrorBody } from '../../core/admin/contract.js';
 import { type ErrorCode, TercetError } from '../../core/errors.js';
 
 export interface Reply {
@@ -13,10 +13,10 @@ export interface Reply {
 /** An error that only HTTP has, or that has a status of its own. */
 export class Refusal extends Error {
   readonly status: number;
-  readonly code: AdminErrorCode;
+  readonly code: ErrorCode;
   readonly headers: OutgoingHttpHeaders | undefined;
 
-  constructor(status: number, code: AdminErrorCode, message: string, headers?: OutgoingHttpHeaders) {
+  constructor(status: number, code: ErrorCode, message: string, headers?: OutgoingHttpHeaders) {
     super(message);
     this.status = status;
     this.code = code;

@@ -2,12 +2,9 @@
 import { createHash } from 'node:crypto';
 import { TercetError } from '../../core/errors.js';
 import { dueMs } from '../../core/transaction/decision.js';
-import { type Branch, isStuck, targetOf, type Transaction } from '../../core/transaction/model.js';
+import { type Branch, isStuck, KINDS, targetOf, type Transaction } from '../../core/transaction/model.js';
 import { isUnclaimed } from '../../core/transaction/work.js';
 import type { LogRecord, LogWrite, QueueEntry } from '../log/port.js';
-
-/** A newer release may share the log and add kinds, which this one must leave alone. */
-export const KINDS: readonly Transaction['kind'][] = ['tcc', 'saga'];
 
 export interface Stored {
   readonly transaction: Transaction;

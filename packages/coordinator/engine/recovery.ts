@@ -1,10 +1,10 @@
 import type { Environment } from '../../core/environment.js';
 import { hasCode, messageOf } from '../../core/errors.js';
+import { KINDS } from '../../core/transaction/model.js';
 import type { Log, ScanOrder } from '../log/port.js';
 import type { Settings } from '../settings.js';
 import { Job } from './job.js';
 import type { LogClock } from './log-clock.js';
-import { KINDS } from './records.js';
 
 /** Each scan finds an unusable record again, so those already reported are remembered, up to this many. */
 const REPORTED_MAX = 10_000;

@@ -31,8 +31,7 @@ import {
   upsert,
 } from './mysql-write.js';
 import type { LogWrite } from './port.js';
-
-const WRITER_STAMPS = 2 ** 48 - 1;
+import { WRITER_STAMPS } from './records.js';
 
 /** Room for the protocol's own bytes in a packet. */
 const PACKET_OVERHEAD_BYTES = 1024;

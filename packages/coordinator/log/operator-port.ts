@@ -9,6 +9,9 @@ import type { LogRecord } from './port.js';
 /** Counting stops here, so that it takes a few milliseconds however long a backlog is. */
 export const COUNT_MAX = 10_000;
 
+/** Far more than any cluster has coordinators times services. */
+export const ATTENDANCES_MAX = 5_000;
+
 /** Among the first `COUNT_MAX` that have a status. */
 export interface StatusTally {
   readonly count: number;

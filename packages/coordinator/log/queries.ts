@@ -3,7 +3,7 @@ import { TercetError } from '../../core/errors.js';
 import type { Status } from '../../core/messages.js';
 import type { Dialect } from './driver.js';
 import type { ListFilter, LogWrite, ScanOrder } from './port.js';
-import { claimedKey, FINISHED, UNFINISHED, wholeMs } from './records.js';
+import { claimedKey, FINISHED, SUMMARY_COLUMNS, UNFINISHED, wholeMs } from './records.js';
 
 export class Queries {
   readonly #dialect: Dialect;
@@ -77,7 +77,7 @@ export class Queries {
     }
     const page = `SELECT id FROM ${few ? this.#byStatus : 'tercet_transaction'} WHERE ${conditions.join(' AND ')}
       ORDER BY ${few ? 'substr(id, 1)' : 'id'} DESC LIMIT ${count(limit)}`;
-    return `SELECT id, kind, service, given_key, status, stuck, created_ms
+    return `SELECT ${SUMMARY_COLUMNS}
       FROM (${page}) AS page JOIN tercet_transaction USING (id) ORDER BY id DESC`;
   }
 

@@ -10,6 +10,9 @@ export const UNFINISHED: readonly Status[] = STATUSES.filter((status) => !FINISH
 
 export const QUEUE_MAX_CHARS = 255;
 
+/** A batch stamps its rows with a random one of these, by which it can tell which of its writes were made. */
+export const WRITER_STAMPS = 2 ** 48 - 1;
+
 const PRINTABLE_ASCII = /^[ -~]*$/;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 

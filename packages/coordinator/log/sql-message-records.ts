@@ -6,9 +6,7 @@ import type { Dialect } from './driver.js';
 import type { LaneEntry, RecordStore, RecordWrite } from './message-port.js';
 import { binary, lookUpEach, type Statements, texts, unlessExisting, type WithStatements } from './message-sql.js';
 import { unindexed } from './queries.js';
-
-/** Each batch stamps its rows, by which it can tell which of its writes were made. */
-const WRITER_STAMPS = 2 ** 48 - 1;
+import { WRITER_STAMPS } from './records.js';
 
 type Integer = number | string;
 

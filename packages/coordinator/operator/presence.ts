@@ -1,7 +1,7 @@
 import { Job } from '../engine/job.js';
 import { queueOf } from '../engine/records.js';
 import type { Taker } from '../engine/taker.js';
-import type { Attendance, ServiceStore } from '../log/operator-port.js';
+import { type Attendance, ATTENDANCES_MAX, type ServiceStore } from '../log/operator-port.js';
 import type { OperatorContext } from './context.js';
 
 /** Lets streams that open together share a write. */
@@ -11,8 +11,6 @@ const SCANS_PER_BEAT = 20;
 const BEAT_MIN_MS = 1_000;
 /** After this many are missed, the streams of a coordinator that died are no longer shown. */
 const BEATS_MISSED_MAX = 3;
-/** Far more than any cluster has coordinators times services. */
-const ATTENDANCES_MAX = 5_000;
 
 /** Tells the log which services this coordinator holds streams of. It is only for display: dispatch never reads it. */
 export class Presence {

@@ -30,7 +30,7 @@ import {
 
 export * from './access.js';
 export * from './cluster.js';
-export { ActionResult, type AdminErrorCode, CappedCount, ErrorBody, Payload } from './fields.js';
+export { ActionResult, CappedCount, ErrorBody, Payload } from './fields.js';
 export * from './names.js';
 export * from './stored-messages.js';
 export * from './transactions.js';

@@ -102,10 +102,7 @@ export const ActionResult = z
   .meta({ id: 'ActionResult' });
 export type ActionResult = z.infer<typeof ActionResult>;
 
-export const ADMIN_ERROR_CODES = [...new Set([...ERROR_CODES, 'UNAUTHENTICATED', 'PERMISSION_DENIED'] as const)];
-export type AdminErrorCode = (typeof ADMIN_ERROR_CODES)[number];
-
-export const ErrorBody = z.object({ error: z.object({ code: z.enum(ADMIN_ERROR_CODES), message: z.string() }) }).meta({
+export const ErrorBody = z.object({ error: z.object({ code: z.enum(ERROR_CODES), message: z.string() }) }).meta({
   id: 'ErrorBody',
   description: 'Branch on `code`, to which later releases may add. `message` is for people.',
 });

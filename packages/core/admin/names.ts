@@ -1,8 +1,7 @@
 // Apart from the schemas, so that the CLI can offer these without loading zod.
 
-export const KINDS = ['tcc', 'saga'] as const;
-
-export const MESSAGE_STATES = ['prepared', 'sending', 'acknowledged', 'dead', 'discarded'] as const;
+export { MESSAGE_STATES } from '../messaging/record.js';
+export { KINDS } from '../transaction/model.js';
 
 export const ROLES = ['read-only', 'operator'] as const;
 export type Role = (typeof ROLES)[number];

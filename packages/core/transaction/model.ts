@@ -3,6 +3,9 @@ import type { Reason } from '../errors.js';
 import type { Milestone, Phase, Status, Usage, WorkPhase } from '../messages.js';
 import type { Step } from './plan.js';
 
+/** A newer release may share the log and add kinds, which this one must leave alone. */
+export const KINDS = ['tcc', 'saga'] as const;
+
 /** Stands for the database of a saga's step until the write that first leases it. */
 export const ANY_DATABASE = '';
 
@@ -72,7 +75,7 @@ export interface WorkItem {
 
 export interface Transaction {
   readonly id: string;
-  readonly kind: 'tcc' | 'saga';
+  readonly kind: (typeof KINDS)[number];
   readonly saga?: Saga;
   readonly service: string;
   readonly key?: string;

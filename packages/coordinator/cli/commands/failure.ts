@@ -1,5 +1,4 @@
-import type { AdminErrorCode } from '../../../core/admin/contract.js';
-import { messageOf, TercetError } from '../../../core/errors.js';
+import { type ErrorCode, messageOf, TercetError } from '../../../core/errors.js';
 import { neutralise } from '../terminal.js';
 
 /** Anything else, bad usage included, exits with 1. */
@@ -12,7 +11,7 @@ const EXIT_CODES = new Map<string, number>([
   ['PERMISSION_DENIED', 4],
   ['UNAVAILABLE', 5],
   ['OUTCOME_UNKNOWN', 6],
-] satisfies [AdminErrorCode, number][]);
+] satisfies [ErrorCode, number][]);
 
 /** What the admin API answered. A newer coordinator may have codes that this release lacks. */
 export class AdminError extends Error {

@@ -1,5 +1,6 @@
 import { messageOf, TercetError } from '../../../core/errors.js';
 import { describeStore, LATEST_SCHEMA_VERSION, logAt, schemaVersionAt } from '../../log/index.js';
+import { ATTENDANCES_MAX } from '../../log/operator-port.js';
 import { parseStoreUrl } from '../../log/store-url.js';
 import { findWaiting } from '../../operator/waiting.js';
 import { defaultStore } from '../../options.js';
@@ -18,9 +19,6 @@ import { reservationsCheck } from './reservations.js';
 /** They follow those of `exitCodeOf`, which a check that could not be made gives. */
 const EXIT_PROBLEM = 7;
 const EXIT_WARNING = 8;
-
-/** Far more than any cluster has coordinators times services. */
-const ATTENDANCES_MAX = 5_000;
 
 export interface DoctorFlags extends StoreFlags, CredentialFlags {
   readonly admin?: string;
