@@ -2,9 +2,8 @@
 import type { Reason } from '../../core/errors.js';
 import { NO_DEADLINE_MS } from '../../core/limits.js';
 import type { BranchDetail, StepDetail, TransactionDetail, TransactionSummary } from '../../core/messages.js';
+import { NONE, timeText } from './commands/output.js';
 import { neutralise, table } from './terminal.js';
-
-const NONE = '-';
 
 export function listText(transactions: readonly TransactionSummary[], limit: number): string {
   const last = transactions.at(-1);
@@ -112,8 +111,4 @@ function statusText({ status, stuck }: TransactionSummary): string {
 
 function reasonText({ kind, service, action, message }: Reason): string {
   return `${kind} in ${service}${action === undefined ? '' : `, action ${action}`}: ${message}`;
-}
-
-function timeText(unixMs: number): string {
-  return new Date(unixMs).toISOString().replace(/\.\d+Z$/, 'Z');
 }

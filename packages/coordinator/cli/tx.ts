@@ -2,7 +2,7 @@ import type { ReplyTo, Status, TransactionRequest } from '../../core/messages.js
 import { callOnce } from '../../protocol/grpc-unary.js';
 import { grpcCredentials } from './commands/connection.js';
 import type { CredentialFlags } from './commands/flags.js';
-import { neutraliseLines } from './terminal.js';
+import { print } from './commands/output.js';
 import { detailText, listText } from './tx-text.js';
 
 const CALL_TIMEOUT_MS = 10_000;
@@ -21,21 +21,17 @@ export interface ListFlags extends TxFlags {
 }
 
 export async function list(flags: ListFlags): Promise<void> {
-  const { json, status, stuck, limit, before } = flags;
+  const { status, stuck, limit, before } = flags;
   const request = { op: 'list', status, stuckOnly: stuck, limit, before } as const;
   const { transactions } = await call(flags, request);
-  console.log(json ? jsonText(transactions) : listText(transactions, limit));
+  print(flags, transactions, () => listText(transactions, limit));
 }
 
 export async function show(transactionId: string, flags: TxFlags): Promise<void> {
   const detail = await call(flags, { op: 'show', transactionId });
-  console.log(flags.json ? jsonText(detail) : detailText(detail, Date.now()));
+  print(flags, detail, () => detailText(detail, Date.now()));
 }
 
 async function call<R extends TransactionRequest>(flags: TxFlags, request: R): Promise<ReplyTo<R>> {
   return callOnce(flags.coordinator, request, CALL_TIMEOUT_MS, await grpcCredentials(flags, process.env));
-}
-
-function jsonText(value: unknown): string {
-  return neutraliseLines(JSON.stringify(value, undefined, 2));
 }
