@@ -5,6 +5,7 @@ import type { CoordinatorFrame, ParticipantFrame } from '../core/messages.js';
 import type { MessageTransport } from '../core/messaging/transport.js';
 import { systemEnvironment } from '../core/system.js';
 import type { Channel, Receiver, Transport } from '../core/transport.js';
+import { Turns } from '../core/turns.js';
 import { Engine } from './engine.js';
 import { describeStore, logAt } from './log/index.js';
 import { checkOptions, type CoordinatorOptions, defaultStore } from './options.js';
@@ -26,9 +27,9 @@ export class Coordinator implements Transport {
   readonly #surroundings = new Surroundings();
   readonly #environment: Environment;
   readonly #newEngine: () => Engine;
+  readonly #changes = new Turns();
   #engine: Engine;
   #running = false;
-  #lastChange: Promise<unknown> = Promise.resolve();
 
   constructor(options: CoordinatorOptions = {}) {
     checkOptions(options);
@@ -64,7 +65,7 @@ export class Coordinator implements Transport {
 
   /** Opens the ports and the log, and starts recovery. If that fails nothing is left open, and it can be tried again. */
   start(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#changes.take(async () => {
       if (this.#running) return;
       this.#running = true;
       try {
@@ -81,7 +82,7 @@ export class Coordinator implements Transport {
 
   /** Lets work in flight finish, for up to `drainMs`, then closes the log and the ports. What is left stays in the log. */
   stop(): Promise<void> {
-    return this.#inTurn(() => this.#shutDown());
+    return this.#changes.take(() => this.#shutDown());
   }
 
   /** Not for direct use: `Tercet` calls it when given this coordinator. */
@@ -98,12 +99,6 @@ export class Coordinator implements Transport {
       this.#engine = this.#newEngine();
       this.#running = false;
     }
-  }
-
-  #inTurn(change: () => Promise<void>): Promise<void> {
-    const done = this.#lastChange.then(change);
-    this.#lastChange = done.catch(() => {});
-    return done;
   }
 }
 

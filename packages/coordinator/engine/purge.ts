@@ -1,5 +1,4 @@
-import type { Environment } from '../../core/environment.js';
-import type { Settings } from '../settings.js';
+import type { EngineContext } from './context.js';
 import { Job } from './job.js';
 
 /** Small, with a pause between, so that live writes never wait long behind a purge. */
@@ -15,7 +14,7 @@ interface Schedule {
 /** Keeps deleting what finished more than the retention ago. `purge` says how many it deleted. */
 export function startPurge(
   name: string,
-  { settings, environment, nowMs }: { settings: Settings; environment: Environment; nowMs: () => number },
+  { settings, environment, nowMs }: EngineContext,
   purge: (beforeMs: number, limit: number) => Promise<number>,
   { keepMs = settings.retentionMs, intervalMs = Math.min(keepMs, PURGE_INTERVAL_MAX_MS) }: Schedule = {},
 ): Job {

@@ -1,9 +1,10 @@
 import type { MessageCall } from '../../core/messaging/calls.js';
 import { beginCheck, type MessageDetail, summaryOf } from '../../core/messaging/record.js';
 import { backoffMs } from '../../core/retry.js';
+import type { EngineContext } from '../engine/context.js';
 import { Job } from '../engine/job.js';
 import type { RecordStore } from '../log/message-port.js';
-import { DORMANT_MS, idleScanMs, type MessagingContext } from './context.js';
+import { DORMANT_MS, idleScanMs } from './pacing.js';
 import { checkLane } from './lanes.js';
 import { LongPolls, type Patience } from './long-polls.js';
 import type { Records } from './records.js';
@@ -12,11 +13,11 @@ import type { Records } from './records.js';
 export class CheckBacks {
   readonly #store: RecordStore;
   readonly #records: Records;
-  readonly #context: MessagingContext;
+  readonly #context: EngineContext;
   readonly #polls: LongPolls;
   readonly #job: Job;
 
-  constructor(store: RecordStore, records: Records, context: MessagingContext) {
+  constructor(store: RecordStore, records: Records, context: EngineContext) {
     this.#store = store;
     this.#records = records;
     this.#context = context;

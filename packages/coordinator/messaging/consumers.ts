@@ -1,9 +1,11 @@
 import { Activity } from '../../core/activity.js';
 import type { Delivery, MessageCall } from '../../core/messaging/calls.js';
+import { Turns } from '../../core/turns.js';
+import type { EngineContext } from '../engine/context.js';
 import { Job } from '../engine/job.js';
 import { pollDelayMs } from '../engine/polling.js';
 import type { Lease, QueueStore } from '../log/message-port.js';
-import { DORMANT_MS, type MessagingContext } from './context.js';
+import { DORMANT_MS } from './pacing.js';
 import { LongPolls, type Patience } from './long-polls.js';
 
 interface Queue {
@@ -12,7 +14,7 @@ interface Queue {
   /** Set if that lease was taken here. Stops watching for the end of its holder's stream. */
   unwatch?: () => void;
   /** Looks take turns, so that the instances of a service do not race each other for the lease. */
-  turn: Promise<unknown>;
+  readonly turns: Turns;
 }
 
 /**
@@ -22,14 +24,14 @@ interface Queue {
  */
 export class Consumers {
   readonly #store: QueueStore;
-  readonly #context: MessagingContext;
+  readonly #context: EngineContext;
   readonly #polls: LongPolls;
   readonly #job: Job;
   readonly #queues = new Map<string, Queue>();
   readonly #releases = new Activity();
   #deliveredMs = -Infinity;
 
-  constructor(store: QueueStore, context: MessagingContext) {
+  constructor(store: QueueStore, context: EngineContext) {
     this.#store = store;
     this.#context = context;
     this.#polls = new LongPolls(context.environment.clock);
@@ -52,7 +54,7 @@ export class Consumers {
   }
 
   receive({ service, consumerId, taken }: MessageCall<'receive'>, patience: Patience): Promise<Delivery[]> {
-    const queue = this.#queues.get(service) ?? { turn: Promise.resolve() };
+    const queue = this.#queues.get(service) ?? { turns: new Turns() };
     this.#queues.set(service, queue);
     this.#job.runWithin(this.#scanDelayMs());
     // An earlier request of this consumer has been given up.
@@ -60,7 +62,7 @@ export class Consumers {
     let removed: Promise<void> | undefined;
     return this.#polls.hold(service, { ...patience, owner: consumerId }, async (hasEnded) => {
       await (removed ??= this.#store.remove(service, taken));
-      return this.#inTurn(queue, async () => {
+      return queue.turns.take(async () => {
         if (hasEnded()) return [];
         const deliveries = await this.#look(service, queue, consumerId, patience.gone);
         if (deliveries.length > 0) this.#expectMore();
@@ -101,20 +103,14 @@ export class Consumers {
   }
 
   #release(service: string, consumerId: string): Promise<void> {
-    const queue = this.#queues.get(service) ?? { turn: Promise.resolve() };
+    const queue = this.#queues.get(service) ?? { turns: new Turns() };
     return this.#releases.during(() =>
-      this.#inTurn(queue, async () => {
+      queue.turns.take(async () => {
         await this.#store.release(service, consumerId);
         if (queue.lease?.consumerId === consumerId) forgetLease(queue);
         this.wake(service);
       }),
     );
-  }
-
-  #inTurn<T>(queue: Queue, step: () => Promise<T>): Promise<T> {
-    const done = queue.turn.then(step);
-    queue.turn = done.catch(() => {});
-    return done;
   }
 
   /** Finds what other coordinators have added, and leases that have ended. */

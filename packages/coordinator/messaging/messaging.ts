@@ -10,12 +10,12 @@ import {
   summaryOf,
 } from '../../core/messaging/record.js';
 import type { MessageTransport } from '../../core/messaging/transport.js';
+import type { EngineContext } from '../engine/context.js';
 import { startPurge } from '../engine/purge.js';
 import { type MessageStores, notFound } from '../log/message-port.js';
 import { BrokerOutlet } from './broker-outlet.js';
 import { CheckBacks } from './check-backs.js';
 import { Consumers } from './consumers.js';
-import type { MessagingContext } from './context.js';
 import { FanOut } from './fan-out.js';
 import { deadLane, FINISHED_LANE } from './lanes.js';
 import type { Patience } from './long-polls.js';
@@ -41,7 +41,7 @@ const SAVES = {
 /** The coordinator's built-in queues and its message service. */
 export class Messaging {
   readonly #stores: MessageStores;
-  readonly #context: MessagingContext;
+  readonly #context: EngineContext;
   readonly #consumers: Consumers;
   readonly #fanOut: FanOut;
   readonly #records: Records;
@@ -50,7 +50,7 @@ export class Messaging {
   readonly #broker: BrokerOutlet | undefined;
   #purge: BackgroundJob | undefined;
 
-  constructor(stores: MessageStores, context: MessagingContext, broker?: MessageTransport) {
+  constructor(stores: MessageStores, context: EngineContext, broker?: MessageTransport) {
     this.#stores = stores;
     this.#context = context;
     this.#consumers = new Consumers(stores.queues, context);

@@ -4,9 +4,9 @@ import { hasCode, TercetError } from '../../core/errors.js';
 import { SUMMARY_BYTES } from '../../core/messaging/calls.js';
 import { portionLength } from '../../core/messaging/portions.js';
 import type { MessageContent, MessageRecord } from '../../core/messaging/record.js';
+import type { EngineContext } from '../engine/context.js';
 import { type LaneEntry, notFound, type RecordStore, type RecordWrite } from '../log/message-port.js';
 import { Batcher } from './batcher.js';
-import type { MessagingContext } from './context.js';
 import { laneOf } from './lanes.js';
 
 /** Each round is lost only to another coordinator's progress on the same message. */
@@ -40,11 +40,11 @@ interface Draft {
 /** Changes messages by conditional writes, in batches: read, apply, write, and again if another got there first. */
 export class Records {
   readonly #store: RecordStore;
-  readonly #context: MessagingContext;
+  readonly #context: EngineContext;
   readonly #written: (record: MessageRecord) => void;
   readonly #batcher: Batcher<Request, Applied | TercetError | 'lost'>;
 
-  constructor(store: RecordStore, context: MessagingContext, written: (record: MessageRecord) => void) {
+  constructor(store: RecordStore, context: EngineContext, written: (record: MessageRecord) => void) {
     this.#store = store;
     this.#context = context;
     this.#written = written;

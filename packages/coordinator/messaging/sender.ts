@@ -12,8 +12,9 @@ import {
 } from '../../core/messaging/record.js';
 import type { OutgoingMessage, SendResult, TransportConnection } from '../../core/messaging/transport.js';
 import { backoffMs } from '../../core/retry.js';
+import type { EngineContext } from '../engine/context.js';
 import { Job } from '../engine/job.js';
-import { idleScanMs, type MessagingContext } from './context.js';
+import { idleScanMs } from './pacing.js';
 import { SENDING_LANE } from './lanes.js';
 import type { Records } from './records.js';
 
@@ -26,10 +27,10 @@ export type Outlet = Pick<TransportConnection, 'send'>;
 export class Sender {
   readonly #records: Records;
   readonly #outlet: Outlet;
-  readonly #context: MessagingContext;
+  readonly #context: EngineContext;
   readonly #job: Job;
 
-  constructor(records: Records, outlet: Outlet, context: MessagingContext) {
+  constructor(records: Records, outlet: Outlet, context: EngineContext) {
     this.#records = records;
     this.#outlet = outlet;
     this.#context = context;

@@ -2,8 +2,8 @@ import type { AuditEntry, AuditPage, AuditSearch } from '../../core/admin/contra
 import { invalid } from '../../core/checks.js';
 import { hasCode, messageOf } from '../../core/errors.js';
 import { isTransactionId, transactionIdPrefix } from '../../core/ids.js';
+import type { EngineContext } from '../engine/context.js';
 import type { AuditStore } from '../log/operator-port.js';
-import type { OperatorContext } from './context.js';
 
 /** A year and a month, so that a yearly review finds the whole year. */
 export const AUDIT_RETENTION_MS = 400 * 24 * 60 * 60_000;
@@ -14,10 +14,10 @@ export type Intent = Pick<AuditEntry, 'actor' | 'action' | 'target' | 'reason'>;
 
 export class Audit {
   readonly #store: AuditStore;
-  readonly #context: OperatorContext;
+  readonly #context: EngineContext;
   #lastMs = 0;
 
-  constructor(store: AuditStore, context: OperatorContext) {
+  constructor(store: AuditStore, context: EngineContext) {
     this.#store = store;
     this.#context = context;
   }

@@ -1,13 +1,13 @@
 import type { Overview, Services } from '../../core/admin/contract.js';
 import type { BackgroundJob } from '../../core/background-job.js';
 import { newIdentity } from '../../core/ids.js';
+import type { EngineContext } from '../engine/context.js';
 import type { Dispatcher } from '../engine/dispatcher.js';
 import type { Events } from '../engine/events.js';
 import type { Ledger } from '../engine/ledger.js';
 import { startPurge } from '../engine/purge.js';
 import type { RecordStore } from '../log/message-port.js';
 import type { OperatorStores } from '../log/operator-port.js';
-import type { OperatorContext } from './context.js';
 import { Audit, AUDIT_RETENTION_MS } from './audit.js';
 import { Cached } from './cached.js';
 import { servicesOf, surveyLog } from './cluster.js';
@@ -25,7 +25,7 @@ const PRESENCE_RETENTION_MS = 60 * 60_000;
 /** The audit log and the announcements grow slowly. */
 const TIDY_INTERVAL_MS = 60 * 60_000;
 
-export interface DeskPorts extends OperatorContext {
+export interface DeskPorts extends EngineContext {
   readonly stores: OperatorStores;
   readonly records: RecordStore;
   readonly ledger: Ledger;

@@ -1,3 +1,4 @@
+import { Turns } from '../../core/turns.js';
 import type { Pause, ServiceStore } from '../log/operator-port.js';
 
 /** Keeps this coordinator to the pauses in the log. The recovery scan brings their stamp, so watching costs no query. */
@@ -6,7 +7,7 @@ export class Pauses {
   readonly #obey: (services: ReadonlySet<string>) => void;
   #stamp = 0;
   /** Readings take turns, so that an earlier one cannot replace a later. */
-  #turn: Promise<unknown> = Promise.resolve();
+  readonly #readings = new Turns();
 
   constructor(store: ServiceStore, obey: (services: ReadonlySet<string>) => void) {
     this.#store = store;
@@ -18,13 +19,11 @@ export class Pauses {
   }
 
   read(): Promise<ReadonlyMap<string, Pause>> {
-    const reading = this.#turn.then(async () => {
+    return this.#readings.take(async () => {
       const { stamp, pauses } = await this.#store.pauses();
       if (stamp !== this.#stamp) this.#obey(new Set(pauses.keys()));
       this.#stamp = stamp;
       return pauses;
     });
-    this.#turn = reading.catch(() => {});
-    return reading;
   }
 }

@@ -1,8 +1,8 @@
+import type { EngineContext } from '../engine/context.js';
 import { Job } from '../engine/job.js';
 import { queueOf } from '../engine/records.js';
 import type { Taker } from '../engine/taker.js';
 import { type Attendance, ATTENDANCES_MAX, type ServiceStore } from '../log/operator-port.js';
-import type { OperatorContext } from './context.js';
 
 /** Lets streams that open together share a write. */
 const ANNOUNCE_DELAY_MS = 100;
@@ -16,14 +16,14 @@ const BEATS_MISSED_MAX = 3;
 export class Presence {
   readonly #coordinatorId: string;
   readonly #store: ServiceStore;
-  readonly #context: OperatorContext;
+  readonly #context: EngineContext;
   readonly #takers: () => Iterable<Taker>;
   readonly #job: Job;
   /** By offer, the instances that the log may hold. '' if that is not known. */
   readonly #announced = new Map<string, string>();
   #beatDueMs = 0;
 
-  constructor(coordinatorId: string, store: ServiceStore, context: OperatorContext, takers: () => Iterable<Taker>) {
+  constructor(coordinatorId: string, store: ServiceStore, context: EngineContext, takers: () => Iterable<Taker>) {
     this.#coordinatorId = coordinatorId;
     this.#store = store;
     this.#context = context;

@@ -1,8 +1,8 @@
-import type { ObservedEnvironment } from '../engine/events.js';
 import type { Settings } from '../settings.js';
+import type { ObservedEnvironment } from './events.js';
 
-/** What the parts that serve operators share. */
-export interface OperatorContext {
+/** What the parts of a coordinator share. */
+export interface EngineContext {
   readonly settings: Settings;
   readonly environment: ObservedEnvironment;
   /** By the log's clock. */
