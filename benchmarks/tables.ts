@@ -12,7 +12,7 @@ import type { Spread } from './statistics.js';
 
 type Row = Record<string, string | undefined>;
 
-export function titleOf({ engine, workload, callers, wait }: Comparison): string {
+function titleOf({ engine, workload, callers, wait }: Comparison): string {
   return `${engine}, ${workload}, ${callers} ${callers === 1 ? 'caller' : 'callers'}, wait ${wait}`;
 }
 

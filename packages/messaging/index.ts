@@ -1,7 +1,6 @@
 export type { MessageTransport } from '../core/messaging/transport.js';
 export { Bus, type BusOptions } from './bus.js';
 export * from './half-messages.js';
-export * from './half-messages.js';
 export type { DeadMessage } from './inbox/dead.js';
 export type { Message, Subscriber } from './message.js';
 export type { CompletedMessage, HistoryOptions } from './outbox/history.js';

@@ -10,7 +10,7 @@ import type {
 } from '../../packages/core/admin/contract.js';
 import { transactionIdPrefix } from '../../packages/core/ids.js';
 
-export const SAMPLE_MS = Date.UTC(2025, 0, 31, 9);
+const SAMPLE_MS = Date.UTC(2025, 0, 31, 9);
 const MINUTE_MS = 60_000;
 const DATABASE = '0123456789abcdef';
 

@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
+import { openLog } from '../conformance/log-fixtures.js';
 import {
   allConfirmed,
   expectEffects,
-  openLog,
   startEngine,
   startService,
   startTraffic,

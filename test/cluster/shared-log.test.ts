@@ -1,11 +1,11 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Claimer } from '../../packages/coordinator/engine/claimer.js';
+import { openLog } from '../conformance/log-fixtures.js';
 import { raceForKeys, raceRegistrationsAgainstDecisions } from '../coordinator-support/races.js';
 import {
   allConfirmed,
   expectEffects,
   newDatabase,
-  openLog,
   proxyTo,
   serve,
   startEngine,

@@ -27,13 +27,6 @@ export const PATIENT = { connectTimeoutMs: WAIT_TIMEOUT_MS, requestTimeoutMs: WA
 
 export const newDatabase = async (engine: DatabaseEngine): Promise<string> => (await createDatabase(engine)).url;
 
-export async function openLog(store: string): Promise<Log> {
-  const log = logAt(store);
-  onTestFinished(() => log.close());
-  await log.open();
-  return log;
-}
-
 /** A coordinator in this process, which a service can be given in place of an address. */
 export async function startEngine(
   store: string | Log,

@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
+import { openLog } from '../conformance/log-fixtures.js';
 import {
   expectEffects,
   newDatabase,
-  openLog,
   proxyTo,
   serve,
   startEngine,

@@ -3,11 +3,11 @@ import { expect, test, vi } from 'vitest';
 import { logAt } from '../../packages/coordinator/log/index.js';
 import { KEY_MAX_BYTES, NAME_MAX_CHARS, PAYLOAD_MAX_BYTES } from '../../packages/core/limits.js';
 import { systemClock, systemEnvironment } from '../../packages/core/system.js';
+import { openLog } from '../conformance/log-fixtures.js';
 import {
   allConfirmed,
   expectEffects,
   newDatabase,
-  openLog,
   startEngine,
   startService,
   startTraffic,

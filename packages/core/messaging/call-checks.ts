@@ -11,7 +11,7 @@ import { MESSAGE_STATES, type MessageContent } from './record.js';
 export const BODY_MAX_BYTES = 700_000;
 
 /** All of a message's custom fields, as JSON. A listing carries them for each message, and a search reads them. */
-export const FIELDS_MAX_BYTES = 2_000;
+const FIELDS_MAX_BYTES = 2_000;
 
 const MESSAGE_ID = new RegExp(`^[!-~]{1,${NAME_MAX_CHARS}}$`);
 const MEDIA_TYPE = /^[\w.+-]+\/[\w.+-]+( ?;[ -~]*)?$/;

@@ -73,7 +73,7 @@ export function sourceOf(service: string): string {
 }
 
 /** Whether `encodeEvent` takes this name in `extensions`. */
-export function isExtensionName(name: string): boolean {
+function isExtensionName(name: string): boolean {
   return EXTENSION_NAME.test(name) && !OWN_ATTRIBUTES.has(name);
 }
 

@@ -2,7 +2,7 @@
 export const PORTION_ITEMS_MAX = 500;
 
 /** Keeps one of those within a frame of the stream and, written as hex, well within a database's packet. */
-export const PORTION_MAX_BYTES = 2 * 1024 * 1024;
+const PORTION_MAX_BYTES = 2 * 1024 * 1024;
 
 /** How many of the first `items` fit the limits, and at least one if there is any. */
 export function countThatFits<T>(

@@ -42,7 +42,7 @@ function pauseNote({ service, paused }: ServiceView): string[] {
   return [neutralise(`${service} was paused by ${paused.actor} at ${timeText(paused.atMs)}${why}`)];
 }
 
-export function waitingText(waiting: readonly WaitingWork[]): string {
+function waitingText(waiting: readonly WaitingWork[]): string {
   const rows = waiting.map(({ service, action, database, transactions, sinceMs, oldestTransactionId }) => [
     service,
     action,
