@@ -1,4 +1,4 @@
-// What differs between databases. All else is in sql-log.ts and migrations.ts.
+// What differs between databases. All else is written once, on top of this.
 import type { LogWrite } from './port.js';
 
 /** How long a frozen coordinator can hold row locks before the server ends its connection. */

@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { LogConnections } from './connections.js';
 import type { Dialect, Driver } from './driver.js';
 import type { Log } from './port.js';
 import { SqlLog } from './sql-log.js';
@@ -10,7 +11,7 @@ export { describeStore } from './store-url.js';
 /** Checks the URL at once. Nothing is loaded or connected until `open`. */
 export function logAt(storeUrl: string, poolSize?: number): Log {
   const store = parseStoreUrl(storeUrl);
-  return new SqlLog(store.label, () => loadDriver(store), poolSize);
+  return new SqlLog(new LogConnections(store.label, () => loadDriver(store), poolSize));
 }
 
 export function dialectOf(storeUrl: string): Dialect['name'] {
@@ -21,7 +22,7 @@ export function dialectOf(storeUrl: string): Dialect['name'] {
 export async function schemaVersionAt(storeUrl: string): Promise<number> {
   const store = parseStoreUrl(storeUrl);
   if (store.engine === 'sqlite' && !existsSync(store.path)) return 0;
-  return new SqlLog(store.label, () => loadDriver(store)).schemaVersion();
+  return new LogConnections(store.label, () => loadDriver(store)).schemaVersion();
 }
 
 async function loadDriver(store: SqliteStore | ServerStore): Promise<Driver> {

@@ -1,8 +1,8 @@
 import type { AuditEntry, AuditSearch } from '../../core/admin/contract.js';
 import { transactionIdPrefix } from '../../core/ids.js';
 import type { Dialect } from './driver.js';
-import { binary, texts, type WithStatements } from './message-sql.js';
 import type { AuditStore } from './operator-port.js';
+import { binary, texts, type WithStatements } from './statements.js';
 
 interface Row {
   id: string;

@@ -1,16 +1,14 @@
-import { messageOf, TercetError } from '../../core/errors.js';
+import { TercetError } from '../../core/errors.js';
 import { isTransactionId } from '../../core/ids.js';
 import { NAME_MAX_CHARS } from '../../core/limits.js';
 import type { TransactionSummary } from '../../core/messages.js';
-import { DEFAULT_SETTINGS } from '../settings.js';
+import type { LogConnections } from './connections.js';
 import type { Driver, Session } from './driver.js';
 import type { MessageStores } from './message-port.js';
-import type { WithStatements } from './message-sql.js';
-import { identityIfCurrent, migrate, PROGRAM_VERSION, schemaVersion } from './migrations.js';
+import { PROGRAM_VERSION, schemaVersion } from './migrations.js';
 import type { OperatorStores } from './operator-port.js';
-import { Pool } from './pool.js';
 import type { DueScan, ListFilter, Log, LogRecord, LogWrite, QueuedWork, ScanOrder } from './port.js';
-import { Queries } from './queries.js';
+import type { Queries } from './queries.js';
 import {
   checkWrites,
   heldKey,
@@ -25,29 +23,13 @@ import { SqlMessageRecords } from './sql-message-records.js';
 import { SqlQueues } from './sql-queues.js';
 import { SqlSearches } from './sql-searches.js';
 import { SqlServices } from './sql-services.js';
-
-/** Far above a healthy commit, and short enough that a failover is noticed soon. */
-const OPERATION_TIMEOUT_MS = 5_000;
-const MIGRATION_TIMEOUT_MS = 120_000;
-
-/** Each use has sessions of its own, opened as needed, so that no listing or flood of messages holds up a write. */
-function sessionsFor(poolSize: number): Record<PoolName, number> {
-  return { writers: 2, others: poolSize, messages: poolSize, searches: 1, operators: 2 };
-}
-
-type PoolName = 'writers' | 'others' | 'messages' | 'searches' | 'operators';
+import type { WithStatements } from './statements.js';
 
 /** Past 1,000 values, MariaDB plans an IN list as a join. */
 const VALUES_PER_STATEMENT = 500;
 
 /** SQLite takes at most 500 parts in a UNION. */
 const QUEUES_PER_STATEMENT = 50;
-
-interface Connected {
-  readonly driver: Driver;
-  readonly queries: Queries;
-  readonly pools: Record<PoolName, Pool>;
-}
 
 interface RecordRow {
   id: string;
@@ -59,18 +41,12 @@ interface RecordRow {
 export class SqlLog implements Log {
   readonly messages: MessageStores;
   readonly operator: OperatorStores;
-  readonly #label: string;
-  readonly #loadDriver: () => Promise<Driver>;
-  readonly #poolSize: number;
-  #connected: Connected | undefined;
-  #closings = 0;
+  readonly #connections: LogConnections;
 
-  constructor(label: string, loadDriver: () => Promise<Driver>, poolSize = DEFAULT_SETTINGS.poolSize) {
-    this.#poolSize = poolSize;
-    this.#label = label;
-    this.#loadDriver = loadDriver;
+  constructor(connections: LogConnections) {
+    this.#connections = connections;
     const withStatements: WithStatements = (pool, work) =>
-      this.#run(pool, (session, { driver }) =>
+      connections.run(pool, (session, { driver }) =>
         work({
           dialect: driver.dialect,
           query: (sql) => session.query(sql),
@@ -84,58 +60,28 @@ export class SqlLog implements Log {
       audit: new SqlAudit(withStatements),
       services: new SqlServices(withStatements),
       inspect: () =>
-        this.#run('operators', async (session, { driver }) => ({
-          store: label,
+        connections.run('operators', async (session, { driver }) => ({
+          store: connections.label,
           schema: { version: await schemaVersion(driver, session), latest: PROGRAM_VERSION },
           durabilityWarnings: await session.durabilityWarnings(),
         })),
     };
   }
 
-  async open({ createSchema = true } = {}): Promise<{ logId: string; warnings: string[] }> {
-    const closings = this.#closings;
-    const driver = await this.#loadDriver();
-    if (closings !== this.#closings) throw this.#notOpen();
-    const { others } = (this.#connected ??= connectedTo(driver, this.#poolSize)).pools;
-    try {
-      const current = await others.run(OPERATION_TIMEOUT_MS, (session) => identityIfCurrent(driver, session));
-      if (current === undefined && !createSchema) {
-        const message = `The log at ${this.#label} lacks tables that this release needs, and createSchema is off. Run \`tercet migrate\` first.`;
-        throw new TercetError('CONFLICT', message);
-      }
-      const logId = current ?? (await others.run(MIGRATION_TIMEOUT_MS, (session) => migrate(driver, session)));
-      return { logId, warnings: await others.run(OPERATION_TIMEOUT_MS, (session) => session.durabilityWarnings()) };
-    } catch (error) {
-      if (closings === this.#closings) await this.close();
-      throw this.#explain(driver, error, 'opening');
-    }
-  }
-
-  /** 0 if the database holds no log. It needs no `open`, and changes no table. */
-  async schemaVersion(): Promise<number> {
-    const driver = await this.#loadDriver();
-    const pool = new Pool(() => driver.newSession(), 1);
-    try {
-      return await pool.run(OPERATION_TIMEOUT_MS, (session) => schemaVersion(driver, session));
-    } catch (error) {
-      throw this.#explain(driver, error, 'opening');
-    } finally {
-      pool.close();
-    }
+  open(options?: { createSchema?: boolean }): Promise<{ logId: string; warnings: string[] }> {
+    return this.#connections.open(options);
   }
 
   close(): Promise<void> {
-    this.#closings++;
-    for (const pool of Object.values(this.#connected?.pools ?? {})) pool.close();
-    this.#connected = undefined;
+    this.#connections.close();
     return Promise.resolve();
   }
 
   async now(): Promise<number> {
     const [row] = await this.#select<{ now_ms: number | string }>((queries) => [queries.now()]);
-    if (!row)
-      throw new TercetError('UNAVAILABLE', `The log at ${this.#label} has lost its tercet_meta row. Restore it.`);
-    return Number(row.now_ms);
+    if (row) return Number(row.now_ms);
+    const message = `The log at ${this.#connections.label} has lost its tercet_meta row. Restore it.`;
+    throw new TercetError('UNAVAILABLE', message);
   }
 
   async read(ids: readonly string[], stateMaxBytes?: number): Promise<LogRecord[]> {
@@ -162,7 +108,7 @@ export class SqlLog implements Log {
     const sorted = writes.toSorted((first, second) => (first.id < second.id ? -1 : 1));
     const takers = sorted.filter(takesKey);
     const plain = takers.length === 0 ? sorted : sorted.filter((write) => !takesKey(write));
-    return this.#run('writers', async (session, { driver, queries }) => {
+    return this.#connections.run('writers', async (session, { driver, queries }) => {
       const made = new Set(plain.length === 0 ? [] : await unlessConflict(driver, session, session.write(plain)));
       if (takers.length > 0) {
         for (const id of (await unlessConflict(driver, session, takeKeys(session, queries, takers))) ?? [])
@@ -190,7 +136,7 @@ export class SqlLog implements Log {
     order: ScanOrder,
   ): Promise<QueuedWork[]> {
     const storable = queues.filter(({ queue }) => isPrintable(queue, QUEUE_MAX_CHARS));
-    return this.#run('others', async (session, { queries }) => {
+    return this.#connections.run('others', async (session, { queries }) => {
       const work: QueuedWork[] = [];
       for (const chunk of chunks(storable, QUEUES_PER_STATEMENT)) {
         const sql = queries.findQueued(chunk, nowMs, order);
@@ -217,7 +163,7 @@ export class SqlLog implements Log {
 
   purge(beforeMs: number, limit: number): Promise<number> {
     // Rows are found without locks and then deleted by id, so that no range is locked against live writes.
-    return this.#run('others', async (session, { driver, queries }) => {
+    return this.#connections.run('others', async (session, { driver, queries }) => {
       const remove = (sql: string): Promise<number | undefined> =>
         unlessConflict(driver, session, session.execute(sql));
       const { ghosts } = driver.dialect;
@@ -236,57 +182,12 @@ export class SqlLog implements Log {
   }
 
   #select<Row>(statementsOf: (queries: Queries) => string[]): Promise<Row[]> {
-    return this.#run('others', async (session, { queries }) => {
+    return this.#connections.run('others', async (session, { queries }) => {
       const results: Row[][] = [];
       for (const sql of statementsOf(queries)) results.push(await session.query<Row>(sql));
       return results.flat();
     });
   }
-
-  async #run<T>(pool: PoolName, operation: (session: Session, log: Connected) => Promise<T>): Promise<T> {
-    const connected = this.#connected;
-    if (!connected) throw this.#notOpen();
-    try {
-      return await connected.pools[pool].run(OPERATION_TIMEOUT_MS, (session) => operation(session, connected));
-    } catch (error) {
-      throw this.#explain(connected.driver, error, 'running');
-    }
-  }
-
-  /** The driver's error is not kept as the cause, because it can hold the statement and so users' payloads. */
-  #explain(driver: Driver, error: unknown, stage: 'opening' | 'running'): TercetError {
-    if (error instanceof TercetError) return error;
-    const diagnosis = driver.diagnose(error);
-    const cause = messageOf(error).replace(/\.$/, '');
-    const failure = `Cannot ${stage === 'opening' ? 'open' : 'use'} the log at ${this.#label}: ${cause}.`;
-    switch (diagnosis.kind) {
-      case 'badInput':
-        return new TercetError('INVALID_ARGUMENT', `The log at ${this.#label} refused a value: ${cause}.`);
-      case 'conflict':
-        return new TercetError('UNAVAILABLE', `${failure} Try again.`);
-      case 'missingTable':
-        return new TercetError('UNAVAILABLE', `${failure} Check that the store URL still leads to the same database.`);
-      case 'misconfigured':
-        // Once the log has opened, a revoked password is an outage, and no fault of the request that meets it.
-        return new TercetError(
-          stage === 'opening' ? 'INVALID_ARGUMENT' : 'UNAVAILABLE',
-          `${failure} ${diagnosis.remedy}`,
-        );
-      case 'unavailable':
-        return new TercetError('UNAVAILABLE', `${failure} ${diagnosis.remedy}`);
-    }
-  }
-
-  #notOpen(): TercetError {
-    return new TercetError('UNAVAILABLE', `The log at ${this.#label} is not open. Start the coordinator first.`);
-  }
-}
-
-function connectedTo(driver: Driver, poolSize: number): Connected {
-  const newSession = (): Session => driver.newSession();
-  const only = driver.singleSession ? new Pool(newSession, 1) : undefined;
-  const pools = Object.entries(sessionsFor(poolSize)).map(([name, size]) => [name, only ?? new Pool(newSession, size)]);
-  return { driver, queries: new Queries(driver.dialect), pools: Object.fromEntries(pools) as Connected['pools'] };
 }
 
 function takesKey({ version, origin }: LogWrite): boolean {

@@ -4,9 +4,9 @@ import type { MessageFilter } from '../../core/messaging/calls.js';
 import type { MessageRecord, MessageState } from '../../core/messaging/record.js';
 import type { Dialect } from './driver.js';
 import type { LaneEntry, RecordStore, RecordWrite } from './message-port.js';
-import { binary, lookUpEach, type Statements, texts, unlessExisting, type WithStatements } from './message-sql.js';
 import { unindexed } from './queries.js';
 import { WRITER_STAMPS } from './records.js';
+import { binary, lookUpEach, type Statements, texts, unlessExisting, type WithStatements } from './statements.js';
 
 type Integer = number | string;
 

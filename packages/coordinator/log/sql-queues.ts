@@ -3,7 +3,7 @@ import { bulkOfEvent, type Delivery, type QueuedEvent } from '../../core/messagi
 import { PORTION_ITEMS_MAX, portionLength, portions } from '../../core/messaging/portions.js';
 import type { Dialect } from './driver.js';
 import type { Lease, QueueStore } from './message-port.js';
-import { binary, lookUpEach, type Statements, texts, unlessExisting, type WithStatements } from './message-sql.js';
+import { binary, lookUpEach, type Statements, texts, unlessExisting, type WithStatements } from './statements.js';
 
 /**
  * A receipt is a place in the queue, then a random stamp. The place is one more than the last that the queue holds, so

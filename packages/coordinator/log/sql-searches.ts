@@ -7,11 +7,11 @@ import type { Cursor } from '../../core/messaging/call-checks.js';
 import type { MessageFilter } from '../../core/messaging/calls.js';
 import type { MessageState } from '../../core/messaging/record.js';
 import type { Dialect } from './driver.js';
-import { binary, texts, type WithStatements } from './message-sql.js';
 import { COUNT_MAX, type QueueHead, type SearchStore, type StatusTally } from './operator-port.js';
 import type { LogRecord } from './port.js';
 import { unindexed } from './queries.js';
 import { SUMMARY_COLUMNS, summaryOf, type SummaryRow, UNFINISHED } from './records.js';
+import { binary, texts, type WithStatements } from './statements.js';
 
 /** A walk along the ids reads this many rows in a statement, which on SQLite is time that writes wait. */
 const STRIDE_ROWS = 2_000;

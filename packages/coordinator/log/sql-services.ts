@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import type { Dialect } from './driver.js';
-import { binary, texts, unlessExisting, type WithStatements } from './message-sql.js';
 import type { Attendance, Pause, ServiceStore } from './operator-port.js';
+import { binary, texts, unlessExisting, type WithStatements } from './statements.js';
 
 /** Each pause has a random stamp, so their sum changes whenever they do. It stays exact for thousands of them. */
 const PAUSE_STAMPS = 2 ** 40;

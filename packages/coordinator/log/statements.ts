@@ -1,4 +1,4 @@
-// What the SQL of the queues and of the message service's records shares.
+// What the SQL of the stores beside the transactions shares: queues, messages, searches, audit and services.
 import { asBuffer } from '../../core/bytes.js';
 import type { Dialect } from './driver.js';
 import { unionOf } from './queries.js';
