@@ -5,21 +5,17 @@ import { age } from '../../core/transaction/decision.js';
 import type { Transaction } from '../../core/transaction/model.js';
 import type { Moment } from '../../core/transaction/work.js';
 import type { Log, LogRecord, LogWrite } from '../log/port.js';
+import { type Change, ChangeQueue, type Entry } from './change-queue.js';
 import type { Events } from './events.js';
-import { fromRecord, type Stored, toWrite } from './records.js';
+import { fromRecord, notFound, type Stored, toWrite } from './records.js';
 import { StateCache } from './state-cache.js';
 
-const BATCH_MAX_TRANSACTIONS = 256;
 /** Keeps a batch under MariaDB's default packet limit, even when escaping doubles it. */
 const BATCH_MAX_CHARS = 4 * 1024 * 1024;
 /** A batch fetches states of up to this size for all its transactions, and larger ones for only a few. */
 const SMALL_STATE_MAX_BYTES = 32 * 1024;
-const BATCH_MAX_LARGE_READS = 4;
 /** Each lost race is another coordinator's progress, so this many in a row means that something is wrong. */
 const RACES_MAX = 100;
-
-/** Pure, and safe to apply again to a state that it has already changed. It throws to refuse. */
-export type Change = (transaction: Transaction, at: Moment) => Transaction;
 
 export interface LedgerHooks {
   moment(): Moment;
@@ -28,23 +24,6 @@ export interface LedgerHooks {
   /** Called with each state that is known to be durable. Only `light`, which may lack the payloads, is for keeping. */
   durable(transaction: Transaction, light: Transaction): void;
   readonly events?: Events;
-}
-
-interface Waiter {
-  readonly change: Change;
-  readonly resolve: (transaction: Transaction) => void;
-  readonly reject: (error: unknown) => void;
-  refusal?: unknown;
-}
-
-/** All that is waiting for one transaction. */
-interface Entry {
-  readonly id: string;
-  readonly waiters: Waiter[];
-  creation?: { readonly make: (at: Moment) => Transaction; readonly takesKeyFrom?: string };
-  mustRead: boolean;
-  isLarge?: boolean;
-  racesLost: number;
 }
 
 interface Planned {
@@ -64,7 +43,7 @@ export class Ledger {
   readonly #hooks: LedgerHooks;
   readonly #cache = new StateCache();
   readonly #flushing = new Activity();
-  readonly #queue = new Map<string, Entry>();
+  readonly #queue = new ChangeQueue();
 
   constructor(log: Log, clock: Clock, hooks: LedgerHooks) {
     this.#log = log;
@@ -74,19 +53,19 @@ export class Ledger {
 
   /** Resolves to the durable state, which later changes in the same batch may have moved on. It may lack payloads. */
   update(id: string, change: Change): Promise<Transaction> {
-    return this.#wait(this.#entry(id), change);
+    return this.#wait(this.#queue.entry(id), change);
   }
 
   /** Reads the present state. As with any change, what is overdue is done and what is due is claimed. */
   refresh(id: string): Promise<Transaction> {
-    const entry = this.#entry(id);
+    const entry = this.#queue.entry(id);
     entry.mustRead = true;
     return this.#wait(entry, unchanged);
   }
 
   /** Resolves to the transaction of this id, new or not. `NOT_FOUND` means that the insert lost a race, as for its key. */
   create(id: string, make: (at: Moment) => Transaction, takesKeyFrom?: string): Promise<Transaction> {
-    const entry = this.#entry(id);
+    const entry = this.#queue.entry(id);
     entry.creation = { make, takesKeyFrom };
     return this.#wait(entry, unchanged);
   }
@@ -100,12 +79,6 @@ export class Ledger {
     return this.#flushing.idle();
   }
 
-  #entry(id: string): Entry {
-    let entry = this.#queue.get(id);
-    if (!entry) this.#queue.set(id, (entry = { id, waiters: [], mustRead: false, racesLost: 0 }));
-    return entry;
-  }
-
   #wait(entry: Entry, change: Change): Promise<Transaction> {
     if (this.#flushing.count === 0) void this.#flushAll();
     return new Promise((resolve, reject) => entry.waiters.push({ change, resolve, reject }));
@@ -115,14 +88,7 @@ export class Ledger {
     this.#flushing.enter();
     do {
       await new Promise<void>((resolve) => this.#clock.defer(resolve));
-      const batch: Entry[] = [];
-      let large = 0;
-      for (const entry of this.#queue.values()) {
-        if (entry.isLarge && ++large > BATCH_MAX_LARGE_READS) continue;
-        if (batch.push(entry) === BATCH_MAX_TRANSACTIONS) break;
-      }
-      for (const { id } of batch) this.#queue.delete(id);
-      await this.#flush(batch);
+      await this.#flush(this.#queue.takeBatch());
     } while (this.#queue.size > 0);
     this.#flushing.leave();
   }
@@ -143,7 +109,7 @@ export class Ledger {
     let chars = 0;
     for (const entry of batch) {
       if (!entry.isLarge && records.get(entry.id)?.state === '') {
-        this.#requeue({ ...entry, isLarge: true, mustRead: true });
+        this.#queue.putBack({ ...entry, isLarge: true, mustRead: true });
         continue;
       }
       try {
@@ -151,7 +117,7 @@ export class Ledger {
         if (!plan) continue;
         chars += plan.write.state.length;
         if (chars <= BATCH_MAX_CHARS || planned.length === 0) planned.push(plan);
-        else this.#requeue(entry);
+        else this.#queue.putBack(entry);
       } catch (error) {
         this.#fail(entry, error);
       }
@@ -195,7 +161,7 @@ export class Ledger {
       }
     }
     if (before && wasRead) this.#answer(entry, before);
-    else this.#requeue({ ...entry, mustRead: true });
+    else this.#queue.putBack({ ...entry, mustRead: true });
     return undefined;
   }
 
@@ -221,7 +187,7 @@ export class Ledger {
         events?.written(before, transaction, nowMs);
         this.#answer(entry, { transaction, version: write.version, chars: write.state.length });
       } else if (entry.racesLost < RACES_MAX) {
-        this.#requeue({ ...entry, creation: undefined, mustRead: true, racesLost: entry.racesLost + 1 });
+        this.#queue.putBack({ ...entry, creation: undefined, mustRead: true, racesLost: entry.racesLost + 1 });
       } else {
         const message = `The log refused ${RACES_MAX} writes in a row to transaction ${entry.id}. Try again.`;
         this.#fail(entry, new TercetError('UNAVAILABLE', message, { transactionId: entry.id }));
@@ -243,17 +209,6 @@ export class Ledger {
     this.#cache.forget(entry.id);
     for (const { reject } of entry.waiters) reject(error);
   }
-
-  /** Its waiters stay ahead of any that have come since. */
-  #requeue(entry: Entry): void {
-    const later = this.#queue.get(entry.id);
-    this.#queue.set(entry.id, {
-      ...entry,
-      waiters: [...entry.waiters, ...(later?.waiters ?? [])],
-      creation: entry.creation ?? later?.creation,
-      mustRead: entry.mustRead || (later?.mustRead ?? false),
-    });
-  }
 }
 
 function unchanged(transaction: Transaction): Transaction {
@@ -270,9 +225,4 @@ function withoutPayloads(transaction: Transaction): Transaction {
     result: status === 'confirmed' ? result : result && '',
   }));
   return { ...transaction, branches, saga: saga && { ...saga, input: '' } };
-}
-
-export function notFound(transactionId: string): TercetError {
-  const message = `The log has no transaction ${transactionId}. It was never begun on this log, or has been purged.`;
-  return new TercetError('NOT_FOUND', message, { transactionId });
 }

@@ -11,7 +11,8 @@ import { addSignal, advance, branchesFor } from '../../core/transaction/saga.js'
 import * as tree from '../../core/transaction/tree.js';
 import type { Moment } from '../../core/transaction/work.js';
 import type { Log } from '../log/port.js';
-import type { Change, Ledger } from './ledger.js';
+import type { Change } from './change-queue.js';
+import type { Ledger } from './ledger.js';
 import { storableReason } from './validation.js';
 import { detailOf, stateOf } from './views.js';
 import type { Watchers } from './watchers.js';

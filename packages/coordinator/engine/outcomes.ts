@@ -9,7 +9,7 @@ import { branchOf, type Transaction, type WorkItem } from '../../core/transactio
 import { completeStep, resultRoomBytes, ruleOut } from '../../core/transaction/saga.js';
 import { changeHeldWork, completeWork, type Moment } from '../../core/transaction/work.js';
 import type { Settings } from '../settings.js';
-import type { Change } from './ledger.js';
+import type { Change } from './change-queue.js';
 
 /** One work item, as a stream was given it. */
 interface Held {

@@ -3,7 +3,8 @@ import type { ActionResult, BranchResolution, TransactionAction } from '../../co
 import { branchOf, type Transaction } from '../../core/transaction/model.js';
 import { cancelByOperator, resolveByHand, retryNow } from '../../core/transaction/operator.js';
 import { isUnclaimed } from '../../core/transaction/work.js';
-import type { Change, Ledger } from '../engine/ledger.js';
+import type { Change } from '../engine/change-queue.js';
+import type { Ledger } from '../engine/ledger.js';
 
 export async function retry(
   ledger: Ledger,
