@@ -1,0 +1,115 @@
+// Wires the parts of a coordinator to each other. It starts none of them.
+import { Activity } from '../../core/activity.js';
+import type { Environment } from '../../core/environment.js';
+import type { MessageTransport } from '../../core/messaging/transport.js';
+import type { Log } from '../log/port.js';
+import { Messaging } from '../messaging/messaging.js';
+import { Desk } from '../operator/desk.js';
+import type { Settings } from '../settings.js';
+import { Claimer } from './claimer.js';
+import type { EngineContext } from './context.js';
+import { Dispatcher } from './dispatcher.js';
+import { Events } from './events.js';
+import { Ledger } from './ledger.js';
+import { LogClock } from './log-clock.js';
+import { Operations } from './operations.js';
+import { Recovery, type RecoveryPorts } from './recovery.js';
+import { Sessions, type SessionsPorts } from './sessions.js';
+import { Watchers } from './watchers.js';
+
+interface Materials {
+  readonly log: Log;
+  readonly settings: Settings;
+  readonly environment: Environment;
+  readonly broker: MessageTransport | undefined;
+  readonly redact: boolean;
+}
+
+/** What depends on whether the engine is running, which only it knows. */
+type EnginePorts = Pick<RecoveryPorts, 'logReached' | 'logLost'> & Pick<SessionsPorts, 'handle' | 'welcome'>;
+
+export interface Parts extends EngineContext {
+  readonly events: Events;
+  /** The requests and the work that a drain waits for. */
+  readonly activity: Activity;
+  readonly logClock: LogClock;
+  readonly ledger: Ledger;
+  readonly dispatcher: Dispatcher;
+  readonly watchers: Watchers;
+  readonly claimer: Claimer;
+  readonly operations: Operations;
+  readonly recovery: Recovery;
+  readonly sessions: Sessions;
+  /** These two need stores that not every log has. */
+  readonly messaging: Messaging | undefined;
+  readonly desk: Desk | undefined;
+}
+
+export function assemble({ log, settings, broker, redact, ...given }: Materials, engine: EnginePorts): Parts {
+  const { clock, random, logger } = given.environment;
+  const events = new Events(logger);
+  const activity = new Activity();
+  const logClock = new LogClock(clock);
+  const environment = { clock, random, logger, events };
+  const nowMs = (): number => logClock.nowMs();
+  const context = { settings, environment, nowMs };
+
+  const ledger: Ledger = new Ledger(log, clock, {
+    moment: () => ({ nowMs: nowMs(), stuckAfterMs: settings.stuckAfterMs }),
+    lastChange: () => dispatcher.leasing(),
+    durable: (transaction, light) => {
+      dispatcher.deliver(transaction);
+      watchers.notify(light);
+    },
+    events,
+  });
+  const dispatcher: Dispatcher = new Dispatcher(settings, environment, {
+    update: (id, change) => ledger.update(id, change),
+    nowMs,
+    queued: (dueMs) => claimer.expectAt(dueMs),
+    activity,
+  });
+  const watchers = new Watchers(clock, settings.recoveryIntervalMs, {
+    refresh: (id) => ledger.refresh(id),
+    changesHere: (transaction) => dispatcher.holdsAll(transaction),
+  });
+  const claimer: Claimer = new Claimer(settings, environment, {
+    log,
+    takers: () => dispatcher.takers,
+    nowMs,
+    refreshAll: (ids) => recovery.refreshAll(ids),
+  });
+  const operations = new Operations({ log, ledger, watchers, nowMs, joinedElsewhere: () => claimer.hint() });
+  const recovery: Recovery = new Recovery(settings, environment, {
+    log,
+    logClock,
+    refresh: (id) => ledger.refresh(id),
+    followPauses: (stamp) => desk?.pauses.follow(stamp),
+    logReached: engine.logReached,
+    logLost: engine.logLost,
+  });
+  const sessions = new Sessions(settings.streamsMax, environment, {
+    dispatcher,
+    offered: () => {
+      claimer.hint();
+      desk?.presence.changed();
+    },
+    handle: engine.handle,
+    welcome: engine.welcome,
+  });
+  const messaging = log.messages && new Messaging(log.messages, context, broker);
+  const desk =
+    log.operator && log.messages && messaging
+      ? new Desk({
+          ...{ ...context, events, ledger, dispatcher, messaging, redact },
+          stores: log.operator,
+          records: log.messages.records,
+          resumed: () => claimer.hint(),
+        })
+      : undefined;
+
+  return {
+    ...{ ...context, events, activity, logClock, ledger, dispatcher, watchers },
+    ...{ claimer, operations, recovery, sessions, messaging, desk },
+  };
+}
