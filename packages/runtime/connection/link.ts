@@ -1,7 +1,6 @@
 import type { Environment } from '../../core/environment.js';
 import { isAccessRefusal, TercetError } from '../../core/errors.js';
 import {
-  type Answer,
   type CoordinatorFrame,
   type Hello,
   type ReplyTo,
@@ -11,11 +10,11 @@ import {
 } from '../../core/messages.js';
 import { type Backoff, backoffMs } from '../../core/retry.js';
 import type { Transport } from '../../core/transport.js';
-import { inDoubt, noCoordinator, stopped, turnedAway, unavailable } from './errors.js';
+import { noCoordinator, stopped, turnedAway, unavailable } from './errors.js';
 import { Stream } from './stream.js';
+import { Unanswered } from './unanswered.js';
 
 const RECONNECT_BACKOFF: Backoff = { baseMs: 50, capMs: 1_000 };
-const RESEND_BACKOFF: Backoff = { baseMs: 50, capMs: 500 };
 /** A coordinator that accepts a connection and then says nothing is passed over. */
 const WELCOME_WAIT_MS = 2_000;
 /** A stream is kept at least this long, so that clients do not stampede between coordinators that are all busy. */
@@ -29,24 +28,11 @@ export interface LinkOptions {
   work(work: readonly Work[], stream: Stream): void;
 }
 
-interface Pending {
-  readonly request: Request;
-  readonly askedMs: number;
-  readonly resolve: (reply: never) => void;
-  readonly reject: (error: TercetError) => void;
-  readonly cancelTimeout: () => void;
-  readonly onSend: (() => void) | undefined;
-  cancelResend?: () => void;
-  refusals: number;
-  /** How many have left. */
-  copies: number;
-}
-
 /** Keeps a stream to one of the coordinators. Every request is safe to repeat, so a new stream gets all that are unanswered. */
 export class Link {
   readonly #options: LinkOptions;
   readonly #environment: Environment;
-  readonly #pending = new Map<number, Pending>();
+  readonly #unanswered: Unanswered;
   #logId = '';
   #open = false;
   #stream: Stream | undefined;
@@ -55,13 +41,20 @@ export class Link {
   #opening: { succeed(): void; fail(error: TercetError): void } | undefined;
   #nextTransport: number;
   #failuresInARow = 0;
-  #lastRequestId = 0;
   /** By coordinator. */
   readonly #troubles = new Map<string, TercetError>();
 
   constructor(options: LinkOptions, environment: Environment) {
     this.#options = options;
     this.#environment = environment;
+    this.#unanswered = new Unanswered(environment, {
+      stream: () => (this.#stream?.welcomed ? this.#stream : undefined),
+      overdue: (request, limitMs, wasSent) => {
+        // Work that is under way rides out a refusal like any other outage.
+        const refusal = !wasSent && startsTransaction(request) ? this.#turnedAway() : undefined;
+        return refusal ?? this.#unavailable(limitMs, request);
+      },
+    });
     // Chance spreads a fleet with one list over all the coordinators on it.
     this.#nextTransport = Math.floor(environment.random.fraction() * options.transports.length);
   }
@@ -113,7 +106,7 @@ export class Link {
     this.#open = false;
     this.#opening = undefined;
     this.#dropStream();
-    for (const id of this.#pending.keys()) this.#take(id)?.reject(stopped());
+    this.#unanswered.rejectAll(stopped);
   }
 
   announce(): void {
@@ -127,27 +120,12 @@ export class Link {
   request<R extends Request>(request: R, onSend?: () => void): Promise<ReplyTo<R>> {
     if (!this.hasCoordinator) return Promise.reject(noCoordinator());
     if (!this.#open) return Promise.reject(stopped());
-    const { clock } = this.#environment;
     const { connectTimeoutMs, requestTimeoutMs } = this.#options;
     // A transaction that has not begun has nothing to lose by giving up sooner.
     const patienceMs = startsTransaction(request) && !this.isConnected ? connectTimeoutMs : requestTimeoutMs;
     const limitMs =
       patienceMs + ('waitMs' in request ? request.waitMs : 0) + (request.op === 'commit' ? request.reportWaitMs : 0);
-    const id = (this.#lastRequestId = (this.#lastRequestId % 0x7fffffff) + 1);
-    return new Promise((resolve, reject) => {
-      const cancelTimeout = clock.after(limitMs, () => {
-        // Work that is under way rides out a refusal like any other outage.
-        const refusal = pending.copies === 0 && startsTransaction(request) ? this.#turnedAway() : undefined;
-        this.#take(id)?.reject(refusal ?? this.#unavailable(limitMs, request));
-      });
-      const askedMs = clock.monotonicMs();
-      const pending: Pending = { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0, copies: 0 };
-      this.#pending.set(id, pending);
-      if (!this.#stream?.welcomed) return;
-      pending.copies++;
-      onSend?.();
-      this.#stream.request(id, request);
-    });
+    return this.#unanswered.add(request, limitMs, onSend);
   }
 
   #connect(): void {
@@ -176,7 +154,7 @@ export class Link {
     }
     if (work.length > 0) this.#options.work(work, stream);
     let refusal: TercetError | undefined;
-    for (const answer of answers) refusal = this.#settle(answer) ?? refusal;
+    for (const answer of answers) refusal = this.#unanswered.settle(answer) ?? refusal;
     if (!refusal) return;
     this.#troubles.set(stream.label, refusal);
     const stayedMs = this.#environment.clock.monotonicMs() - stream.openedMs;
@@ -189,38 +167,9 @@ export class Link {
     this.#troubles.clear();
     stream.welcomed = true;
     this.#environment.logger.info({ coordinator: stream.label }, 'connected to a coordinator');
-    for (const [id, pending] of this.#pending) this.#resend(id, pending);
+    this.#unanswered.resendAll();
     this.#opening?.succeed();
     this.#opening = undefined;
-  }
-
-  /** Returns the error if the coordinator could not serve the request, which will be sent again. */
-  #settle(answer: Answer): TercetError | undefined {
-    const { id } = answer;
-    const pending = this.#pending.get(id);
-    if (!pending) return undefined;
-    if (!('error' in answer)) return void this.#take(id)?.resolve(answer.reply as never);
-    if (isAccessRefusal(answer.error) && pending.copies > 1) return void this.#take(id)?.reject(inDoubt(answer.error));
-    if (answer.error.code !== 'UNAVAILABLE') return void this.#take(id)?.reject(answer.error);
-    const { clock, random } = this.#environment;
-    pending.cancelResend?.();
-    pending.cancelResend = clock.after(backoffMs(RESEND_BACKOFF, ++pending.refusals, random), () =>
-      this.#resend(id, pending),
-    );
-    return answer.error;
-  }
-
-  #resend(id: number, pending: Pending): void {
-    const { request, askedMs, cancelResend, onSend } = pending;
-    cancelResend?.();
-    if (!this.#stream?.welcomed) return;
-    pending.copies++;
-    onSend?.();
-    const waitedMs = Math.floor(this.#environment.clock.monotonicMs() - askedMs);
-    this.#stream.request(
-      id,
-      'waitMs' in request ? { ...request, waitMs: Math.max(request.waitMs - waitedMs, 0) } : request,
-    );
   }
 
   /** Goes straight to the next coordinator, and backs off only after a whole round has failed. */
@@ -247,14 +196,6 @@ export class Link {
     this.#cancelTimer();
     this.#stream?.close();
     this.#stream = undefined;
-  }
-
-  #take(id: number): Pending | undefined {
-    const pending = this.#pending.get(id);
-    this.#pending.delete(id);
-    pending?.cancelTimeout();
-    pending?.cancelResend?.();
-    return pending;
   }
 
   #turnedAway(): TercetError | undefined {
