@@ -15,7 +15,6 @@ import type { EngineListener } from './engine/events.js';
 import { connectInProcess, type Stream } from './engine/in-process.js';
 import { Job } from './engine/job.js';
 import { isLongPoll, LoadLimit } from './engine/load-limit.js';
-import { assemble, type Parts } from './engine/parts.js';
 import { startPurge } from './engine/purge.js';
 import type { Peer } from './engine/session.js';
 import { checkRequest } from './engine/validation.js';
@@ -24,6 +23,7 @@ import { describeStore } from './log/store-url.js';
 import { adminBackend } from './operator/backend.js';
 import type { Desk } from './operator/desk.js';
 import type { Gauges } from './operator/gauges.js';
+import { assemble, type Parts } from './parts.js';
 import { resolveSettings, type Settings } from './settings.js';
 
 export interface EngineOptions {
@@ -143,8 +143,7 @@ export class Engine {
       // A drain does not wait for a poll, which would always be there.
       if (!isLongPoll(request)) activity.enter();
       if (request.op !== 'messaging') return (await operations.run(request)) as ReplyTo<R>;
-      if (!messaging)
-        throw new TercetError('INVALID_ARGUMENT', 'This log cannot hold messages. Use an SQL store.');
+      if (!messaging) throw new TercetError('INVALID_ARGUMENT', 'This log cannot hold messages. Use an SQL store.');
       return (await messaging.run(request.call, { waitMs: request.waitMs, gone })) as ReplyTo<R>;
     } catch (error) {
       if (error instanceof TercetError) throw error;
@@ -215,11 +214,7 @@ export class Engine {
     await new Promise<void>((resolve) => clock.defer(resolve));
     sessions.endAll(this.#whyNotReady());
     watchers.close();
-    const jobsStopped = Promise.all([
-      ...this.#jobs.map((job) => job.stop()),
-      messaging?.stop(),
-      desk?.stop(),
-    ]);
+    const jobsStopped = Promise.all([...this.#jobs.map((job) => job.stop()), messaging?.stop(), desk?.stop()]);
     await settlesWithin(
       clock,
       drainMs,

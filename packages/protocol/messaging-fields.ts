@@ -1,12 +1,7 @@
 import { invalid } from '../core/checks.js';
+import { MESSAGE_STATES } from '../core/message-states.js';
 import type { MessageFilter } from '../core/messaging/calls.js';
-import {
-  MESSAGE_STATES,
-  type MessageContent,
-  type MessageDetail,
-  type MessageState,
-  type MessageSummary,
-} from '../core/messaging/record.js';
+import type { MessageContent, MessageDetail, MessageState, MessageSummary } from '../core/messaging/record.js';
 import { required } from './fields.js';
 import * as wire from './generated/tercet/v1/messaging.js';
 

@@ -28,7 +28,10 @@ export function configOf(options: RabbitMqOptions): Config {
   if (options.tls && url.protocol !== 'amqps:') {
     throw new TercetError('INVALID_ARGUMENT', "With the option tls, RabbitMQ's URL must start with amqps://.");
   }
-  checkBrokerOptions("RabbitMQ's URL", Object.fromEntries(url.searchParams), [...URL_PARAMETERS, ...AMQPLIB_PARAMETERS]);
+  checkBrokerOptions("RabbitMQ's URL", Object.fromEntries(url.searchParams), [
+    ...URL_PARAMETERS,
+    ...AMQPLIB_PARAMETERS,
+  ]);
   const settings = new Settings(options, url.searchParams);
   const timeoutMs = settings.timeoutMs();
   // In seconds. Either side gives up after two are missed.

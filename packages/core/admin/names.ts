@@ -1,6 +1,6 @@
 // Apart from the schemas, so that the CLI can offer these without loading zod.
 
-export { MESSAGE_STATES } from '../messaging/record.js';
+export { MESSAGE_STATES } from '../message-states.js';
 export { KINDS } from '../transaction/model.js';
 
 export const ROLES = ['read-only', 'operator'] as const;

@@ -2,10 +2,11 @@
 import { checkDatabase, checkInteger, checkKey, checkName, checkService, invalid, overLimit } from '../checks.js';
 import { isIdentity } from '../ids.js';
 import { ACTIONS_MAX, NAME_MAX_CHARS } from '../limits.js';
+import { MESSAGE_STATES } from '../message-states.js';
 import type { EventToQueue, MessageCall, MessageFilter } from './calls.js';
 import { checkTopic, EVENT_MAX_BYTES, REQUIRED_SUBSCRIBERS_MAX } from './names.js';
 import { PORTION_ITEMS_MAX } from './portions.js';
-import { MESSAGE_STATES, type MessageContent } from './record.js';
+import type { MessageContent } from './record.js';
 
 /** In base64 and with its envelope, a body still fits an event. */
 export const BODY_MAX_BYTES = 700_000;

@@ -1,8 +1,8 @@
 // A message of the message service, as a pure state machine. A change that has nothing to do returns its input.
 import { quote, shorten } from '../checks.js';
 import { TercetError } from '../errors.js';
+import type { MESSAGE_STATES } from '../message-states.js';
 
-export const MESSAGE_STATES = ['prepared', 'sending', 'acknowledged', 'dead', 'discarded'] as const;
 /** Where a message stands in the message service. A `dead` one is kept, and can be resent. */
 export type MessageState = (typeof MESSAGE_STATES)[number];
 

@@ -89,10 +89,7 @@ export class Unanswered {
     pending.copies++;
     onSend?.();
     const waitedMs = Math.floor(this.#environment.clock.monotonicMs() - askedMs);
-    stream.request(
-      id,
-      'waitMs' in request ? { ...request, waitMs: Math.max(request.waitMs - waitedMs, 0) } : request,
-    );
+    stream.request(id, 'waitMs' in request ? { ...request, waitMs: Math.max(request.waitMs - waitedMs, 0) } : request);
   }
 
   #take(id: number): Pending | undefined {

@@ -1,5 +1,5 @@
 // What travels on a participant's stream: its offer, requests and their answers, and work and its outcomes.
-import type { TercetError } from '../errors.js';
+import type { TercetError } from './errors.js';
 import type { Replies } from './replies.js';
 import type { Request, WorkPhase } from './requests.js';
 

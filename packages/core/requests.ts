@@ -1,7 +1,7 @@
 // What a participant asks of a coordinator. Every request can safely be sent again.
-import type { Reason } from '../errors.js';
-import type { MessageCall } from '../messaging/calls.js';
-import type { PlannedStep } from '../transaction/plan.js';
+import type { Reason } from './errors.js';
+import type { MessageCall } from './messaging/calls.js';
+import type { PlannedStep } from './transaction/plan.js';
 
 export const STATUSES = ['trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
 /** Where a transaction or saga stands. `confirming` and `cancelling` are decided, with phase two still to finish. */

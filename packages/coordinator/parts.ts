@@ -1,21 +1,21 @@
 // Wires the parts of a coordinator to each other. It starts none of them.
-import { Activity } from '../../core/activity.js';
-import type { Environment } from '../../core/environment.js';
-import type { MessageTransport } from '../../core/messaging/transport.js';
-import type { Log } from '../log/port.js';
-import { Messaging } from '../messaging/messaging.js';
-import { Desk } from '../operator/desk.js';
-import type { Settings } from '../settings.js';
-import { Claimer } from './claimer.js';
-import type { EngineContext } from './context.js';
-import { Dispatcher } from './dispatcher.js';
-import { Events } from './events.js';
-import { Ledger } from './ledger.js';
-import { LogClock } from './log-clock.js';
-import { Operations } from './operations.js';
-import { Recovery, type RecoveryPorts } from './recovery.js';
-import { Sessions, type SessionsPorts } from './sessions.js';
-import { Watchers } from './watchers.js';
+import { Activity } from '../core/activity.js';
+import type { Environment } from '../core/environment.js';
+import type { MessageTransport } from '../core/messaging/transport.js';
+import { Claimer } from './engine/claimer.js';
+import type { EngineContext } from './engine/context.js';
+import { Dispatcher } from './engine/dispatcher.js';
+import { Events } from './engine/events.js';
+import { Ledger } from './engine/ledger.js';
+import { LogClock } from './engine/log-clock.js';
+import { Operations } from './engine/operations.js';
+import { Recovery, type RecoveryPorts } from './engine/recovery.js';
+import { Sessions, type SessionsPorts } from './engine/sessions.js';
+import { Watchers } from './engine/watchers.js';
+import type { Log } from './log/port.js';
+import { Messaging } from './messaging/messaging.js';
+import { Desk } from './operator/desk.js';
+import type { Settings } from './settings.js';
 
 interface Materials {
   readonly log: Log;
@@ -85,8 +85,8 @@ export function assemble({ log, settings, broker, redact, ...given }: Materials,
     logClock,
     refresh: (id) => ledger.refresh(id),
     followPauses: (stamp) => desk?.pauses.follow(stamp),
-    logReached: engine.logReached,
-    logLost: engine.logLost,
+    logReached: () => engine.logReached(),
+    logLost: (error) => engine.logLost(error),
   });
   const sessions = new Sessions(settings.streamsMax, environment, {
     dispatcher,
@@ -94,8 +94,8 @@ export function assemble({ log, settings, broker, redact, ...given }: Materials,
       claimer.hint();
       desk?.presence.changed();
     },
-    handle: engine.handle,
-    welcome: engine.welcome,
+    handle: (request, gone) => engine.handle(request, gone),
+    welcome: () => engine.welcome(),
   });
   const messaging = log.messages && new Messaging(log.messages, context, broker);
   const desk =

@@ -1,6 +1,6 @@
 // What a coordinator answers to each request.
-import type { Reason } from '../errors.js';
-import type { MessageReply } from '../messaging/calls.js';
+import type { Reason } from './errors.js';
+import type { MessageReply } from './messaging/calls.js';
 import type { Request, Status, WorkPhase } from './requests.js';
 
 export interface TransactionState {
