@@ -23,7 +23,7 @@ const BUILT_CLI = new URL('../../dist/coordinator/cli/main.js', import.meta.url)
 const BRISK = { recoveryIntervalMs: 50, retryBaseMs: 10, retryCapMs: 50, drainMs: 200 };
 
 /** Long enough for a busy machine to restart a database or pass over a frozen coordinator. */
-export const PATIENT = { connectTimeoutMs: WAIT_TIMEOUT_MS, requestTimeoutMs: WAIT_TIMEOUT_MS };
+const PATIENT = { connectTimeoutMs: WAIT_TIMEOUT_MS, requestTimeoutMs: WAIT_TIMEOUT_MS };
 
 export const newDatabase = async (engine: DatabaseEngine): Promise<string> => (await createDatabase(engine)).url;
 

@@ -14,7 +14,7 @@ import { internalsOf } from '../../packages/runtime/internals.js';
 import { createDatabase, type Engine, openKnex } from '../support/databases.js';
 import { until } from '../support/wait.js';
 
-export const SILENT = { info() {}, warn() {}, error() {} };
+const SILENT = { info() {}, warn() {}, error() {} };
 export const QUEUE = 'payment.made';
 export const NEVER_MS = 3_600_000;
 

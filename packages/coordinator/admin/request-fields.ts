@@ -7,7 +7,7 @@ import { quote } from '../../core/checks.js';
 import { Refusal } from './replies.js';
 
 /** The largest valid one, with every character escaped, has about 11,000. */
-export const BODY_MAX_BYTES = 16 * 1024;
+const BODY_MAX_BYTES = 16 * 1024;
 
 const JSON_TYPE = /^application\/json *(; *charset="?utf-8"?)?$/i;
 

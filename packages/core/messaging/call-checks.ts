@@ -9,7 +9,7 @@ import { PORTION_ITEMS_MAX } from './portions.js';
 import type { MessageContent } from './record.js';
 
 /** In base64 and with its envelope, a body still fits an event. */
-export const BODY_MAX_BYTES = 700_000;
+const BODY_MAX_BYTES = 700_000;
 
 /** All of a message's custom fields, as JSON. A listing carries them for each message, and a search reads them. */
 const FIELDS_MAX_BYTES = 2_000;

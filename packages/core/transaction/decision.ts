@@ -66,7 +66,7 @@ export function dueMs(transaction: Transaction): number {
   return decisionOf(transaction.status) ? ageingMs : Math.min(ageingMs, expiryMs(transaction));
 }
 
-export function expiryMs(transaction: Transaction): number {
+function expiryMs(transaction: Transaction): number {
   if (transaction.saga) return sagaExpiryMs(transaction, transaction.saga);
   return transaction.holdUntilMs ?? transaction.deadlineMs;
 }
