@@ -22,8 +22,7 @@ export function badges(...states: (string | false | undefined)[]): HTMLElement {
 export const code = (text: string): HTMLElement => h('code', {}, text);
 export const muted = (...children: Child[]): HTMLElement => h('span', { class: 'muted' }, children);
 export const link = (href: string, ...children: Child[]): HTMLElement => h('a', { href }, children);
-const phrase = (parts: Phrase): Child =>
-  parts.map((part) => (typeof part === 'string' ? part : code(part.name)));
+const phrase = (parts: Phrase): Child => parts.map((part) => (typeof part === 'string' ? part : code(part.name)));
 
 export function ago(atMs: number, nowMs: number): HTMLElement {
   return h('time', { title: timestamp(atMs) }, relative(atMs, nowMs));
