@@ -11,7 +11,7 @@ export { describeStore } from './store-url.js';
 /** Checks the URL at once. Nothing is loaded or connected until `open`. */
 export function logAt(storeUrl: string, poolSize?: number): Log {
   const store = parseStoreUrl(storeUrl);
-  return new SqlLog(new LogConnections(store.label, () => loadDriver(store), poolSize));
+  return new SqlLog(store.label, () => loadDriver(store), poolSize);
 }
 
 export function dialectOf(storeUrl: string): Dialect['name'] {

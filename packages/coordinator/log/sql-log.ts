@@ -2,7 +2,7 @@ import { TercetError } from '../../core/errors.js';
 import { isTransactionId } from '../../core/ids.js';
 import { NAME_MAX_CHARS } from '../../core/limits.js';
 import type { TransactionSummary } from '../../core/messages.js';
-import type { LogConnections } from './connections.js';
+import { LogConnections } from './connections.js';
 import type { Driver, Session } from './driver.js';
 import type { MessageStores } from './message-port.js';
 import { PROGRAM_VERSION, schemaVersion } from './migrations.js';
@@ -43,8 +43,8 @@ export class SqlLog implements Log {
   readonly operator: OperatorStores;
   readonly #connections: LogConnections;
 
-  constructor(connections: LogConnections) {
-    this.#connections = connections;
+  constructor(label: string, loadDriver: () => Promise<Driver>, poolSize?: number) {
+    const connections = (this.#connections = new LogConnections(label, loadDriver, poolSize));
     const withStatements: WithStatements = (pool, work) =>
       connections.run(pool, (session, { driver }) =>
         work({
@@ -61,7 +61,7 @@ export class SqlLog implements Log {
       services: new SqlServices(withStatements),
       inspect: () =>
         connections.run('operators', async (session, { driver }) => ({
-          store: connections.label,
+          store: label,
           schema: { version: await schemaVersion(driver, session), latest: PROGRAM_VERSION },
           durabilityWarnings: await session.durabilityWarnings(),
         })),
