@@ -31,6 +31,24 @@ async function post(url: string, body: unknown) {
 
 const get = async (url: string): Promise<any> => (await fetch(url)).json();
 
+async function playsEveryScenario(demo: TestProcess) {
+  expect(await demo.waitForExit(DEMO_TIMEOUT_MS), demo.output).toEqual({ code: 0, signal: null });
+
+  const rows = [...demo.stdout.matchAll(/^(\S.{22}).* \$(\S+) +\$(\S+) +\$(\S+)$/gm)];
+  expect(rows.map(([, title, ...amounts]) => [title?.trim(), ...amounts.map(Number)])).toEqual([
+    ['Opening balances', 100, 100, 0],
+    ['A transfer', 70, 130, 0],
+    ['A root @Tcc method', 75, 125, 0],
+    ['Insufficient funds', 75, 125, 0],
+    ['An unknown payee', 75, 125, 0],
+    ['A repeated request', 55, 145, 0],
+    ['A try after its cancel', 55, 145, 0],
+    ['The coordinator killed', 30, 170, 0],
+  ]);
+  expect(demo.stdout).toContain('Money is conserved: the databases hold $200.00');
+  expect(demo.stderr).toBe('');
+}
+
 describeEngines('the bank demo', (engine) => {
   test('plays every scenario, conserves the money and leaves no data', async () => {
     const { url } = await createDatabase(engine);
@@ -44,21 +62,7 @@ describeEngines('the bank demo', (engine) => {
     const { demo, files } = startDemo(engine === 'sqlite' ? [] : ['--db', url]);
     await demo.waitForLine('Opening balances');
     expect(await demoDatabases()).toHaveLength(engine === 'sqlite' ? 0 : 3);
-    expect(await demo.waitForExit(DEMO_TIMEOUT_MS), demo.output).toEqual({ code: 0, signal: null });
-
-    const rows = [...demo.stdout.matchAll(/^(\S.{22}).* \$(\S+) +\$(\S+) +\$(\S+)$/gm)];
-    expect(rows.map(([, title, ...amounts]) => [title?.trim(), ...amounts.map(Number)])).toEqual([
-      ['Opening balances', 100, 100, 0],
-      ['A transfer', 70, 130, 0],
-      ['A root @Tcc method', 75, 125, 0],
-      ['Insufficient funds', 75, 125, 0],
-      ['An unknown payee', 75, 125, 0],
-      ['A repeated request', 55, 145, 0],
-      ['A try after its cancel', 55, 145, 0],
-      ['The coordinator killed', 30, 170, 0],
-    ]);
-    expect(demo.stdout).toContain('Money is conserved: the databases hold $200.00');
-    expect(demo.stderr).toBe('');
+    await playsEveryScenario(demo);
     expect(files()).toEqual([]);
     expect(await demoDatabases()).toEqual([]);
   });
@@ -71,6 +75,13 @@ describe('the bank demo', () => {
     expect(pids.length).toBeGreaterThanOrEqual(5);
     return pids;
   }
+
+  test('--grpc plays the same scenarios', async () => {
+    const { demo, files } = startDemo(['--grpc']);
+    await playsEveryScenario(demo);
+    expect(demo.stdout).toContain('The banks call each other by gRPC.');
+    expect(files()).toEqual([]);
+  });
 
   test('--keep serves the commands that it prints, until Ctrl-C', async () => {
     const { demo, files } = startDemo(['--keep']);

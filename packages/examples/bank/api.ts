@@ -4,6 +4,7 @@ import { type ErrorCode, type Tercet, TercetError } from 'tercet';
 import { z } from 'zod';
 import { type Accounts, listAccounts, Refusal } from './accounts.js';
 import { type Answer, BadRequest, readJson } from './http.js';
+import { OtherBankFailed } from './other-bank.js';
 import type { Transfers } from './transfers.js';
 
 /** Far below the largest integer that a JavaScript number holds exactly. */
@@ -12,7 +13,7 @@ const CENTS_MAX = 1_000_000_000_000;
 // One letter case, because MySQL would take "Alice" for "alice" and the others would not.
 const name = z.string().regex(/^[a-z0-9-]{1,40}$/, 'expected 1 to 40 of a-z, 0-9 and -');
 const cents = z.int().min(1).max(CENTS_MAX);
-const moveSchema = z.strictObject({ account: name, cents });
+export const moveSchema = z.strictObject({ account: name, cents });
 const transferSchema = z.strictObject({ number: name, from: name, to: name, cents });
 
 const STATUS_OF: Partial<Record<ErrorCode, number>> = {
@@ -61,6 +62,7 @@ async function route({ db, tercet, accounts, transfers }: Bank, request: Incomin
 async function explain(error: unknown): Promise<Answer> {
   if (error instanceof BadRequest) return { status: 400, body: { error: error.message } };
   if (error instanceof Refusal) return { status: 422, body: { error: error.message } };
+  if (error instanceof OtherBankFailed) return { status: 502, body: { error: error.message } };
   if (!(error instanceof TercetError)) {
     console.error(error);
     return { status: 500, body: { error: "internal error: see the bank's log" } };

@@ -1,5 +1,6 @@
 import { Tcc, type Tercet } from 'tercet';
 import type { Accounts } from './accounts.js';
+import type { CreditElsewhere } from './other-bank.js';
 
 /** From an account at this bank to one at the other. Its number is its key: sent twice, it moves money once. */
 export interface Transfer {
@@ -16,7 +17,7 @@ export class Transfers {
   constructor(
     private readonly tercet: Tercet,
     private readonly accounts: Accounts,
-    private readonly otherBank: string,
+    private readonly creditElsewhere: CreditElsewhere,
   ) {}
 
   /** The style to prefer: the debit's row lock is gone before the other bank is called. */
@@ -24,7 +25,7 @@ export class Transfers {
     await this.tercet.transaction(
       async () => {
         await this.accounts.debit({ account: transfer.from, cents: transfer.cents });
-        await this.#creditPayee(transfer);
+        await this.creditElsewhere({ account: transfer.to, cents: transfer.cents });
       },
       { key: transfer.number, fingerprint: transfer, timeoutMs: TIMEOUT_MS },
     );
@@ -37,19 +38,9 @@ export class Transfers {
   @Tcc({ root: true, key: ({ number }: Transfer) => number, timeoutMs: TIMEOUT_MS, cancel: 'nothingToUndo' })
   async sendAsRoot(transfer: Transfer): Promise<void> {
     await this.accounts.debit({ account: transfer.from, cents: transfer.cents });
-    await this.#creditPayee(transfer);
+    await this.creditElsewhere({ account: transfer.to, cents: transfer.cents });
   }
 
   /** The debit and the credit are actions, with cancels of their own. */
   nothingToUndo(): void {}
-
-  async #creditPayee({ to, cents }: Transfer): Promise<void> {
-    const response = await this.tercet.fetch(`${this.otherBank}/credits`, {
-      method: 'POST',
-      headers: { 'content-type': 'application/json' },
-      body: JSON.stringify({ account: to, cents }),
-    });
-    // Reading the body frees the connection.
-    await response.arrayBuffer();
-  }
 }

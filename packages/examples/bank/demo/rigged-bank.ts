@@ -1,8 +1,9 @@
 // The same bank as server.ts, with switches by which the demo stops it at exact moments. Not code to copy.
-import { answerCalls } from '../../support/child.js';
+import { answerCalls, reservePort } from '../../support/child.js';
 import { openDatabase } from '../../support/database.js';
 import { Accounts, type Move } from '../accounts.js';
 import { readSettings, startBank } from '../bank.js';
+import { startRelay } from './relay.js';
 
 export type Switch = 'hold tries' | 'hold confirms' | 'release';
 
@@ -21,6 +22,16 @@ for (const confirm of ['settleDebit', 'settleCredit'] as const) {
 }
 
 const settings = readSettings();
+
+// A gRPC server that saw its caller go would refuse the held try itself, and the demo is there to show the barrier.
+let breakGrpc: (() => void) | undefined;
+if (settings.BANK_GRPC_PORT) {
+  const behind = await reservePort();
+  breakGrpc = await startRelay(settings.BANK_GRPC_PORT, behind.port);
+  settings.BANK_GRPC_PORT = behind.port;
+  behind.release();
+}
+
 // On SQLite too, a cancel needs a connection besides that of the held try.
 const db = openDatabase(settings.BANK_DATABASE, { pool: { min: 0, max: 10 } });
 const { tercet, accounts, server } = await startBank(settings, db);
@@ -30,7 +41,8 @@ const client = db.client as { acquireConnection(): Promise<unknown> };
 const acquire = client.acquireConnection.bind(client);
 client.acquireConnection = async () => {
   if (setting === 'hold tries' && tercet.transactionId) {
-    server.closeAllConnections();
+    if (breakGrpc) breakGrpc();
+    else server.closeAllConnections();
     await released();
   }
   return acquire();
