@@ -13,7 +13,7 @@ import { Orders, type Sale } from '../../packages/examples/shop/order/orders.js'
 import { Cards } from '../../packages/examples/shop/payment/cards.js';
 import { openPaymentDatabase, payment } from '../../packages/examples/shop/payment/database.js';
 import { Ledger } from '../../packages/examples/shop/payment/ledger.js';
-import { openStockDatabase } from '../../packages/examples/shop/stock/database.js';
+import { openStockDatabase, type Tables } from '../../packages/examples/shop/stock/database.js';
 import { Stock } from '../../packages/examples/shop/stock/stock.js';
 import { temporaryDirectory } from '../support/cleanup.js';
 
@@ -66,7 +66,11 @@ test('reserving stock', SLOW, async () => {
   const quantityOf = (lines: readonly [Reservation][]) => sum(lines.map(([{ quantity }]) => quantity));
   const report = await checkAction({
     start(coordinator) {
-      const tercet = new Tercet({ service: 'stock', coordinator, db: kyselyDatabase(db, { database: db.sqlite }) });
+      const tercet = new Tercet({
+        service: 'stock',
+        coordinator,
+        db: kyselyDatabase<Tables>(db, { database: db.sqlite }),
+      });
       const stock = tercet.register(new Stock(tercet));
       return { tercet, action: (line: Reservation) => stock.reserve(line) };
     },

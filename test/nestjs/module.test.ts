@@ -160,7 +160,7 @@ describe('mistakes', () => {
     ['CONFLICT', { providers: [Accounts], imports: [moduleOf({ providers: [Accounts] })] }, /second instance.*export/],
     ['CONFLICT', { providers: [Accounts, Savings] }, /^Savings in FeatureModule: .* action named "debit"/],
     ['INVALID_ARGUMENT', { providers: [Journal, Diary] }, /^Diary in FeatureModule: .* already has a subscriber/],
-  ])('%s at the start: %$', async (code, metadata, message) => {
+  ])('the start fails with %s, case %$', async (code, metadata, message) => {
     const { options } = await surroundings();
     const imports = [TercetModule.forRoot({ ...options, bus: true }), moduleOf(metadata)];
     await refused(start({ imports }), code as 'CONFLICT', message);

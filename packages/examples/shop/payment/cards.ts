@@ -1,13 +1,15 @@
 import { Injectable, UnprocessableEntityException } from '@nestjs/common';
 import { Tcc, Tercet } from 'tercet';
+import type { DrizzleTransaction } from 'tercet/drizzle';
 import type { Charge } from '../contracts.js';
 import { CardProvider } from './card-provider.js';
+import type { PaymentDatabase } from './database.js';
 
 /** These handlers act outside the database, so they run at least once, and the cancel runs even if the try threw. */
 @Injectable()
 export class Cards {
   constructor(
-    private readonly tercet: Tercet<unknown>,
+    private readonly tercet: Tercet<DrizzleTransaction<PaymentDatabase>>,
     private readonly provider: CardProvider,
   ) {}
 
