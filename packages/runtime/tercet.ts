@@ -1,38 +1,25 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { Knex } from 'knex';
-import { Activity } from '../core/activity.js';
-import { Codec } from '../core/codec.js';
 import { TercetError } from '../core/errors.js';
 import type { HeaderSource } from '../core/header.js';
 import type { Ref } from '../core/messages.js';
-import { systemEnvironment } from '../core/system.js';
 import type { ActionHandlers, ActionOptions } from './action-types.js';
 import { type Action, Actions } from './actions.js';
+import { assemble } from './assemble.js';
 import { attempt } from './attempt.js';
-import { Barrier } from './barrier/barrier.js';
 import { call, callByFetch, join } from './calls.js';
-import { Link } from './connection/link.js';
-import { Context } from './context.js';
-import { asyncLocalStore } from './context-store.js';
-import { LocalRunner } from './database/local-runner.js';
 import { decide, findStatus, type TransactionStatus } from './decisions.js';
 import { registerActions } from './decorator.js';
 import { callAction, prepare, transaction } from './entry-points.js';
 import type { BranchInfo } from './handler.js';
-import { harnessAmong } from './harness.js';
 import type { Prepared, PrepareOptions, TransactionOptions } from './initiator.js';
 import { exposeInternals } from './internals.js';
-import { Lifecycle, type Participation } from './lifecycle.js';
+import type { Lifecycle } from './lifecycle.js';
 import { checkFunction, checkOptionNames } from './options.js';
-import { Payloads } from './payloads.js';
-import { WORK_CAPACITY, Worker } from './phase-two/worker.js';
 import { signal } from './saga/caller.js';
-import { Sagas } from './saga/sagas.js';
-import { Steps } from './saga/steps.js';
+import type { Sagas } from './saga/sagas.js';
 import type { AnyResults, DefineSaga, SagaOptions, StepHandlers } from './saga/types.js';
-import type { Service } from './service.js';
-import { resolveTimings } from './settings.js';
-import { checkTercetOptions, databaseFor, type TercetOptions, transportsTo } from './tercet-options.js';
+import type { Service, Storage } from './service.js';
+import type { TercetOptions } from './tercet-options.js';
 import { checkWait, type WaitOptions } from './waiting.js';
 
 /**
@@ -47,59 +34,16 @@ export class Tercet<Tx = Knex.Transaction> {
   readonly #service: Service<Tx>;
   readonly #actions = new Actions<Tx>();
   readonly #sagas: Sagas<Tx>;
-  readonly #participation: Participation<Tx> | undefined;
+  readonly #storage: Storage<Tx> | undefined;
   readonly #lifecycle: Lifecycle<Tx>;
 
   constructor(options: TercetOptions<Tx>) {
-    checkTercetOptions(options);
-    const { service: name, db, createTables = true, logger } = options;
-    const transports = transportsTo(options);
-    const harness = harnessAmong(transports);
-    const environment = options.environment ?? harness?.environment(logger) ?? systemEnvironment(logger);
-    const timings = resolveTimings(options);
-    const context = new Context<Tx>((options.context ?? asyncLocalStore)());
-    // Work arrives in the async context of whatever last touched the stream, which may be anybody's request.
-    const neutral = context.run(undefined, () => new AsyncResource('TercetPhaseTwo'));
-    const steps = new Steps<Tx>();
-    const link = new Link(
-      {
-        ...timings,
-        transports,
-        hello: () => ({
-          service: name,
-          database: this.#participation?.storage.identity,
-          actions: this.#actions.names,
-          steps: steps.names,
-          capacity: this.#lifecycle.takesWork ? WORK_CAPACITY : 0,
-        }),
-        work: (work, stream) => neutral.runInAsyncScope(() => this.#participation?.worker.take(work, stream)),
-      },
-      environment,
-    );
-    const codec = new Codec(options.classes);
-    this.#service = {
-      name,
-      timings,
-      environment,
-      link,
-      codec,
-      payloads: new Payloads(codec, options.encryption, environment.random),
-      context,
-      harness,
-      activity: new Activity(),
-      dependants: new Set(),
-      refuseUnlessRunning: () => this.#refuseUnlessRunning(),
-    };
-    if (db !== undefined) {
-      const database = databaseFor(db);
-      const runner = new (harness?.Runner ?? LocalRunner)(database, timings, environment);
-      const storage = { runner, barrier: new Barrier(database.dialect), identity: '' };
-      this.#participation = { storage, createTables, worker: new Worker(this.#service, storage, this.#actions, steps) };
-    }
-    this.#sagas = new Sagas(this.#service, this.#participation?.storage, steps);
-    this.#lifecycle = new Lifecycle(this.#service, this.#participation);
-    const storage = this.#participation?.storage;
-    exposeInternals(this, { service: this.#service, storage, createTables, lifecycle: this.#lifecycle });
+    const { service, storage, lifecycle, sagas } = assemble(options, this.#actions);
+    this.#service = service;
+    this.#storage = storage;
+    this.#lifecycle = lifecycle;
+    this.#sagas = sagas;
+    exposeInternals(this, { service, storage, lifecycle, createTables: options.createTables ?? true });
   }
 
   /**
@@ -254,7 +198,7 @@ export class Tercet<Tx = Knex.Transaction> {
   }
 
   #define(actions: readonly Action<Tx>[]): ((...args: unknown[]) => Promise<unknown>)[] {
-    const storage = this.#participation?.storage;
+    const storage = this.#storage;
     if (!storage) {
       const message = `${this.#service.name} has no database, and actions need one for their barrier. Give new Tercet() a db.`;
       throw new TercetError('INVALID_ARGUMENT', message);
@@ -272,15 +216,5 @@ export class Tercet<Tx = Knex.Transaction> {
     checkOptionNames(`tercet.${decision}()`, options, ['wait']);
     checkWait(options);
     return await this.#service.activity.during(() => decide(this.#service, ref, decision, options));
-  }
-
-  #refuseUnlessRunning(): void {
-    const { state } = this.#lifecycle;
-    if (state === 'running') return;
-    const problem =
-      state === 'draining'
-        ? 'is stopping. Send the request to another instance.'
-        : 'is not running. Await tercet.start() first.';
-    throw new TercetError('UNAVAILABLE', `Tercet in ${this.#service.name} ${problem}`);
   }
 }
