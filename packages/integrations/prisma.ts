@@ -1,6 +1,6 @@
 import { invalid } from '../core/checks.js';
 import { DEFAULT_POOL_SIZE } from '../runtime/database/driver/adapter.js';
-import { anotherDatabase, ended, notATransaction } from '../runtime/database/driver/adopt.js';
+import { anotherDatabase, ended, inTurn, notATransaction } from '../runtime/database/driver/adopt.js';
 import { ignore } from '../runtime/database/driver/session.js';
 import type { Database } from '../runtime/database/port.js';
 import { checkOptionNames } from '../runtime/options.js';
@@ -81,8 +81,12 @@ export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOp
       if ((tx as Client)._engine !== client._engine) throw anotherDatabase();
       const watched = open.get(scope.txId);
       if (!watched) throw ended();
-      const { isOpen, afterCommit } = watched.ending;
-      return { isOpen, afterCommit, withConnection: (use) => driver.withConnection(watched.client, use) };
+      const { begun, ending } = watched;
+      return {
+        isOpen: ending.isOpen,
+        afterCommit: ending.afterCommit,
+        withConnection: (use) => inTurn(begun, () => driver.withConnection(begun.client, use)),
+      };
     },
   });
 }

@@ -25,7 +25,6 @@ interface Inner extends EventEmitter {
   readonly info: object;
   readonly opts: { multipleStatements: boolean };
   readonly socket: Socket | undefined;
-  activeReceiveCmd(): unknown;
 }
 
 const FLAG_FOUND_ROWS = 2;
@@ -62,10 +61,6 @@ class AsMysql2 {
     this.threadId = connection.info.threadId;
     // The driver does not pass on how many rows an UPDATE matched, unless it counts those, as it does by default.
     this.config = { clientFlags: FLAG_FOUND_ROWS | (inner.opts.multipleStatements ? FLAG_MULTI_STATEMENTS : 0) };
-  }
-
-  get _command(): unknown {
-    return this.#inner.activeReceiveCmd();
   }
 
   on(event: string, listener: () => void): void {

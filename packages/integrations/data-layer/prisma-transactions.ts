@@ -1,3 +1,4 @@
+import { inTurn } from '../../runtime/database/driver/adopt.js';
 import { ignore } from '../../runtime/database/driver/session.js';
 import { Ending } from './ending.js';
 import { type DriverAdapter, type Queryable, starter, type Starter } from './prisma-tap.js';
@@ -22,7 +23,8 @@ export interface Client {
 
 /** A transaction that the application began. */
 export interface Watched {
-  readonly client: object;
+  /** Its statements take turns, with this as their owner. */
+  readonly begun: Queryable;
   readonly ending: Ending;
 }
 
@@ -88,7 +90,8 @@ export function watchTransactions(engine: Engine, tapped: Promise<void>): Readon
     let begun: Queryable | undefined;
     const started = await starter.run(async (_, begin) => (begun = await begin()), proceed);
     if (!started || !begun) return started;
-    open.set(started.id, { client: begun.client, ending });
+    open.set(started.id, { begun, ending });
+    takeTurns(begun);
     watchEnd(begun, ending, () => open.delete(started.id));
     return started;
   };
@@ -109,6 +112,14 @@ function rejectSkipped(engine: Engine, isHandlers: (id: string) => boolean): voi
     const results = await requestBatch(queries, options);
     return queries.map((_, index) => results[Math.min(index, results.length - 1)]);
   };
+}
+
+/** The mariadb driver sends without waiting, so a deadlock could come between Tercet's look at a transaction and its write. */
+function takeTurns(begun: Queryable): void {
+  for (const method of ['queryRaw', 'executeRaw'] as const) {
+    const send = begun[method].bind(begun);
+    begun[method] = (query) => inTurn(begun, () => send(query));
+  }
 }
 
 /** At the driver adapter, because Prisma also ends a transaction by itself, when it times out. */

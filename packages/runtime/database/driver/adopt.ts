@@ -20,15 +20,18 @@ interface UsersTransaction {
   readonly isOpen: () => boolean;
 }
 
-/** The last statement that Tercet queued on each connection. */
-const turns = new WeakMap<Connection, Promise<unknown>>();
+/** The last call that was queued for each owner. */
+const turns = new WeakMap<object, Promise<unknown>>();
+
+/** Runs the calls of one owner one after another. */
+export function inTurn<T>(owner: object, call: () => Promise<T>): Promise<T> {
+  const result = (turns.get(owner) ?? Promise.resolve()).then(call);
+  turns.set(owner, result.then(ignore, ignore));
+  return result;
+}
 
 export function queryIfOpen(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
-  const { connection, dialect } = tx;
-  const start = (): Promise<SqlResult> => (dialect === 'mysql' ? askThenSend : send)(tx, sql, values);
-  const result = (turns.get(connection) ?? Promise.resolve()).then(start);
-  turns.set(connection, result.then(ignore, ignore));
-  return result;
+  return inTurn(tx.connection, () => (tx.dialect === 'mysql' ? askThenSend : send)(tx, sql, values));
 }
 
 function send(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
