@@ -81,7 +81,8 @@ export function interceptCalls<Tx, Instance extends AnyAxios>(
     throw error as Error;
   }
 
-  axios.interceptors.request.use(wrapAdapter, null, { synchronous: true });
+  // Not `synchronous`: older releases then skip the response interceptors when dispatch throws.
+  axios.interceptors.request.use(wrapAdapter);
   axios.interceptors.response.use(null, poison);
   return instance;
 }
