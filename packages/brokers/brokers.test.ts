@@ -13,6 +13,8 @@ test.each([
   ['amqps://user:hunter2@rabbit.test', 'RabbitMQ at rabbit.test'],
   ['kafka://user:hunter2@a.test:9092,[::1]:9093?partitions=3', 'Kafka at a.test:9092, [::1]:9093'],
   ['kafkas://a.test', 'Kafka at a.test'],
+  ['rocketmq://user:hunter2@a.test:8081', 'RocketMQ at a.test:8081'],
+  ['rocketmqs://user:hunter2@a.test:8081', 'RocketMQ at a.test:8081'],
 ])('%s is labelled without its password', (url, label) => {
   expect(transportAt(url).label).toBe(label);
 });

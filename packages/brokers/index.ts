@@ -10,6 +10,7 @@ const TRANSPORTS = new Map<string, (options: { url: string }) => MessageTranspor
   ['kafka', kafka],
   ['kafkas', kafka],
   ['rocketmq', rocketmq],
+  ['rocketmqs', rocketmq],
 ]);
 
 /** The transport that a URL names. It does not connect, or load the broker's client library. */
