@@ -8,7 +8,7 @@ interface Modules {
   'core/ids': typeof import('../packages/core/ids.js');
   'messaging/index': typeof import('../packages/messaging/index.js');
   'runtime/barrier/barrier': typeof import('../packages/runtime/barrier/barrier.js');
-  'runtime/database/knex': typeof import('../packages/runtime/database/knex.js');
+  'runtime/database/knex/index': typeof import('../packages/runtime/database/knex/index.js');
   'runtime/index': typeof import('../packages/runtime/index.js');
 }
 

@@ -1,16 +1,12 @@
-import { BackgroundJob } from '../core/background-job.js';
+import type { BackgroundJob } from '../core/background-job.js';
 import { settlesWithin } from '../core/environment.js';
 import { messageOf, TercetError } from '../core/errors.js';
-import { jitter } from '../core/retry.js';
-import { purgeBranches } from './barrier/purge.js';
+import { startPurging } from './barrier/purge.js';
 import { setUpDatabase } from './barrier/set-up.js';
 import type { SqlRunner } from './database/port.js';
 import type { Worker } from './phase-two/worker.js';
 import type { Service, Storage } from './service.js';
 
-const PURGE_INTERVAL_MAX_MS = 60_000;
-/** Between batches, so that live work never waits long behind a purge. */
-const PURGE_PAUSE_MS = 20;
 const UPKEEP_TIMEOUT_MS = 30_000;
 
 export interface Participation<Tx> {
@@ -71,23 +67,13 @@ export class Lifecycle<Tx> {
 
   #startPurge(storage: Storage<Tx>): void {
     const { link, environment, timings } = this.#service;
-    const intervalMs = (): number => jitter(Math.min(timings.retentionMs, PURGE_INTERVAL_MAX_MS), environment.random);
-    let cursor: string | undefined;
-    this.#purge = new BackgroundJob('purge barrier rows', environment, async () => {
-      cursor = await purgeBranches(
-        {
-          dialect: storage.runner.database.dialect,
-          logId: link.logId,
-          retentionMs: timings.retentionMs,
-          run: (work) => this.#upkeep(storage, work),
-          unfinished: async (transactionIds) =>
-            (await link.request({ op: 'unfinished', transactionIds })).transactionIds,
-        },
-        cursor ?? '',
-      );
-      return cursor === undefined ? intervalMs() : PURGE_PAUSE_MS;
-    });
-    this.#purge.start(intervalMs());
+    this.#purge = startPurging('purge barrier rows', environment, timings.retentionMs, () => ({
+      dialect: storage.runner.database.dialect,
+      logId: link.logId,
+      retentionMs: timings.retentionMs,
+      run: (work) => this.#upkeep(storage, work),
+      unfinished: async (transactionIds) => (await link.request({ op: 'unfinished', transactionIds })).transactionIds,
+    }));
   }
 
   #upkeep<T>({ runner }: Storage<Tx>, work: (sql: SqlRunner) => Promise<T>): Promise<T> {

@@ -7,7 +7,7 @@ import type { Transport } from '../core/transport.js';
 import type { Credentials } from '../protocol/credentials.js';
 import { grpcTransport } from '../protocol/grpc-transport.js';
 import type { ContextStoreFactory } from './context-store.js';
-import { isKnex, knexDatabase } from './database/knex.js';
+import { isKnex, knexDatabase } from './database/knex/index.js';
 import type { Database } from './database/port.js';
 import type { EncryptionOptions } from './encryption.js';
 import { checkFlag, checkFunction, checkOptionNames } from './options.js';

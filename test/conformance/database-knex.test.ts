@@ -3,7 +3,7 @@ import mysql from 'mysql2';
 import pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { classifyFailure } from '../../packages/runtime/database/failures.js';
-import { isKnex, knexDatabase } from '../../packages/runtime/database/knex.js';
+import { isKnex, knexDatabase } from '../../packages/runtime/database/knex/index.js';
 import { describeEngines, openKnex } from '../support/databases.js';
 import { type DatabaseUnderTest, describeDatabase } from './database.js';
 import { bump, Fixture, LONG_WAITS, note, rejectionOf, rowsOf } from './database-fixture.js';

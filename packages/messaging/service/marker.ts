@@ -1,19 +1,15 @@
 // Ties a message that a broker holds back to a local transaction. It knows nothing of who holds the message.
-import { BackgroundJob } from '../../core/background-job.js';
+import type { BackgroundJob } from '../../core/background-job.js';
 import { messageOf, TercetError } from '../../core/errors.js';
 import { newTransactionId } from '../../core/ids.js';
-import { jitter } from '../../core/retry.js';
 import type { BranchRef } from '../../runtime/barrier/barrier.js';
-import { purgeBranches } from '../../runtime/barrier/purge.js';
+import { startPurging } from '../../runtime/barrier/purge.js';
 import type { Lane } from '../../runtime/database/admission.js';
 import type { LocalTransaction } from '../../runtime/database/port.js';
 import type { Service, Storage } from '../../runtime/service.js';
 
 /** No branch of a transaction has this position. */
 const POSITION = 'message';
-
-const PURGE_INTERVAL_MAX_MS = 60_000;
-const PURGE_PAUSE_MS = 20;
 
 export interface MarkerHolder {
   /**
@@ -88,24 +84,14 @@ export class Markers<Tx> {
   /** Purges markers that are older than `retentionMs`, until it is stopped. */
   startPurge(): BackgroundJob {
     const { environment, timings } = this.#service;
-    const intervalMs = (): number => jitter(Math.min(timings.retentionMs, PURGE_INTERVAL_MAX_MS), environment.random);
-    let cursor: string | undefined;
-    const job = new BackgroundJob('purge message markers', environment, async () => {
-      cursor = await purgeBranches(
-        {
-          dialect: this.#storage.runner.database.dialect,
-          logId: this.#holder.name(),
-          // The marker that refuses a late transaction must outlast that transaction's time limit.
-          retentionMs: Math.max(timings.retentionMs, 2 * timings.timeoutMs),
-          run: (work) => this.#run('try', 'The purge of message markers', work),
-          unfinished: this.#holder.undecided,
-        },
-        cursor ?? '',
-      );
-      return cursor === undefined ? intervalMs() : PURGE_PAUSE_MS;
-    });
-    job.start(intervalMs());
-    return job;
+    return startPurging('purge message markers', environment, timings.retentionMs, () => ({
+      dialect: this.#storage.runner.database.dialect,
+      logId: this.#holder.name(),
+      // The marker that refuses a late transaction must outlast that transaction's time limit.
+      retentionMs: Math.max(timings.retentionMs, 2 * timings.timeoutMs),
+      run: (work) => this.#run('try', 'The purge of message markers', work),
+      unfinished: this.#holder.undecided,
+    }));
   }
 
   #branch(id: string): BranchRef {

@@ -1,9 +1,15 @@
+import { BackgroundJob } from '../../core/background-job.js';
+import type { Environment } from '../../core/environment.js';
 import { transactionIdPrefix } from '../../core/ids.js';
+import { jitter } from '../../core/retry.js';
 import type { Dialect, SqlRunner } from '../database/port.js';
 import { anyOf, keyOf } from './barrier.js';
 import { DIALECT_SQL } from './dialects.js';
 
 export const PURGE_BATCH = 200;
+const PURGE_INTERVAL_MAX_MS = 60_000;
+/** Between batches, so that live work never waits long behind a purge. */
+const PURGE_PAUSE_MS = 20;
 
 export interface PurgePorts {
   readonly dialect: Dialect;
@@ -11,6 +17,23 @@ export interface PurgePorts {
   readonly retentionMs: number;
   run<T>(work: (sql: SqlRunner) => Promise<T>): Promise<T>;
   unfinished(transactionIds: string[]): Promise<readonly string[]>;
+}
+
+/** Purges pass after pass, until it is stopped. `ports` is asked afresh for each. */
+export function startPurging(
+  name: string,
+  environment: Environment,
+  retentionMs: number,
+  ports: () => PurgePorts,
+): BackgroundJob {
+  const intervalMs = (): number => jitter(Math.min(retentionMs, PURGE_INTERVAL_MAX_MS), environment.random);
+  let cursor: string | undefined;
+  const job = new BackgroundJob(name, environment, async () => {
+    cursor = await purgeBranches(ports(), cursor ?? '');
+    return cursor === undefined ? intervalMs() : PURGE_PAUSE_MS;
+  });
+  job.start(intervalMs());
+  return job;
 }
 
 /**

@@ -1,1 +1,0 @@
-export { isKnex, knexDatabase } from './knex/index.js';
