@@ -1,15 +1,19 @@
 """What the conformance runner does not reach."""
 
+import os
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import copy_context
+from pathlib import Path
 
 import pytest
 from small_bank import Bank
 from support import WAIT_SECONDS, raises, until
 
-from tercet import Tx
+from tercet import Database, PermanentError, Tercet, Tx
+from tercet.v1 import coordinator_pb2 as pb
 
 
 def test_arguments_by_name_and_by_position_are_one_redelivery(bank: Bank) -> None:
@@ -109,3 +113,25 @@ def test_stop_refuses_new_work_and_waits_for_the_old(bank: Bank) -> None:
     with ThreadPoolExecutor() as pool:
         bank.tercet.transaction(body, key="k")
     assert bank.books()[0] == 70
+
+
+def test_a_permanent_error_flags_the_transaction_stuck(bank: Bank) -> None:
+    def refuse(_: Tx) -> None:
+        raise PermanentError("The account is closed.")
+
+    bank.after["confirm"] = refuse
+    bank.tercet.transaction(lambda: bank.debit(30), key="k")
+    request = pb.StatusRequest(ref=pb.Ref(key="k"), service=bank.name)
+    until(lambda: bank.tercet._connection.ask(pb.Question(status=request)).status.state.stuck)
+
+
+def test_the_tables_can_be_left_to_migrations(tmp_path: Path) -> None:
+    def start(*, create_tables: bool) -> None:
+        db = Database.sqlite(tmp_path / "own.db")
+        with Tercet(service="own", coordinator=os.environ["TERCET_COORDINATOR"], db=db, create_tables=create_tables):
+            pass
+
+    with pytest.raises(sqlite3.OperationalError, match="tercet_database"):
+        start(create_tables=False)
+    start(create_tables=True)
+    start(create_tables=False)

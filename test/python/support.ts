@@ -8,8 +8,8 @@ import { TestProcess } from '../support/process.js';
 
 export const SLOW = { timeout: 300_000 };
 
-/** Keeps compiled files out of the checkout, and loopback requests away from any proxy. */
-export const PYTHON_ENV = { PYTHONDONTWRITEBYTECODE: '1', no_proxy: LOOPBACK };
+/** Keeps loopback requests away from any proxy. */
+export const PYTHON_ENV = { no_proxy: LOOPBACK };
 
 /** Call it in a suite. The path is there once its tests run. */
 export function usePython(): { path: string } {
