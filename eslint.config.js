@@ -11,6 +11,7 @@ const PACKAGES = [
   'brokers',
   'integrations',
   'testing',
+  'conformance',
   'examples',
 ];
 
@@ -126,6 +127,15 @@ export default defineConfig(
       regex: `${relativePathInto(['runtime', 'messaging'])}|^tercet$`,
       message: 'runtime and coordinator never import each other: share it through core or protocol.',
     },
+  ]),
+  restrictImports('conformance', [
+    {
+      regex: `${relativePathInto(['runtime', 'messaging'])}|^tercet$`,
+      message: 'The runner judges participants, so it shares no code with ours.',
+    },
+  ]),
+  restrictImports('integrations', [
+    { regex: `${relativePathInto(['coordinator'])}|^tercet/coordinator$`, message: 'integrations run in services.' },
   ]),
   restrictImports('examples', [
     {

@@ -156,7 +156,7 @@ export function reasonFor({ error, action }: Failure, { service, transactionId }
 }
 
 export function timeoutError({ service, transactionId }: Membership, what: string, action?: string): TercetError {
-  const message = `${what} was still running at the deadline. Make it faster, or raise timeoutMs. A handler that queries the knex instance instead of tercet.tx can wait on itself.`;
+  const message = `${what} was still running at the deadline. Make it faster, or raise timeoutMs. A handler that queries db instead of tercet.tx can wait on itself.`;
   return cancelledError(transactionId, {
     kind: 'timeout',
     service,

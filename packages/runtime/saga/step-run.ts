@@ -165,7 +165,7 @@ export class StepRun<Tx> {
 
   #overdue(): TercetError {
     const { transactionId, timeoutMs } = this.#job.work;
-    const message = `${this.#what} was still running at the saga's deadline, or after the ${timeoutMs} ms that one run may take. A step that queries the knex instance instead of its tx can wait on itself.`;
+    const message = `${this.#what} was still running at the saga's deadline, or after the ${timeoutMs} ms that one run may take. A step that queries db instead of its tx can wait on itself.`;
     return new TercetError('UNAVAILABLE', message, { transactionId });
   }
 }
