@@ -85,7 +85,7 @@ export class Coordinator implements Transport {
     return this.#changes.take(() => this.#shutDown());
   }
 
-  /** Not for direct use: `Tercet` calls it when given this coordinator. */
+  /** @internal `Tercet` calls it when given this coordinator. */
   connect(receiver: Receiver<CoordinatorFrame>): Channel<ParticipantFrame> {
     return this.#engine.connect(receiver);
   }

@@ -19,6 +19,6 @@ export interface Receiver<Incoming> {
 export interface Transport {
   /** Names the coordinator in messages. */
   readonly label: string;
-  /** Frames can be sent at once: they wait for the connection. */
+  /** @internal Frames can be sent at once: they wait for the connection. */
   connect(receiver: Receiver<CoordinatorFrame>): Channel<ParticipantFrame>;
 }

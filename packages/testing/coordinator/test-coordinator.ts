@@ -99,7 +99,7 @@ export class TestCoordinator implements Transport {
     await this.#rig.engine.stop();
   }
 
-  /** Not for direct use: `Tercet` calls it when given this coordinator. */
+  /** @internal `Tercet` calls it when given this coordinator. */
   connect(receiver: Receiver<CoordinatorFrame>): Channel<ParticipantFrame> {
     if (this.#stopped) throw stoppedError();
     return new Wire(this.#rig, receiver);
