@@ -80,7 +80,7 @@ test('mistakes in the options are named', async () => {
   const check = debitCheck(await openAccount());
   const refusals: [object, string][] = [
     [{ sample: [] }, 'has no option "sample"'],
-    [{ samples: [70, 30] }, 'a list of lists of arguments'],
+    [{ samples: [[70], 30] }, 'samples[1] must be a list of arguments'],
     [{ samples: [] }, 'a list of lists of arguments'],
     [{ reset: undefined }, 'reset must be a function'],
     [{ transactions: 0 }, 'transactions must be a whole number'],

@@ -54,6 +54,13 @@ describeEngines('the checker', (engine) => {
   });
 });
 
+test("a confirm that clears another's reservation is not blamed on the cancel alone", async () => {
+  const check = debitCheck(await openAccount(), () => ({ confirm: (tx) => tx('account').update({ frozen: 0 }) }));
+  const failure = await failureOf(check);
+  expect(failure.steps).toEqual(['T1 try debit(70)', 'T2 try debit(30)', 'T1 confirm', 'T2 cancel']);
+  expect(failure.message).toContain('Either the confirm or the cancel');
+});
+
 test('a try that checks but does not reserve', async () => {
   const failure = await failureOf(
     debitCheck(await openAccount(), () => ({

@@ -20,6 +20,10 @@ const BORROWED =
   'A try succeeded only because of another that was later cancelled, so that one gave away too early what it could not take back. ' +
   'A try should only reserve. Leave it to the confirm to make anything available.';
 
+const CONFIRM_OR_CANCEL =
+  "Either the confirm or the cancel disturbs the other transaction's reservation: it sets a value outright, or its condition matches rows that are not its own. " +
+  "Make each change only its own try's amount and rows.";
+
 export function likelyCause({ kind, at, expected }: Violation): string {
   const { steps, observations, standings } = at;
   if (kind === 'handler-hangs') {
@@ -50,6 +54,7 @@ export function likelyCause({ kind, at, expected }: Violation): string {
   }
   switch (kind) {
     case 'try-not-undone':
+      if (steps.some((step) => step.kind === 'confirm')) return CONFIRM_OR_CANCEL;
       return overlaps
         ? "The cancel disturbs another transaction's work. It restores a value that the try saw, or its condition matches rows that are not its own. Reverse only this try's change: add back its amount, and delete by its own key."
         : 'The cancel does not reverse all that the try did. Compare the two at the differences above.';

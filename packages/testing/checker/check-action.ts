@@ -79,8 +79,11 @@ function boundsOf<Args extends unknown[], State>(options: CheckOptions<Args, Sta
   const { transactions = 2, crashes = 1, sequencesMax = 5_000 } = options;
   for (const name of ['start', 'reset', 'state'] as const) checkFunction(name, options[name]);
   if (invariant !== undefined) checkFunction('invariant', invariant);
-  if (!Array.isArray(samples) || samples.length === 0 || !samples.every(Array.isArray)) {
+  if (!Array.isArray(samples) || samples.length === 0) {
     throw invalid('samples', samples, "a list of lists of arguments, such as [['A', 70], ['A', 30]]");
+  }
+  for (const [index, sample] of samples.entries()) {
+    if (!Array.isArray(sample)) throw invalid(`samples[${index}]`, sample, "a list of arguments, such as ['A', 70]");
   }
   if (typeof meanwhile !== 'object' || meanwhile === null) throw invalid('meanwhile', meanwhile, 'functions by name');
   for (const change of Object.values(meanwhile)) checkFunction('Each entry of meanwhile', change);
