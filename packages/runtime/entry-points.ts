@@ -69,7 +69,7 @@ export async function callAction<Tx>(
   }
   if (scope) return await new Try(service, storage, action, scope).run(() => encodeArguments(service, action, args));
   if (!options.root) {
-    const message = `${name} was called outside a transaction. Wrap the call in tercet.transaction(), or in tercet.join() in a request handler, whose caller must use tercet.fetch() or tercet.call().`;
+    const message = `${name} was called outside a transaction. If another service asked for it, the route must join (tercet.join(), joined(), @Join() or config.tercet), and the caller must send the header (tercet.fetch(), tercet.call(), or an interceptor whose hosts name this service). Otherwise wrap the call in tercet.transaction().`;
     throw new TercetError('NO_TRANSACTION', message);
   }
   const encoded = encodeArguments(service, action, args);
