@@ -1,4 +1,5 @@
 import type { Database } from '../runtime/database/port.js';
+import type { TransactorHost } from '../runtime/database/driver/adapter.js';
 import { anotherDatabase, notATransaction } from '../runtime/database/driver/adopt.js';
 import { ignore } from '../runtime/database/driver/session.js';
 import { databaseOn, type Lease, refusal } from './data-layer/database.js';
@@ -25,6 +26,7 @@ interface Session {
 interface Inner {
   readonly session: Session;
   readonly rollback?: unknown;
+  transaction: (work: (tx: Inner) => unknown) => unknown;
 }
 
 interface Sqlite {
@@ -65,13 +67,17 @@ export function drizzleDatabase<Db extends AnyDrizzle>(db: Db): Database<Drizzle
   const endings = pool && watchTransactions(session);
 
   return databaseOn<Inner>({
+    source: session,
     dialect: pool?.dialect ?? 'sqlite',
     poolSize: pool?.size ?? 1,
     async acquire() {
       const bind = await unboundTransaction(session);
       return {
         ...(await (pool ? takeFrom(pool) : reopen(sqlite))),
-        transactor: (guarded) => bind(pool?.dialect === 'mysql' ? promiseApiOf(guarded) : guarded),
+        transactor(guarded, host) {
+          const tx = bind(pool?.dialect === 'mysql' ? promiseApiOf(guarded) : guarded);
+          return pool ? tx : refuseAsyncNesting(tx, host);
+        },
       };
     },
     targetOf: (tx) => connectionOf(tx?.session?.client, pool),
@@ -117,12 +123,31 @@ async function reopen(own: Sqlite): Promise<Lent> {
   }
 }
 
+/** On SQLite, Drizzle releases a savepoint as soon as the callback returns, so a later failure would undo nothing. */
+function refuseAsyncNesting(tx: Inner, host: TransactorHost): Inner {
+  const nest = tx.transaction.bind(tx);
+  tx.transaction = (work) =>
+    nest((nested) => {
+      const result = work(refuseAsyncNesting(nested, host));
+      if (!(result instanceof Promise)) return result;
+      result.catch(ignore);
+      const error = refusal(
+        "On SQLite, the callback of Drizzle's tx.transaction() must not be async. Use .run() in it.",
+      );
+      host.gate.fail(error);
+      throw error;
+    });
+  return tx;
+}
+
 /** Has Drizzle make a transaction object, so that no driver's module need be imported, and gives it a client later. */
 async function unboundTransaction(shared: Session): Promise<(client: object) => Inner> {
   const session = Object.create(shared) as Session;
   Object.assign(session, { client: IDLE_CLIENT, logger: { logQuery: ignore } });
   const { transaction } = Object.getPrototypeOf(shared) as { transaction: Session['transaction'] };
   const tx = (await transaction.call(session, (made) => made)) as Inner;
+  // On any other session its statements would go to the idle client, and seem to succeed.
+  if (tx?.session !== session) throw refusal('This version or driver of Drizzle is not supported. Use 0.45.');
   return (client) => (Object.assign(session, { client, logger: shared.logger }), tx);
 }
 

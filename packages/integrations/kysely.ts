@@ -1,10 +1,12 @@
 import {
   CompiledQuery,
   type DatabaseConnection,
-  type Kysely,
+  DummyDriver,
+  Kysely,
   type KyselyProps,
   type QueryResult,
   Transaction,
+  type TransactionBuilder,
 } from 'kysely';
 import { refuseToEnd, type TransactorHost } from '../runtime/database/driver/adapter.js';
 import { anotherDatabase, ended, notATransaction } from '../runtime/database/driver/adopt.js';
@@ -31,7 +33,12 @@ const behind = new WeakMap<DatabaseConnection, object>();
  * const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
  * const tercet = new Tercet({ service: 'stock', coordinator, db: kyselyDatabase(db, { pool }) });
  */
-export function kyselyDatabase<DB>(db: Kysely<DB>, options: KyselyOptions): Database<Transaction<DB>> {
+export function kyselyDatabase<DB>(
+  kysely: { transaction(): TransactionBuilder<DB> },
+  options: KyselyOptions,
+): Database<Transaction<DB>> {
+  // From the whole of a subclass of Kysely, TypeScript would infer another DB.
+  const db = kysely as Kysely<DB>;
   if (typeof db?.getExecutor !== 'function' || db.isTransaction) {
     throw refusal('kyselyDatabase() takes a Kysely instance, and not a transaction.');
   }
@@ -43,15 +50,18 @@ export function kyselyDatabase<DB>(db: Kysely<DB>, options: KyselyOptions): Data
       "kyselyDatabase() needs what Kysely's dialect was given: { pool } of pg or mysql2, or { database } of better-sqlite3.",
     );
   }
+  let versionChecked: Promise<void> | undefined;
   const divert = diverter(pool ? 'query' : 'prepare');
   const find = (connection: DatabaseConnection, otherwise: () => Error): Promise<object> =>
     findBehind(connection, pool?.connections() ?? [database!], divert, otherwise);
 
   return databaseOn<Transaction<DB>>({
+    source: given ?? database!,
     dialect: pool?.dialect ?? 'sqlite',
     poolSize: pool?.size ?? 1,
-    acquire: () =>
-      new Promise((resolve, reject) => {
+    async acquire() {
+      await (versionChecked ??= checkVersion(db));
+      return new Promise((resolve, reject) => {
         const lend = async (own: DatabaseConnection): Promise<void> => {
           const connection = await find(own, () => new Error("kyselyDatabase() was not given the dialect's own pool"));
           await new Promise<void>((release) => {
@@ -65,7 +75,8 @@ export function kyselyDatabase<DB>(db: Kysely<DB>, options: KyselyOptions): Data
           });
         };
         db.getExecutor().provideConnection(lend).catch(reject);
-      }),
+      });
+    },
     targetOf: (tx) => behind.get(peek(tx).connection as DatabaseConnection),
     usersTransaction(tx) {
       if (tx?.isTransaction !== true) throw notATransaction('db.transaction()');
@@ -100,6 +111,16 @@ function peek<DB>(tx: Transaction<DB>): { open: boolean; connection?: DatabaseCo
     seen.open = false;
   }
   return seen;
+}
+
+/** Kysely does not tell its version, so this runs a transaction that reaches no database. */
+async function checkVersion<DB>(db: Kysely<DB>): Promise<void> {
+  const driver = new DummyDriver();
+  const connection = await driver.acquireConnection();
+  const executor = db.getExecutor().withConnectionProvider({ provideConnection: (use) => use(connection) });
+  const idle = new Kysely<DB>({ executor, driver, dialect: {}, config: {} } as unknown as KyselyProps);
+  if (!peek(await idle.transaction().execute((tx) => Promise.resolve(tx))).open) return;
+  throw refusal('This Kysely lets a transaction write after it has ended. Upgrade to 0.28.18 or later.');
 }
 
 /** Sees which of the driver's connections a statement goes to. */

@@ -7,7 +7,13 @@ import { checkOptionNames } from '../runtime/options.js';
 import { databaseOn, refusal } from './data-layer/database.js';
 import { PRISMA_DRIVERS } from './data-layer/prisma-drivers.js';
 import { type AdapterFactory, tapAdapters } from './data-layer/prisma-tap.js';
-import { type Client, scopeOf, unboundTransaction, watchTransactions } from './data-layer/prisma-transactions.js';
+import {
+  type Client,
+  refuseBatches,
+  scopeOf,
+  unboundTransaction,
+  watchTransactions,
+} from './data-layer/prisma-transactions.js';
 
 /** The options of `prismaDatabase`. */
 export interface PrismaOptions {
@@ -21,22 +27,27 @@ export interface PrismaClientOf<Tx> {
 }
 
 interface Inner extends Client {
+  readonly _clientVersion?: string;
   readonly _engineConfig?: { adapter?: AdapterFactory; transactionOptions: { isolationLevel?: string } };
 }
 
 const guardedConnections = new WeakMap<object, object>();
 
+const guardedConnectionOf = (tx: unknown): object | undefined =>
+  guardedConnections.get(scopeOf(tx)?.scopeState as object);
+
 /**
- * The `db` of a service on Prisma 7. Handlers get your client's interactive transaction, which the barrier, the
- * outbox and the inbox share. Prisma's `timeout` and `maxWait` do not apply to it.
+ * The `db` of a service on Prisma 7.5 or later. Handlers get your client's interactive transaction, which the barrier,
+ * the outbox and the inbox share. Prisma's `timeout` and `maxWait` do not apply to it.
  *
- * @throws `INVALID_ARGUMENT` unless the client is on Prisma's adapter for `pg`, `mariadb` or `better-sqlite3`.
+ * @throws `INVALID_ARGUMENT` unless the client is recent enough, and on Prisma's adapter for `pg`, `mariadb` or `better-sqlite3`.
  * @example
  * const tercet = new Tercet({ service: 'orders', coordinator, db: prismaDatabase(prisma) });
  */
 export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOptions = {}): Database<Tx> {
   checkOptionNames('prismaDatabase()', options, ['poolSize']);
   const client = Object(prisma) as Inner;
+  checkVersion(client._clientVersion);
   const factory = client._engineConfig?.adapter;
   const driver = PRISMA_DRIVERS.get(factory?.adapterName);
   if (!factory || !driver || scopeOf(client)) {
@@ -49,8 +60,10 @@ export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOp
   // Each transaction reports it.
   tapped.catch(ignore);
   const open = watchTransactions(client._engine, tapped);
+  refuseBatches(client, (tx) => guardedConnectionOf(tx) !== undefined);
 
   return databaseOn<Tx>({
+    source: client._engine,
     dialect: driver.dialect,
     poolSize,
     isolation: client._engineConfig?.transactionOptions.isolationLevel,
@@ -74,7 +87,7 @@ export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOp
         },
       };
     },
-    targetOf: (tx) => guardedConnections.get(scopeOf(tx)?.scopeState as object),
+    targetOf: guardedConnectionOf,
     usersTransaction(tx) {
       const scope = scopeOf(tx);
       if (!scope) throw notATransaction('prisma.$transaction()');
@@ -89,4 +102,12 @@ export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOp
       };
     },
   });
+}
+
+/** Before 7.5, a transaction's client does not say which transaction it is in. */
+function checkVersion(version: string | undefined): void {
+  if (version === undefined || version.localeCompare('7.5', 'en', { numeric: true }) >= 0) return;
+  throw refusal(
+    `prismaDatabase() needs Prisma 7.5 or later, and this client is ${version}. Upgrade, and generate it again.`,
+  );
 }

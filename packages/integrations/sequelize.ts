@@ -1,29 +1,18 @@
 import type { Sequelize, Transaction } from 'sequelize';
-import { refuseToEnd, type TransactorHost } from '../runtime/database/driver/adapter.js';
 import { anotherDatabase, notATransaction } from '../runtime/database/driver/adopt.js';
 import type { Database } from '../runtime/database/port.js';
-import { afterOutcome, databaseOn, refusal } from './data-layer/database.js';
-
-/** What Sequelize's types leave out of a transaction. */
-interface Inner extends Transaction {
-  readonly sequelize: Sequelize;
-  readonly connection: object;
-  readonly parent?: Inner;
-  readonly savepoints: Inner[];
-  readonly _afterCommitHooks: ((tx: Transaction) => unknown)[];
-  finished?: 'commit' | 'rollback';
-  prepareEnvironment(hasCallback: boolean): Promise<void>;
-}
+import { databaseOn, refusal } from './data-layer/database.js';
+import { bind, type Inner, type Namespace, withCls } from './data-layer/sequelize-transactions.js';
 
 interface Settings {
   config: { pool: { max: number } };
   options: { isolationLevel?: string };
-  constructor: { Transaction: new (sequelize: Sequelize, options: object) => Inner };
+  constructor: { Transaction: new (sequelize: Sequelize, options: object) => Inner; _cls?: Namespace };
 }
 
 /**
  * The `db` of a service on Sequelize. Handlers get a `Transaction`, which the barrier, the outbox and the inbox
- * share. Pass it to every query, as `{ transaction: tercet.tx }`.
+ * share. Pass it to every query, as `{ transaction: tercet.tx }`, unless you use `Sequelize.useCLS`.
  *
  * @throws `INVALID_ARGUMENT` unless its dialect is `postgres` or `mysql`.
  * @example
@@ -38,7 +27,8 @@ export function sequelizeDatabase(sequelize: Sequelize): Database<Transaction> {
   const { config, options, constructor } = sequelize as unknown as Settings;
   const { connectionManager } = sequelize;
 
-  return databaseOn<Transaction>({
+  const database = databaseOn<Transaction>({
+    source: sequelize,
     dialect,
     poolSize: config.pool.max,
     isolation: options.isolationLevel,
@@ -65,27 +55,5 @@ export function sequelizeDatabase(sequelize: Sequelize): Database<Transaction> {
       };
     },
   });
-}
-
-function bind(tx: Inner, connection: object, host: TransactorHost): Transaction {
-  const refuse = (): Promise<never> => refuseToEnd(host);
-  watchNested(tx, host);
-  afterOutcome(host, async (committed) => {
-    tx.finished = committed ? 'commit' : 'rollback';
-    if (committed) for (const hook of tx._afterCommitHooks) await hook.call(tx, tx);
-  });
-  return Object.assign(tx, { connection, commit: refuse, rollback: refuse });
-}
-
-/** Only those with a callback have to end: Sequelize itself leaves others open, as in `findOrCreate`. */
-function watchNested({ savepoints }: Inner, host: TransactorHost): void {
-  savepoints.push = (nested: Inner) => {
-    const prepare = nested.prepareEnvironment.bind(nested);
-    nested.prepareEnvironment = (hasCallback) => {
-      if (hasCallback) host.savepointOpened({ isCompleted: () => nested.finished !== undefined });
-      return prepare(hasCallback);
-    };
-    watchNested(nested, host);
-    return Array.prototype.push.call(savepoints, nested);
-  };
+  return withCls(database, () => constructor._cls);
 }

@@ -42,6 +42,7 @@ export function typeormDatabase(dataSource: DataSource): Database<EntityManager>
   if (dialect === 'sqlite') takeTurns(dataSource);
 
   return databaseOn<EntityManager>({
+    source: dataSource,
     dialect,
     poolSize: (dialect === 'postgres' ? extra?.max : extra?.connectionLimit) || poolSize || DEFAULT_POOL_SIZE,
     isolation: isolationLevel,

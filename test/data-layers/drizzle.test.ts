@@ -8,7 +8,8 @@ import { integer, pgTable } from 'drizzle-orm/pg-core';
 import { integer as sqliteInteger, sqliteTable } from 'drizzle-orm/sqlite-core';
 import pg from 'pg';
 import { drizzleDatabase } from 'tercet/drizzle';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { LONG_WAITS } from '../conformance/database-fixture.js';
 import { dialectOf, type LayerUnderTest, mysqlPool, pgPool, sqliteFile, sqlSavepoint } from './layer.js';
 import { describeLayer } from './service.js';
 
@@ -61,6 +62,7 @@ function make(url: string, poolSize: number) {
     },
     insertNote: async (tx, id) => tx.insert(schema.note).values({ id }),
     notATransaction: db,
+    adaptAgain: () => drizzleDatabase(db),
   };
   return { ...layer, db, schema, logged };
 }
@@ -70,6 +72,16 @@ describeLayer<Tx, ReturnType<typeof make>>(make, { synchronousOnSqlite: true }, 
     const { transaction, insertNote, logged } = open();
     await expect(transaction(({ tx }) => insertNote(tx, 1).then(() => tx.rollback()))).rejects.toThrow('Rollback');
     expect([logged, await fixture.notes()]).toEqual([[expect.stringMatching(/^insert into/)], []]);
+  });
+
+  test('a Drizzle that gives each transaction a session of its own is refused', async () => {
+    const { db, database } = open();
+    const sessions = Object.getPrototypeOf(db.session);
+    const begin = sessions.transaction;
+    vi.spyOn(sessions, 'transaction').mockImplementationOnce(function (this: object, work: unknown) {
+      return begin.call(Object.create(this), work);
+    });
+    await expect(database.transaction(async () => {}, LONG_WAITS)).rejects.toThrow(/of Drizzle is not supported/);
   });
 
   if (engine === 'mysql')
@@ -95,6 +107,18 @@ describeLayer<Tx, ReturnType<typeof make>>(make, { synchronousOnSqlite: true }, 
       await expect(insertNote(db, 2)).rejects.toMatchObject({ code: 'SQLITE_BUSY' });
     });
     expect(await fixture.notes()).toEqual([1]);
+  });
+
+  test('a nested transaction that is async, and so cannot be undone, fails the handler', async () => {
+    const { transaction, insertNote } = open();
+    const undone = (inner: Tx) => insertNote(inner, 1).then(() => inner.rollback());
+    for (const work of [undone, (inner: Tx) => void inner.transaction(undone).catch(() => {})]) {
+      const outcome = transaction(async ({ tx }) => {
+        await (async () => tx.transaction(work))().catch(() => {});
+      });
+      await expect(outcome).rejects.toThrow(/must not be async/);
+    }
+    expect(await fixture.notes()).toEqual([]);
   });
 
   test('a synchronous transaction cannot be adopted', () => {

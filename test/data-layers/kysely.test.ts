@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import {
   CamelCasePlugin,
   CompiledQuery,
@@ -61,6 +62,7 @@ function make(url: string, poolSize: number) {
     },
     insertNote: (tx, id) => tx.insertInto('note').values({ id }).execute(),
     notATransaction: db,
+    adaptAgain: () => kyselyDatabase(db, options),
   };
   return { ...layer, db, logged };
 }
@@ -96,6 +98,23 @@ describeLayer<Tx, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => 
     const outcome = kyselyDatabase(open().db, other.options).transaction(async () => {}, LONG_WAITS);
     await expect(outcome).rejects.toThrow(/not given the dialect's own pool/);
   });
+
+  if (engine === 'postgres')
+    test('a cursor that comes too late gets its error, as it would from pg', async () => {
+      /** As much of pg-cursor as a cursor needs that is never sent. */
+      class Cursor extends EventEmitter {
+        handleError!: (error: Error) => void;
+        readonly submit = () => {};
+        readonly read = () => new Promise<never>((_, reject) => (this.handleError = reject));
+        readonly close = () => Promise.resolve();
+      }
+      const { pool, close } = pgPool(fixture.url, 1);
+      onTestFinished(close);
+      const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool, cursor: Cursor as never }) });
+      const tx = await kyselyDatabase(db, { pool }).transaction(async ({ tx }) => tx, LONG_WAITS);
+      const rows = tx.selectFrom('counter').selectAll().stream();
+      await expect(rows.next()).rejects.toMatchObject({ code: 'TRANSACTION_CLOSED' });
+    });
 
   // PostgreSQL's streams need a cursor package.
   if (engine !== 'postgres')

@@ -2,6 +2,7 @@
 import Sqlite from 'better-sqlite3';
 import mysql from 'mysql2';
 import pg from 'pg';
+import type { Database } from '../../packages/runtime/database/port.js';
 import type { DatabaseUnderTest } from '../conformance/database.js';
 import type { Engine } from '../support/databases.js';
 
@@ -15,6 +16,8 @@ export interface LayerUnderTest<Tx> extends DatabaseUnderTest<Tx> {
   readonly insertNote: (tx: Tx, id: number) => Promise<unknown>;
   /** Something of the library's that can run queries, and is no transaction. */
   readonly notATransaction: unknown;
+  /** Another adapter on the same object of the library's. */
+  readonly adaptAgain: () => Database<Tx>;
 }
 
 export type MakeLayer<Tx> = (url: string, poolSize: number) => LayerUnderTest<Tx>;

@@ -66,6 +66,7 @@ function make(url: string, poolSize: number, more: object = {}) {
     add: async (tx, id, increment) => (await tx.counter.update({ where: { id }, data: { n: { increment } } })).n,
     insertNote: async (tx, id) => tx.note.create({ data: { id } }),
     notATransaction: prisma,
+    adaptAgain: () => prismaDatabase(prisma),
   };
   return { ...layer, prisma };
 }
@@ -104,6 +105,37 @@ describeLayer<Tx, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => 
     expect(await fixture.notes()).toEqual([2]);
   });
 
+  test("a handler's query cannot be moved to a batch, which would commit by itself", async () => {
+    const { prisma, transaction } = open();
+    const inBatch = ({ args, query }: Tx) => prisma.$transaction([prisma.note.count(), query(args)]);
+    const extended = prismaDatabase<Tx>(prisma.$extends({ query: { note: { create: inBatch } } }));
+    const outcomes = [
+      () => transaction(({ tx }) => tx.$transaction([tx.note.create({ data: { id: 1 } })])),
+      () => transaction(({ tx }) => prisma.$transaction([tx.$executeRawUnsafe(note(2))])),
+      () => extended.transaction(({ tx }) => tx.note.create({ data: { id: 3 } }), LONG_WAITS),
+    ];
+    for (const outcome of outcomes) await expect(outcome()).rejects.toThrow(/would commit by itself/);
+    expect(await fixture.notes()).toEqual([]);
+  });
+
+  test("lookups that Prisma merges, and an extension's methods, are in the handler's transaction", async () => {
+    function twice(this: Tx, id: number) {
+      return Promise.all(
+        [id, id + 1].map((each) => this.upsert({ where: { id: each }, create: { id: each }, update: {} })),
+      );
+    }
+    const query = { $allOperations: ({ args, query }: Tx) => query(args) };
+    const database = prismaDatabase<Tx>(open().prisma.$extends({ model: { note: { twice } }, query }));
+    const outcome = database.transaction(async ({ tx }) => {
+      await tx.$transaction((nested: Tx) => nested.note.twice(1));
+      const found = await Promise.all([1, 2, 3].map((id) => tx.note.findUnique({ where: { id } })));
+      expect(found).toEqual([{ id: 1 }, { id: 2 }, null]);
+      throw new Error('undone');
+    }, LONG_WAITS);
+    await expect(outcome).rejects.toThrow('undone');
+    expect(await fixture.notes()).toEqual([]);
+  });
+
   test('a transaction is refused in place of a client', async () => {
     await open().ownTransaction(async (tx) => expect(() => prismaDatabase(tx)).toThrow(/not a transaction/));
   });
@@ -120,6 +152,10 @@ describeLayer<Tx, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => 
 test('what is not supported is refused', () => {
   for (const wrong of [undefined, {}]) expect(() => prismaDatabase(wrong as never)).toThrow(/takes a PrismaClient/);
   const { prisma } = make('sqlite::memory:', 1);
+  for (const _clientVersion of ['6.19.0', '7.4.2'])
+    expect(() => prismaDatabase(Object.create(prisma, { _clientVersion: { value: _clientVersion } }))).toThrow(
+      /7\.5 or later/,
+    );
   expect(() => prismaDatabase(prisma, { poolSize: 0 })).toThrow(/poolSize/);
   expect(() => prismaDatabase(prisma, { dialect: 'mysql' } as never)).toThrow(/no option "dialect"/);
 });

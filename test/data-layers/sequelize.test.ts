@@ -1,8 +1,9 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { DataTypes, type Options, QueryTypes, Sequelize, type Transaction } from 'sequelize';
 import { sequelizeDatabase } from 'tercet/sequelize';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { rejectionOf } from '../conformance/database-fixture.js';
-import { until } from '../support/wait.js';
+import { gate, until } from '../support/wait.js';
 import { expectOtherLevel, otherLevel } from './isolation.js';
 import { type LayerUnderTest, type Rows, SERVERS } from './layer.js';
 import { describeLayer } from './service.js';
@@ -27,8 +28,21 @@ function make(url: string, max: number, more: Options = {}) {
     },
     insertNote: (transaction, id) => Note.create({ id }, { transaction }),
     notATransaction: sequelize,
+    adaptAgain: () => sequelizeDatabase(sequelize),
   };
   return { ...layer, sequelize, Note };
+}
+
+/** A namespace that behaves as those of cls-hooked do. */
+function useCls(): void {
+  const storage = new AsyncLocalStorage<Map<string, unknown>>();
+  Sequelize.useCLS({
+    run: (call: () => void) => storage.run(new Map(storage.getStore()), call),
+    bind: AsyncLocalStorage.bind,
+    get: (key: string) => storage.getStore()?.get(key),
+    set: (key: string, value: unknown) => storage.getStore()!.set(key, value),
+  });
+  onTestFinished(() => void Reflect.deleteProperty(Sequelize, '_cls'));
 }
 
 describeLayer<Transaction, ReturnType<typeof make>>(make, { engines: SERVERS }, (open, fixture, engine) => {
@@ -43,6 +57,61 @@ describeLayer<Transaction, ReturnType<typeof make>>(make, { engines: SERVERS }, 
     });
     await until(() => done.mock.calls.length === 1, 'the hook');
     expect([undone.mock.calls, await fixture.notes()]).toEqual([[], [1]]);
+  });
+
+  test('a nested transaction is undone whole, though findOrCreate opened another inside it', async () => {
+    const { transaction, savepoint, insertNote, Note } = open();
+    await transaction(async ({ tx }) => {
+      await insertNote(tx, 1);
+      const nested = savepoint(tx, async (inner) => {
+        await insertNote(inner, 2);
+        await Note.findOrCreate({ where: { id: 3 }, transaction: inner });
+        throw new Error('undone');
+      });
+      await expect(nested).rejects.toThrow('undone');
+    });
+    expect(await fixture.notes()).toEqual([1]);
+  });
+
+  test("a nested transaction's afterCommit hooks wait for the real commit", async () => {
+    const { transaction, savepoint } = open();
+    const heard: string[] = [];
+    const hook = (name: string) => async (tx: Transaction) => tx.afterCommit(() => void heard.push(name));
+    const fail = () => Promise.reject(new Error('no'));
+    await rejectionOf(transaction(({ tx }) => savepoint(tx, hook('outer undone')).then(fail)));
+    await transaction(async ({ tx }) => {
+      await rejectionOf(savepoint(tx, (inner) => savepoint(inner, hook('nested undone')).then(fail)));
+      await savepoint(tx, (inner) => savepoint(inner, hook('done')));
+      expect(heard).toEqual([]);
+    });
+    await until(() => heard.length > 0, 'the hook');
+    expect(heard).toEqual(['done']);
+  });
+
+  test("with CLS, a query that names no transaction is in the handler's, and never in its caller's", async () => {
+    useCls();
+    const { transaction, sequelize, Note } = open();
+    const fail = () => Promise.reject(new Error('no'));
+    await rejectionOf(transaction(() => Note.create({ id: 1 }).then(fail)));
+    const caller = sequelize.transaction(async () => {
+      await transaction(() => Note.create({ id: 2 }));
+      await Note.create({ id: 3 }).then(fail);
+    });
+    await rejectionOf(caller);
+    expect(await fixture.notes()).toEqual([2]);
+  });
+
+  test('with CLS, what a handler leaves behind can query after a commit, and not after a rollback', async () => {
+    useCls();
+    const { transaction, Note } = open();
+    const ended = gate();
+    const late: Promise<unknown>[] = [];
+    const leave = (id: number) => void late.push(ended.promise.then(() => Note.create({ id })));
+    await transaction(async () => leave(1));
+    await rejectionOf(transaction(() => (leave(2), Promise.reject(new Error('no')))));
+    ended.open();
+    await Promise.allSettled(late);
+    expect(await fixture.notes()).toEqual([1]);
   });
 
   test.each(['commit', 'rollback'] as const)('tx.%s() fails the transaction', async (method) => {

@@ -165,7 +165,33 @@ function messages<Tx>(open: Open<Tx>, fixture: Fixture<Tx>, engine: Engine, inOw
     for (const refusal of refusals) expect(refusal).toMatchObject({ code: 'INVALID_ARGUMENT' });
   });
 
+  test("a second adapter on the same client writes in the first one's handlers", async () => {
+    const { transaction, adaptAgain } = open();
+    await transaction(({ tx }) => adaptAgain().adopt!(tx).query(note(1)));
+    expect(await fixture.notes()).toEqual([1]);
+  });
+
   if (!inOwnTransactions) return;
+
+  test("a write that comes while the application's rollback is on its way does not outlive it", async () => {
+    const { ownTransaction, database, insertNote } = open();
+    let late!: Promise<unknown>;
+    const doomed = ownTransaction(async (tx) => {
+      const inserted = gate();
+      late = insertNote(tx, 1).then(async () => {
+        inserted.open();
+        // Not long enough for an answer from a server.
+        await new Promise((resolve) => process.nextTick(resolve));
+        await database.adopt!(tx).query(note(2));
+      });
+      late.catch(() => {});
+      await inserted.promise;
+      throw new Error('undone');
+    });
+    await expect(doomed).rejects.toThrow('undone');
+    await late.catch(() => {});
+    expect(await fixture.notes()).toEqual([]);
+  });
 
   test("an ended transaction of the application's cannot write in the next on its connection", async () => {
     const { ownTransaction, database } = open(1);

@@ -1,7 +1,7 @@
 import { Tercet } from 'tercet';
 import { typeormDatabase } from 'tercet/typeorm';
 import { DataSource, type DataSourceOptions, type EntityManager, EntitySchema } from 'typeorm';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { LONG_WAITS, rejectionOf } from '../conformance/database-fixture.js';
 import { createDatabase } from '../support/databases.js';
 import { until } from '../support/wait.js';
@@ -41,6 +41,7 @@ function make(url: string, poolSize: number, more: object = {}) {
     },
     insertNote: (tx, id) => tx.insert(Note, { id }),
     notATransaction: source.manager,
+    adaptAgain: () => typeormDatabase(source),
   };
   return { ...layer, source };
 }
@@ -60,6 +61,32 @@ describeLayer<EntityManager, ReturnType<typeof make>>(make, {}, (open, fixture, 
     expect(await fixture.notes()).toEqual([2]);
     await until(() => heard.length === 4, 'the last event');
     expect(heard).toEqual(['insert', 'rollback', 'insert', 'commit']);
+  });
+
+  test("cascades, query builders and a subscriber's writes are undone with the handler", async () => {
+    const Line = new EntitySchema<{ id: number; order: object }>({
+      name: 'line',
+      columns: { id },
+      relations: { order: { type: 'many-to-one', target: 'order' } },
+    });
+    const Order = new EntitySchema<{ id: number; lines: { id: number }[] }>({
+      name: 'order',
+      columns: { id },
+      relations: { lines: { type: 'one-to-many', target: 'line', inverseSide: 'order', cascade: true } },
+    });
+    const settings = { entities: [Note, Order, Line], synchronize: true };
+    const { database, source, close } = make((await createDatabase(engine)).url, 1, settings);
+    onTestFinished(close);
+    const counts = (on: EntityManager) => Promise.all(['order', 'line', 'note'].map((name) => on.count(name)));
+    const outcome = database.transaction(async ({ tx }) => {
+      source.subscribers.push({ listenTo: () => 'order', afterInsert: ({ manager }) => manager.save(Note, { id: 1 }) });
+      await tx.withRepository(source.getRepository(Order).extend({})).save({ id: 1, lines: [{ id: 1 }, { id: 2 }] });
+      await tx.createQueryBuilder().useTransaction(true).insert().into(Note).values({ id: 2 }).execute();
+      expect(await counts(tx)).toEqual([1, 2, 2]);
+      throw new Error('undone');
+    }, LONG_WAITS);
+    await expect(outcome).rejects.toThrow('undone');
+    expect(await counts(source.manager)).toEqual([0, 0, 0]);
   });
 
   test('a handler cannot commit through its query runner', async () => {
@@ -85,6 +112,15 @@ describeLayer<EntityManager, ReturnType<typeof make>>(make, {}, (open, fixture, 
     const { database, close } = make(fixture.url, 1, { isolationLevel: otherLevel(engine) });
     onTestFinished(close);
     await expectOtherLevel(database, fixture);
+  });
+
+  test('a driver that cannot be guarded is refused, and its connection is given back', async () => {
+    const { transaction, source } = open();
+    await transaction(async () => {});
+    const [release, pgNative] = [vi.fn(), { native: {} }];
+    vi.spyOn(source.driver, 'obtainMasterConnection').mockResolvedValueOnce({ ...pgNative, release });
+    await expect(transaction(async () => {})).rejects.toThrow(/^The driver (mysql|pg-native) is not supported/);
+    expect(release).toHaveBeenCalledOnce();
   });
 
   if (engine === 'mysql')

@@ -26,6 +26,8 @@ export interface UsersTransaction {
 }
 
 export interface DataLayer<Tx> {
+  /** The library's object that owns the connections. Adapters on the same one accept each other's transactions. */
+  readonly source: object;
   readonly dialect: Dialect;
   /** On SQLite it is always 1. */
   readonly poolSize: number;
@@ -50,7 +52,7 @@ const ARRIVAL_TICKS = 4;
 
 const ISOLATIONS: readonly Isolation[] = ['READ UNCOMMITTED', 'READ COMMITTED', 'REPEATABLE READ', 'SERIALIZABLE'];
 
-const handlers = new WeakMap<object, { host: TransactorHost; layer: unknown }>();
+const handlers = new WeakMap<object, { host: TransactorHost; source: object }>();
 
 export function databaseOn<Tx>(layer: DataLayer<Tx>): Database<Tx> {
   const { dialect } = layer;
@@ -59,7 +61,7 @@ export function databaseOn<Tx>(layer: DataLayer<Tx>): Database<Tx> {
     pool: poolOf(layer),
     isolation: isolationNamed(layer.isolation),
     makeTransactor(host, guarded, lease) {
-      handlers.set(guarded, { host, layer });
+      handlers.set(guarded, { host, source: layer.source });
       if (dialect === 'mysql') addPromiseApi(guarded);
       if (!layer.tracksSavepoints) watchSavepoints(host);
       return lease.transactor(guarded, host);
@@ -93,7 +95,13 @@ export function afterOutcome(host: TransactorHost, hooks: (committed: boolean) =
 function poolOf<Tx>(layer: DataLayer<Tx>): Pool<Lease<Tx>> {
   const pool: Pool<Lease<Tx>> = {
     size: layer.dialect === 'sqlite' ? 1 : layer.poolSize,
-    acquire: () => layer.acquire(),
+    async acquire() {
+      const lease = await layer.acquire();
+      const fault = wrongDriver(layer.dialect, lease.connection);
+      if (!fault) return lease;
+      lease.release();
+      throw refusal(fault);
+    },
     connectionOf: (lease) => lease.connection,
     release: (lease) => lease.release(),
     discard(lease) {
@@ -103,6 +111,13 @@ function poolOf<Tx>(layer: DataLayer<Tx>): Pool<Lease<Tx>> {
     onSideConnection: (use, sever) => viaPool(pool, use, sever),
   };
   return pool;
+}
+
+/** TypeORM takes up either of these by itself, if it is installed. Their transactions cannot be guarded. */
+function wrongDriver(dialect: Dialect, connection: object): string | undefined {
+  if (dialect === 'mysql' && !('execute' in connection)) return 'The driver mysql is not supported. Use mysql2.';
+  if (dialect === 'postgres' && 'native' in connection) return 'The driver pg-native is not supported. Use pg.';
+  return undefined;
 }
 
 /** A pool drops a connection that it finds ended, and a severed one of pg's looks alive until its socket reports. */
@@ -117,7 +132,7 @@ function adopt<Tx>(layer: DataLayer<Tx>, tx: Tx): AdoptedTransaction {
   const handler = handlers.get(layer.targetOf(tx) as object);
   if (handler) {
     const { host } = handler;
-    if (handler.layer !== layer) throw anotherDatabase();
+    if (handler.source !== layer.source) throw anotherDatabase();
     if (!host.gate.open) throw ended();
     return {
       query: (sql, values) => host.query(sql, values),

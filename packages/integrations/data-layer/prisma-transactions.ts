@@ -1,5 +1,6 @@
 import { inTurn } from '../../runtime/database/driver/adopt.js';
 import { ignore } from '../../runtime/database/driver/session.js';
+import { refusal } from './database.js';
 import { Ending } from './ending.js';
 import { type DriverAdapter, type Queryable, starter, type Starter } from './prisma-tap.js';
 
@@ -16,8 +17,15 @@ export interface Engine {
   ): Promise<unknown[]>;
 }
 
+/** Sends each query, once the extensions have had it. `this` is the client that it was made on. */
+interface Sender {
+  _executeRequest: (this: object, request: { transaction?: { kind: string } }) => Promise<unknown>;
+}
+
 export interface Client {
   readonly _engine: Engine;
+  /** Extended clients and transactions all derive from it. */
+  readonly _originalClient: Sender;
   $transaction(work: (tx: object) => Promise<unknown>, options: object): Promise<unknown>;
 }
 
@@ -41,6 +49,7 @@ const NO_LIMITS = { maxWait: 2 ** 31 - 1, timeout: 2 ** 31 - 1 };
 
 const SCOPE = Symbol.for('prisma.client.transaction.scope_context');
 
+const guardedSenders = new WeakSet<Sender>();
 const watchedEngines = new WeakMap<Engine, Map<string, Watched>>();
 
 /** Names a transaction, in every client that belongs to it. The object lives as long as they do. */
@@ -74,6 +83,20 @@ function inertTransaction(adapter: DriverAdapter): Queryable {
     rollbackToSavepoint: savepoint('ROLLBACK TO SAVEPOINT'),
     releaseSavepoint: savepoint('RELEASE SAVEPOINT'),
   });
+}
+
+/** `$transaction([...])` takes each query out of the transaction that it was made in, and onto another connection. */
+export function refuseBatches({ _originalClient: sender }: Client, isHandlers: (tx: object) => boolean): void {
+  if (guardedSenders.has(sender)) return;
+  guardedSenders.add(sender);
+  const send = sender._executeRequest;
+  sender._executeRequest = function (request) {
+    if (request.transaction?.kind === 'itx' || !isHandlers(this)) return send.call(this, request);
+    const message =
+      "A handler's query was put in $transaction([...]), here or by an extension, where it would commit by itself. " +
+      'Await the queries on tx, or in tx.$transaction(async (tx) => ...).';
+    return Promise.reject(refusal(message));
+  };
 }
 
 /** The application's open transactions, by id. `tapped` must come before any of them begins. */

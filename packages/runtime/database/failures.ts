@@ -67,6 +67,8 @@ export function classifyFailure(error: unknown): Failure {
 
 /** Whether a driver or a data layer threw this, and not a handler that gave their error as the cause of its own. */
 export function comesFromDatabase(error: Error): boolean {
+  // Prisma 7.5 passes on its driver adapter's error as it is.
+  if (error.name === 'DriverAdapterError') return true;
   // Drizzle's has a cause too, and no name to know it by.
   return error.cause === undefined || ('query' in error && 'params' in error);
 }

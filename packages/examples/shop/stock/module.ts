@@ -4,7 +4,7 @@ import { TercetModule } from 'tercet/nestjs';
 import { DatabaseModule } from '../database-module.js';
 import { setting } from '../settings.js';
 import { StockController } from './controller.js';
-import { openStockDatabase, StockDatabase, type Tables } from './database.js';
+import { openStockDatabase, StockDatabase } from './database.js';
 import { Stock } from './stock.js';
 
 const open = (): Promise<StockDatabase> => openStockDatabase(setting('SHOP_DATABASE'));
@@ -17,7 +17,7 @@ const open = (): Promise<StockDatabase> => openStockDatabase(setting('SHOP_DATAB
       useFactory: (db: StockDatabase) => ({
         service: 'shop-stock',
         coordinator: setting('SHOP_COORDINATOR'),
-        db: kyselyDatabase<Tables>(db, { database: db.sqlite }),
+        db: kyselyDatabase(db, { database: db.sqlite }),
       }),
     }),
   ],

@@ -11,6 +11,10 @@ interface Connection {
   readonly inTransaction?: boolean;
   /** mysql2: the statement that is running. */
   readonly _command?: unknown;
+  /** pg: false while a statement is running. */
+  readonly readyForQuery?: boolean;
+  /** Newer releases of pg: `I` outside a transaction. */
+  getTransactionStatus?(): string;
 }
 
 interface UsersTransaction {
@@ -31,7 +35,7 @@ export function inTurn<T>(owner: object, call: () => Promise<T>): Promise<T> {
 }
 
 export function queryIfOpen(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
-  return inTurn(tx.connection, () => (tx.dialect === 'mysql' ? askThenSend : send)(tx, sql, values));
+  return inTurn(tx.connection, () => (tx.dialect === 'mysql' ? askThenSend : waitThenSend)(tx, sql, values));
 }
 
 function send(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
@@ -43,18 +47,28 @@ function send(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): P
   });
 }
 
+/** The statement that pg is running may be the caller's ROLLBACK, and one queued behind that would commit by itself. */
+async function waitThenSend(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
+  while (tx.connection.readyForQuery === false) await probe(tx, 'SELECT 1');
+  if (tx.connection.getTransactionStatus?.() === 'I') throw ended();
+  return send(tx, sql, values);
+}
+
 /**
  * After a deadlock MySQL has rolled back, the data layer may not know, and each later statement commits by itself.
  * So the server is asked, until no statement of the caller's has come between its answer and ours.
  */
 async function askThenSend(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): Promise<SqlResult> {
-  do {
-    await send(tx, 'DO 0', []).catch((error: unknown) => {
-      // The session refuses an answer that comes from outside a transaction.
-      throw error instanceof TercetError ? ended() : error;
-    });
-  } while (tx.connection._command);
+  do await probe(tx, 'DO 0');
+  while (tx.connection._command);
   return send(tx, sql, values);
+}
+
+function probe(tx: UsersTransaction, sql: string): Promise<unknown> {
+  return send(tx, sql, []).catch((error: unknown) => {
+    // The session refuses an answer that comes from outside a transaction.
+    throw error instanceof TercetError ? ended() : error;
+  });
 }
 
 /** `opener` is how the data layer begins one. */

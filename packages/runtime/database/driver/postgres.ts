@@ -22,6 +22,8 @@ interface Submittable extends EventEmitter {
   submit: unknown;
   text?: string;
   cursor?: { text: string };
+  /** How pg itself fails a query that it never sent. */
+  handleError(error: Error): void;
 }
 
 interface Result {
@@ -141,8 +143,10 @@ export class PostgresSession implements DriverSession {
       query.once('end', () => done(null)).once('close', () => done(null));
       this.#connection.query(query);
     };
+    // A bare cursor is read with callbacks, and an error event that nobody listens to would end the process.
+    const fail = (error: Error): unknown => (query.cursor ? query.emit('error', error) : query.handleError(error));
     // The caller adds its listeners only after this returns.
-    this.#gate.run(start, (error) => error && !submitted && process.nextTick(() => query.emit('error', error)));
+    this.#gate.run(start, (error) => error && !submitted && process.nextTick(fail, error));
     return query;
   }
 

@@ -115,7 +115,7 @@ export class Transaction<Tx, Lease, T> implements TransactorHost {
       this.#lease = await pool.acquire();
     } catch (error) {
       stopTimer();
-      throw unreachable(error);
+      throw error instanceof TercetError && error.code === 'INVALID_ARGUMENT' ? error : unreachable(error);
     }
     if (this.#stage !== 'acquiring') {
       pool.release(this.#lease);
