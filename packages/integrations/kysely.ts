@@ -2,11 +2,10 @@ import {
   CompiledQuery,
   type DatabaseConnection,
   DummyDriver,
-  Kysely,
+  type Kysely,
   type KyselyProps,
   type QueryResult,
-  Transaction,
-  type TransactionBuilder,
+  type Transaction,
 } from 'kysely';
 import { refuseToEnd, type TransactorHost } from '../runtime/database/driver/adapter.js';
 import { anotherDatabase, ended, notATransaction } from '../runtime/database/driver/adopt.js';
@@ -21,6 +20,9 @@ import { endingOn } from './data-layer/ending.js';
 /** What the dialect was given, which Kysely keeps to itself: a pool of `pg` or `mysql2`, or a `better-sqlite3` database. */
 export type KyselyOptions = { pool: object } | { database: object };
 
+type Tables = Record<string, unknown>;
+type TransactionClass = new (props: KyselyProps) => Transaction<Tables>;
+
 /** The driver's connection behind each of Kysely's. */
 const behind = new WeakMap<DatabaseConnection, object>();
 
@@ -33,12 +35,13 @@ const behind = new WeakMap<DatabaseConnection, object>();
  * const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
  * const tercet = new Tercet({ service: 'stock', coordinator, db: kyselyDatabase(db, { pool }) });
  */
-export function kyselyDatabase<DB>(
-  kysely: { transaction(): TransactionBuilder<DB> },
+export function kyselyDatabase<Tx>(
+  db: { readonly isTransaction: boolean; transaction(): { execute(callback: (tx: Tx) => Promise<never>): unknown } },
   options: KyselyOptions,
-): Database<Transaction<DB>> {
-  // From the whole of a subclass of Kysely, TypeScript would infer another DB.
-  const db = kysely as Kysely<DB>;
+): Database<Tx>;
+// The signature names none of Kysely's classes, which differ between its ESM and CommonJS copies.
+export function kyselyDatabase(kysely: object, options: KyselyOptions): Database<Transaction<Tables>> {
+  const db = kysely as Kysely<Tables>;
   if (typeof db?.getExecutor !== 'function' || db.isTransaction) {
     throw refusal('kyselyDatabase() takes a Kysely instance, and not a transaction.');
   }
@@ -50,27 +53,27 @@ export function kyselyDatabase<DB>(
       "kyselyDatabase() needs what Kysely's dialect was given: { pool } of pg or mysql2, or { database } of better-sqlite3.",
     );
   }
-  let versionChecked: Promise<void> | undefined;
+  let classFound: Promise<TransactionClass> | undefined;
   const divert = diverter(pool ? 'query' : 'prepare');
   const find = (connection: DatabaseConnection, otherwise: () => Error): Promise<object> =>
     findBehind(connection, pool?.connections() ?? [database!], divert, otherwise);
 
-  return databaseOn<Transaction<DB>>({
+  return databaseOn<Transaction<Tables>>({
     source: given ?? database!,
     dialect: pool?.dialect ?? 'sqlite',
     poolSize: pool?.size ?? 1,
     async acquire() {
-      await (versionChecked ??= checkVersion(db));
+      const OwnTransaction = await (classFound ??= findTransactionClass(db));
       return new Promise((resolve, reject) => {
         const lend = async (own: DatabaseConnection): Promise<void> => {
-          const connection = await find(own, () => new Error("kyselyDatabase() was not given the dialect's own pool"));
+          const connection = await find(own, () =>
+            refusal("kyselyDatabase() was not given the dialect's own pool or database."),
+          );
           await new Promise<void>((release) => {
-            const transactor = (guarded: object, host: TransactorHost): Transaction<DB> =>
-              transactionOn(
-                db,
-                guard(own, guarded, (call) => divert([connection], () => guarded, call)),
-                host,
-              );
+            const transactor = (guarded: object, host: TransactorHost): Transaction<Tables> => {
+              const gated = guard(own, guarded, (call) => divert([connection], () => guarded, call));
+              return new OwnTransaction(transactionProps(db, gated, host));
+            };
             resolve({ connection, transactor, release });
           });
         };
@@ -113,13 +116,19 @@ function peek<DB>(tx: Transaction<DB>): { open: boolean; connection?: DatabaseCo
   return seen;
 }
 
-/** Kysely does not tell its version, so this runs a transaction that reaches no database. */
-async function checkVersion<DB>(db: Kysely<DB>): Promise<void> {
+/**
+ * Runs a transaction that reaches no database. That gives the class of the application's own copy of Kysely, and shows
+ * whether it is too old, since Kysely does not tell its version.
+ */
+async function findTransactionClass(db: Kysely<Tables>): Promise<TransactionClass> {
   const driver = new DummyDriver();
   const connection = await driver.acquireConnection();
   const executor = db.getExecutor().withConnectionProvider({ provideConnection: (use) => use(connection) });
-  const idle = new Kysely<DB>({ executor, driver, dialect: {}, config: {} } as unknown as KyselyProps);
-  if (!peek(await idle.transaction().execute((tx) => Promise.resolve(tx))).open) return;
+  // Not that of `db`, which may be a subclass.
+  const OwnKysely = db.withoutPlugins().constructor as new (props: object) => Kysely<Tables>;
+  const idle = new OwnKysely({ executor, driver, dialect: {}, config: {} });
+  const finished = await idle.transaction().execute((tx) => Promise.resolve(tx));
+  if (!peek(finished).open) return finished.constructor as TransactionClass;
   throw refusal('This Kysely lets a transaction write after it has ended. Upgrade to 0.28.18 or later.');
 }
 
@@ -156,10 +165,10 @@ function guard(own: DatabaseConnection, guarded: object, diverted: <T>(call: () 
   return connection;
 }
 
-function transactionOn<DB>(db: Kysely<DB>, connection: DatabaseConnection, host: TransactorHost): Transaction<DB> {
+function transactionProps(db: Kysely<Tables>, connection: DatabaseConnection, host: TransactorHost): KyselyProps {
   // The gate takes statements in turn, so this need not.
   const executor = db.getExecutor().withConnectionProvider({ provideConnection: (use) => use(connection) });
   const createIntrospector = (on: unknown): unknown => Reflect.construct(db.introspection.constructor, [on]);
   const driver = { beginTransaction: () => refuseToEnd(host) };
-  return new Transaction({ executor, driver, dialect: { createIntrospector }, config: {} } as unknown as KyselyProps);
+  return { executor, driver, dialect: { createIntrospector }, config: {} } as unknown as KyselyProps;
 }

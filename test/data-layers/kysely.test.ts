@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import { createRequire } from 'node:module';
 import {
   CamelCasePlugin,
   CompiledQuery,
@@ -96,7 +97,10 @@ describeLayer<Tx, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => 
     const other = connect(fixture.url, 1);
     onTestFinished(other.close);
     const outcome = kyselyDatabase(open().db, other.options).transaction(async () => {}, LONG_WAITS);
-    await expect(outcome).rejects.toThrow(/not given the dialect's own pool/);
+    await expect(outcome).rejects.toMatchObject({
+      code: 'INVALID_ARGUMENT',
+      message: expect.stringMatching(/not given the dialect's own pool/),
+    });
   });
 
   if (engine === 'postgres')
@@ -131,6 +135,20 @@ describeLayer<Tx, ReturnType<typeof make>>(make, {}, (open, fixture, engine) => 
       expect([ids, await fixture.notes()]).toEqual([[1, 2, 1], [1]]);
       expect(await rejectionOf(stream(tx).next())).toMatchObject({ code: 'TRANSACTION_CLOSED' });
     });
+});
+
+test("a CommonJS application's handlers get its own copy's transactions and errors", async () => {
+  const commonJs: typeof import('kysely') = createRequire(import.meta.url)('kysely');
+  expect(commonJs.Kysely).not.toBe(Kysely);
+  const { database, close } = sqliteFile('sqlite::memory:');
+  onTestFinished(close);
+  database.exec('CREATE TABLE note (id INTEGER)');
+  const db = new commonJs.Kysely<Tables>({ dialect: new commonJs.SqliteDialect({ database }) });
+  const outcome = kyselyDatabase(db, { database }).transaction(({ tx }) => {
+    expect(tx).toBeInstanceOf(commonJs.Transaction);
+    return tx.selectFrom('note').selectAll().executeTakeFirstOrThrow();
+  }, LONG_WAITS);
+  await expect(outcome).rejects.toBeInstanceOf(commonJs.NoResultError);
 });
 
 test('what is not supported is refused', () => {

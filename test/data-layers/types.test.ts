@@ -31,7 +31,8 @@ await tercet.tx.$disconnect();
 test("handlers get each library's own transaction, with the user's schema", { timeout: 180_000 }, async () => {
   const project = await generateClient('sqlite');
   onTestFinished(() => removeTemporaryDirectory(project));
-  const files = [join(project, 'on-prisma.ts'), join(import.meta.dirname, 'fixtures/types.ts')] as const;
+  const fixtures = ['types.ts', 'commonjs.cts'].map((name) => join(import.meta.dirname, 'fixtures', name));
+  const files = [join(project, 'on-prisma.ts'), ...fixtures] as const;
   writeFileSync(files[0], ON_PRISMA);
   const { config } = ts.readConfigFile(join(ROOT, 'tsconfig.json'), ts.sys.readFile);
   const program = ts.createProgram(files, ts.parseJsonConfigFileContent(config, ts.sys, ROOT).options);

@@ -69,7 +69,7 @@ test('reserving stock', SLOW, async () => {
       const tercet = new Tercet({
         service: 'stock',
         coordinator,
-        db: kyselyDatabase<Tables>(db, { database: db.sqlite }),
+        db: kyselyDatabase(db, { database: db.sqlite }),
       });
       const stock = tercet.register(new Stock(tercet));
       return { tercet, action: (line: Reservation) => stock.reserve(line) };

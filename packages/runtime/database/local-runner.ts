@@ -58,7 +58,7 @@ export class LocalRunner<Tx> {
     const waitMs = run.lane === 'phaseTwo' ? leftMs : Math.min(leftMs, this.#waits.connectionWaitMs);
     if (!(await this.#admission.enter(run.lane, waitMs))) {
       if (run.lane !== 'phaseTwo' && waitMs === leftMs) throw run.overdue();
-      const message = `${run.what} waited ${Math.round(waitMs)} ms for a database connection: ${this.#admission.describe()}. Enlarge the pool or shorten the handlers. A try that calls another service keeps its connection meanwhile.`;
+      const message = `${run.what} waited ${Math.round(waitMs)} ms for a database connection: ${this.#admission.describe()}. Shorten the handlers or, except on SQLite, enlarge the pool. A handler that queries db instead of its tx can wait on itself. A try that calls another service keeps its connection meanwhile.`;
       throw new TercetError('UNAVAILABLE', message, { transactionId: run.transactionId });
     }
     try {

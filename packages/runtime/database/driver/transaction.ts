@@ -223,6 +223,8 @@ class Local<Tx> implements LocalTransaction<Tx> {
 }
 
 function unreachable(cause: unknown): TercetError {
+  // An adapter that refuses its set-up has met no outage.
+  if (cause instanceof TercetError && cause.code === 'INVALID_ARGUMENT') return cause;
   const message = `Could not reach the database (${messageOf(cause)}). Check that it is running, and its connection settings.`;
   return new TercetError('UNAVAILABLE', message, { cause });
 }
