@@ -48,7 +48,7 @@ describeBroker('rocketmq', 'RocketMQ', () => {
 
   describeTransport('RocketMQ', {
     server: () => ({
-      url: `${server.url}?timeoutMs=4000&admin=${server.admin.port}`,
+      url: `${server.url}?timeoutMs=4000&admin=${server.admin.port}&nameServer=${server.admin.nameServerPort}`,
       network: server.network,
       kill: () => server.kill(),
       restart: () => server.restart(),

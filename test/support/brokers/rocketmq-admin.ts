@@ -2,18 +2,23 @@
 import { connect } from 'node:net';
 import { GROUP_RETRIES_MIN, rocketmqName, type TopicType } from '../../../packages/brokers/rocketmq/names.js';
 import { LOOPBACK } from '../ports.js';
+import { until } from '../wait.js';
 
 const UPDATE_TOPIC = 17;
 const UPDATE_BROKER_CONFIG = 25;
+const GET_ROUTE = 105;
 const UPDATE_GROUP = 200;
 const READ_AND_WRITE = '6';
 
 /** RocketMQ's clients can create nothing, so a test does that first, as an operator would. */
 export class RocketmqAdmin {
-  constructor(readonly port: number) {}
+  constructor(
+    readonly port: number,
+    readonly nameServerPort: number,
+  ) {}
 
-  createTopic(topic: string, type: TopicType = 'FIFO', queues = 4): Promise<void> {
-    return this.#ask(UPDATE_TOPIC, {
+  async createTopic(topic: string, type: TopicType = 'FIFO', queues = 4): Promise<void> {
+    await this.#ask(UPDATE_TOPIC, {
       topic: rocketmqName(topic),
       defaultTopic: 'TBW102',
       readQueueNums: String(queues),
@@ -23,6 +28,17 @@ export class RocketmqAdmin {
       order: 'false',
       attributes: `+message.type=${type}`,
     });
+    await this.untilRouted(rocketmqName(topic));
+  }
+
+  /** The broker answers whether or not the name server has heard it, and until then the proxy knows no such topic. */
+  async untilRouted(topic: string): Promise<void> {
+    const isRouted = (): Promise<boolean> =>
+      this.#ask(GET_ROUTE, { topic }, '', this.nameServerPort).then(
+        () => true,
+        () => false,
+      );
+    await until(isRouted, `the name server to know ${topic}`);
   }
 
   createGroup(
@@ -39,12 +55,12 @@ export class RocketmqAdmin {
   }
 
   /** A frame is its length, its header's length, a JSON header and a body. */
-  async #ask(code: number, extFields: Record<string, string>, body = ''): Promise<void> {
+  async #ask(code: number, extFields: Record<string, string>, body = '', port = this.port): Promise<void> {
     const header = Buffer.from(JSON.stringify({ code, extFields, language: 'OTHER', version: 0, opaque: 1, flag: 0 }));
     const frame = Buffer.concat([Buffer.alloc(8), header, Buffer.from(body)]);
     frame.writeUInt32BE(frame.length - 4, 0);
     frame.writeUInt32BE(header.length, 4);
-    const socket = connect(this.port, LOOPBACK);
+    const socket = connect(port, LOOPBACK);
     socket.write(frame);
     let reply = Buffer.alloc(0);
     for await (const chunk of socket) {

@@ -4,12 +4,16 @@ import { RocketmqAdmin } from './rocketmq-admin.js';
 
 /**
  * The real transport behind an operator who creates each topic and group just before it is first used. The URL's
- * `admin` parameter is the broker's own port.
+ * `admin` and `nameServer` parameters are the broker's own port and the name server's.
  */
 export function transportAt(url: string): MessageTransport {
   const proxy = new URL(url);
-  const admin = new RocketmqAdmin(Number(proxy.searchParams.get('admin')));
-  proxy.searchParams.delete('admin');
+  const takePort = (name: string): number => {
+    const port = Number(proxy.searchParams.get(name));
+    proxy.searchParams.delete(name);
+    return port;
+  };
+  const admin = new RocketmqAdmin(takePort('admin'), takePort('nameServer'));
   const transport = rocketmq({ url: proxy.href });
   const created = new Set<string>();
   let creating = Promise.resolve();

@@ -41,6 +41,7 @@ const QUICK = [
   'transactionCheckInterval=500',
   'transactionOpBatchInterval=100',
   'flushConsumerOffsetInterval=500',
+  'registerNameServerPeriod=10000',
 ];
 
 /** A name server and a broker with its gRPC proxy, in one process. A setting that starts `proxy.` is the proxy's. */
@@ -64,7 +65,7 @@ export class RocketmqServer extends BrokerProcess {
   async create(): Promise<void> {
     const nameServerPort = await freePort();
     this.#nameServer = `${LOOPBACK}:${nameServerPort}`;
-    this.#admin = new RocketmqAdmin(await freeBrokerPort());
+    this.#admin = new RocketmqAdmin(await freeBrokerPort(), nameServerPort);
     const settings = this.options.settings ?? [];
     const proxySettings = settings.map((line) => /^proxy\.(\w+)=(.*)$/.exec(line)?.slice(1) ?? []);
     const proxy = {
@@ -125,6 +126,8 @@ export class RocketmqServer extends BrokerProcess {
     const java = [...javaArgs('rocketmq', this.directory, this.options), ...this.#properties];
     const server = this.launch(requireProgram('java'), [...java, MAIN, ...this.#files]);
     await server.waitForLine('RocketMQ is ready', START_TIMEOUT_MS);
+    // The broker registers a topic that is named after its cluster.
+    await this.admin.untilRouted(CLUSTER);
   }
 }
 
