@@ -13,7 +13,7 @@ import { Orders, type Sale } from '../../packages/examples/shop/order/orders.js'
 import { Cards } from '../../packages/examples/shop/payment/cards.js';
 import { openPaymentDatabase, payment } from '../../packages/examples/shop/payment/database.js';
 import { Ledger } from '../../packages/examples/shop/payment/ledger.js';
-import { openStockDatabase, type Tables } from '../../packages/examples/shop/stock/database.js';
+import { openStockDatabase } from '../../packages/examples/shop/stock/database.js';
 import { Stock } from '../../packages/examples/shop/stock/stock.js';
 import { temporaryDirectory } from '../support/cleanup.js';
 
