@@ -47,10 +47,8 @@ export function typeormDatabase(dataSource: DataSource): Database<EntityManager>
     poolSize: (dialect === 'postgres' ? extra?.max : extra?.connectionLimit) || poolSize || DEFAULT_POOL_SIZE,
     isolation: isolationLevel,
     async acquire() {
-      if (!dataSource.isInitialized)
-        throw refusal(
-          'The DataSource is not initialized. Await its initialize() before tercet.start(), and destroy it after tercet.stop().',
-        );
+      // Not a refusal: its initialize() may have failed because the database is down.
+      if (!dataSource.isInitialized) throw new Error('the DataSource is not initialized: await its initialize()');
       const lent = await (dialect === 'sqlite' ? holdSqlite : takeFromPool)(dataSource);
       return { ...lent, transactor: (guarded, host) => managerOn(dataSource, guarded, host) };
     },
