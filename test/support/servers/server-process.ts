@@ -124,6 +124,8 @@ export abstract class ServerProcess implements DatabaseServer {
 }
 
 export async function stopAll(servers: readonly DatabaseServer[]): Promise<void> {
+  // Removing one server's data blocks the event loop, for long enough to time out the wait for another to die.
+  await Promise.all(servers.filter(({ engine }) => engine !== 'sqlite').map((server) => server.kill()));
   await Promise.all(servers.map((server) => server.stop()));
 }
 
