@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { deferred } from '../../packages/testing/deferred.js';
 
 const POLL_INTERVAL_MS = 20;
 const TIMED_OUT = Symbol('timed out');
@@ -39,7 +40,6 @@ export interface Gate<T = void> {
 
 /** A promise that the test resolves, to hold code at a chosen point. */
 export function gate<T = void>(): Gate<T> {
-  let open!: (value: T) => void;
-  const promise = new Promise<T>((resolve) => (open = resolve));
-  return { promise, open };
+  const { promise, resolve } = deferred<T>();
+  return { promise, open: resolve };
 }
