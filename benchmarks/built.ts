@@ -1,3 +1,5 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 /** The source gives the types, so that they can be checked before a build. */
@@ -12,7 +14,13 @@ interface Modules {
   'service/index': typeof import('../packages/service/index.js');
 }
 
-export const CLI_PATH = fileURLToPath(new URL('../dist/cli/main.js', import.meta.url));
+export const THIS_CHECKOUT = fileURLToPath(new URL('..', import.meta.url));
+
+/** The `tercet` command of a checkout. */
+export function commandOf(checkout: string): string {
+  const { bin } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8')) as { bin: { tercet: string } };
+  return join(checkout, bin.tercet);
+}
 
 /** Loads a module as it ships. */
 export function built<Name extends keyof Modules>(name: Name): Promise<Modules[Name]> {

@@ -1,4 +1,5 @@
-import { resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { ALL_ENGINES, type Engine } from '../test/support/servers/types.js';
 import type { Wait } from './banks/bank.js';
@@ -15,7 +16,7 @@ const SCENARIOS = [
   'outbox-backlog',
   'latency',
 ] as const;
-const CONTENDERS = ['tercet', 'ungrouped', 'baseline', 'dtm-http', 'dtm-grpc'] as const;
+const CONTENDERS = ['tercet', 'ungrouped', 'other-build', 'baseline', 'dtm-http', 'dtm-grpc'] as const;
 const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled', 'saga'] as const;
 const WAITS = ['settled', 'decided'] as const;
 const KEYS = ['own', 'few', 'none'] as const;
@@ -33,6 +34,7 @@ export interface Options {
   readonly server?: string;
   readonly dtm: string[];
   readonly dtmPid?: number;
+  readonly otherBuild?: string;
   readonly contenders: Contender[];
   readonly workloads: Workload[];
   readonly callers: number[];
@@ -63,6 +65,7 @@ export function parseOptions(args: readonly string[]): Options {
     .addOption(new Option('--server <URL>', 'a running mysql:// or postgres:// server instead').conflicts('engines'))
     .option('--dtm <LIST>', 'a running DTM on that server: http://HOST:PORT, grpc://HOST:PORT', list(dtmUrl), [])
     .option('--dtm-pid <PID>', 'its process, to count its CPU time and memory', count)
+    .option('--other-build <DIR>', 'another checkout of Tercet, already built, to compare with', checkout)
     .option('--contenders <LIST>', `${CONTENDERS.join()} (default: all that can run)`, listOf(CONTENDERS))
     .option('--workloads <LIST>', WORKLOADS.join(), listOf(WORKLOADS), ['accounts'])
     .option('--callers <LIST>', 'transfers in progress at once', list(count), [64])
@@ -89,12 +92,14 @@ export function parseOptions(args: readonly string[]): Options {
 
   const given = command.opts<Omit<Options, 'contenders'> & Partial<Options>>();
   const { scenario, server, dtm, engines } = given;
-  const possible = CONTENDERS.filter(
-    (name) => !name.startsWith('dtm') || dtm.some((url) => `dtm-${url}`.startsWith(name)),
-  );
-  const contenders = given.contenders ?? possible;
-  const impossible = contenders.find((name) => !possible.includes(name));
-  if (impossible) command.error(`error: ${impossible} needs --dtm ${impossible.slice('dtm-'.length)}://HOST:PORT`);
+  const lacking = (name: Contender): string | undefined => {
+    if (name === 'other-build') return given.otherBuild ? undefined : '--other-build DIR';
+    if (!name.startsWith('dtm') || dtm.some((url) => `dtm-${url}`.startsWith(name))) return undefined;
+    return `--dtm ${name.slice('dtm-'.length)}://HOST:PORT`;
+  };
+  const contenders = given.contenders ?? CONTENDERS.filter((name) => !lacking(name));
+  const impossible = contenders.find(lacking);
+  if (impossible) command.error(`error: ${impossible} needs ${lacking(impossible)}`);
   if (server !== undefined && !(/^(mysql|postgres):\/\//.test(server) && URL.canParse(server))) {
     command.error('error: --server must be a mysql:// or postgres:// URL');
   }
@@ -122,6 +127,10 @@ function count(text: string): number {
 
 function duration(text: string): number {
   return /^\d+(\.\d+)?$/.test(text) ? Number(text) : refuse('Give a number from 0.');
+}
+
+function checkout(path: string): string {
+  return existsSync(join(path, 'dist')) ? resolve(path) : refuse('It has no dist folder. Run "npm ci" there first.');
 }
 
 function dtmUrl(text: string): string {

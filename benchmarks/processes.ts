@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { LOOPBACK } from '../test/support/ports.js';
 import { spawnNode, type TestProcess } from '../test/support/process.js';
-import { CLI_PATH } from './built.js';
+import { commandOf, THIS_CHECKOUT } from './built.js';
 import type { Address } from './http.js';
 
 /** The processes of one contender, by role. */
@@ -12,6 +12,7 @@ export class Processes {
   constructor(
     private readonly name: string,
     private readonly profileDirectory: string | undefined,
+    readonly checkout: string = THIS_CHECKOUT,
   ) {}
 
   get pids(): Record<string, number> {
@@ -21,7 +22,7 @@ export class Processes {
   startCoordinator(logUrl: string, variables: Record<string, string> = {}): Promise<string> {
     const directory = this.profileDirectory;
     const profiling = ['--cpu-prof', `--cpu-prof-dir=${directory}`, `--cpu-prof-name=${this.#profile('coordinator')}`];
-    const child = spawnNode(CLI_PATH, ['serve', '--listen', `${LOOPBACK}:0`], {
+    const child = spawnNode(commandOf(this.checkout), ['serve', '--listen', `${LOOPBACK}:0`], {
       env: { TERCET_STORE: logUrl, TERCET_ADMIN: 'off', ...variables },
       nodeArgs: directory === undefined ? [] : profiling,
     });

@@ -1,3 +1,5 @@
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import type { BankSettings, Protocol } from './banks/bank.js';
 import { AccountBooks, type Books, TallyBooks } from './books.js';
 import { type Address, post } from './http.js';
@@ -30,7 +32,9 @@ export class Rig {
     readonly store: Store,
     private readonly options: Options,
   ) {
-    this.#processes = new Processes(`${store.engine}-${plan.name}${plan.empty ? '-empty' : ''}`, options.profile);
+    const name = `${store.engine}-${plan.name}${plan.empty ? '-empty' : ''}`;
+    const checkout = plan.contender === 'other-build' ? options.otherBuild : undefined;
+    this.#processes = new Processes(name, options.profile, checkout);
   }
 
   get pids(): Record<string, number | undefined> {
@@ -89,12 +93,13 @@ export class Rig {
 
     this.logUrl = await this.store.createDatabase();
     this.coordinator = await this.#processes.startCoordinator(this.logUrl, this.plan.variables);
-    return { kind: 'tercet', coordinator: this.coordinator, groupConfirms: contender === 'tercet' };
+    return { kind: 'tercet', coordinator: this.coordinator, groupConfirms: contender !== 'ungrouped' };
   }
 
   async #startBank(role: 'bankA' | 'bankB', own: Omit<BankSettings, 'poolSize'>): Promise<Address> {
     const settings: BankSettings = { ...own, poolSize: this.options.pool };
-    const address = await this.#processes.start(role, new URL('banks/main.ts', import.meta.url), settings);
+    const program = pathToFileURL(join(this.#processes.checkout, 'benchmarks/banks/main.ts'));
+    const address = await this.#processes.start(role, program, settings);
     this.#banks.push(address);
     return address;
   }
