@@ -62,7 +62,7 @@ export class Rig {
 
   async wake(): Promise<void> {
     this.#processes.signal('coordinator', 'SIGCONT');
-    await this.tellBanks('/wake');
+    await this.tellBanks("/wake").catch((error: unknown) => Promise.reject(this.explain(error)));
   }
 
   /** Disconnects the banks and freezes the coordinator, so that they cost the other contenders nothing. */
