@@ -5,7 +5,7 @@ import { age } from '../../model/transaction/decision.js';
 import type { Transaction } from '../../model/transaction/model.js';
 import type { Moment } from '../../model/transaction/work.js';
 import type { Log, LogRecord, LogWrite } from '../store/port.js';
-import { type Change, ChangeQueue, type PendingChanges } from './change-queue.js';
+import { type Change, ChangeQueue, type Company, type PendingChanges } from './change-queue.js';
 import type { Events } from '../common/events.js';
 import { fromRecord, transactionNotFound, type Stored, toWrite } from './records.js';
 import { StateCache } from './state-cache.js';
@@ -24,6 +24,8 @@ export interface LedgerHooks {
   /** Called with each state that is known to be durable. Only `light`, which may lack the payloads, is for keeping. */
   durable(transaction: Transaction, light: Transaction): void;
   readonly events?: Events;
+  /** How long a parked change waits for company. */
+  readonly lingerMs?: number;
 }
 
 interface Planned {
@@ -35,7 +37,7 @@ interface Planned {
 
 /**
  * Applies changes to the log by group commit: whatever arrives while one batch is in flight goes into the next.
- * No answer rests on memory alone: it follows a conditional write that held, or a read made after the question.
+ * No promise of its own rests on memory alone: it follows a conditional write that held, or a read made after the question.
  */
 export class Ledger {
   readonly #log: Log;
@@ -44,11 +46,15 @@ export class Ledger {
   readonly #cache = new StateCache();
   readonly #flushing = new Activity();
   readonly #queue = new ChangeQueue();
+  #batch = Promise.resolve();
+  #lingerMs: number;
+  #cancelLinger: (() => void) | undefined;
 
   constructor(log: Log, clock: Clock, hooks: LedgerHooks) {
     this.#log = log;
     this.#clock = clock;
     this.#hooks = hooks;
+    this.#lingerMs = hooks.lingerMs ?? 0;
   }
 
   /** Resolves to the durable state, which later changes in the same batch may have moved on. It may lack payloads. */
@@ -70,6 +76,47 @@ export class Ledger {
     return this.#wait(entry, unchanged);
   }
 
+  /** As `update`, but it waits up to `lingerMs` to share a write that would be made anyway. */
+  park(id: string, change: Change, company: Company): Promise<Transaction> {
+    return this.#wait(this.#park(id, company), change);
+  }
+
+  /** As `create`, but it waits up to `lingerMs` for the transaction's first change. */
+  parkNew(id: string, make: (at: Moment) => Transaction): Promise<Transaction> {
+    const entry = this.#park(id, 'own');
+    entry.creation = { make };
+    return this.#wait(entry, unchanged);
+  }
+
+  /** The last durable state that is known here, if any is. Another coordinator may have moved it on. */
+  lastKnown(id: string): Transaction | undefined {
+    return this.#cache.get(id)?.transaction;
+  }
+
+  /** What `lastKnown` would become with its parked changes and then this one. It throws if one of them refuses. */
+  foresee(id: string, last: Change): Transaction | undefined {
+    const known = this.lastKnown(id);
+    if (!known) return undefined;
+    const at = this.#hooks.moment();
+    const parked = this.#queue.parked(id)?.waiters ?? [];
+    const withParked = parked.reduce((transaction, { change }) => change(transaction, at), age(known, at));
+    return last(withParked, at);
+  }
+
+  /** Writes what is parked, for a reader that goes to the log directly. It never rejects. */
+  async catchUp(): Promise<void> {
+    this.#unpark(Infinity);
+    // The batch in flight, and then the one that takes what was queued behind it.
+    await this.#batch;
+    await this.#batch;
+  }
+
+  /** Writes what is parked, and parks nothing from now on. */
+  stopLingering(): void {
+    this.#lingerMs = 0;
+    this.#unpark(Infinity);
+  }
+
   /** Whether this coordinator has lately handled the transaction. */
   knows(id: string): boolean {
     return this.#cache.get(id) !== undefined;
@@ -79,21 +126,43 @@ export class Ledger {
     return this.#flushing.idle();
   }
 
+  #park(id: string, company: Company): PendingChanges {
+    if (this.#lingerMs === 0) return this.#queue.entry(id);
+    const nowMs = this.#clock.monotonicMs();
+    this.#cancelLinger ??= this.#clock.after(this.#lingerMs, () => this.#unpark(nowMs));
+    return this.#queue.park(id, company, nowMs);
+  }
+
+  #unpark(byMs: number): void {
+    this.#cancelLinger?.();
+    this.#cancelLinger = undefined;
+    const nowMs = this.#clock.monotonicMs();
+    const oldestMs = this.#queue.unpark(Math.max(byMs, nowMs - this.#lingerMs));
+    if (oldestMs !== undefined) {
+      this.#cancelLinger = this.#clock.after(oldestMs + this.#lingerMs - nowMs, () => this.#unpark(oldestMs));
+    }
+    this.#startFlushing();
+  }
+
+  #startFlushing(): void {
+    if (this.#flushing.count === 0 && this.#queue.size > 0) void this.#flushAll();
+  }
+
   #wait(entry: PendingChanges, change: Change): Promise<Transaction> {
-    if (this.#flushing.count === 0) void this.#flushAll();
+    this.#startFlushing();
     return new Promise((resolve, reject) => entry.waiters.push({ change, resolve, reject }));
   }
 
   async #flushAll(): Promise<void> {
     this.#flushing.enter();
-    do {
-      await new Promise<void>((resolve) => this.#clock.defer(resolve));
-      await this.#flush(this.#queue.takeBatch());
-    } while (this.#queue.size > 0);
+    do await (this.#batch = this.#flush());
+    while (this.#queue.size > 0);
     this.#flushing.leave();
   }
 
-  async #flush(batch: readonly PendingChanges[]): Promise<void> {
+  async #flush(): Promise<void> {
+    await new Promise<void>((resolve) => this.#clock.defer(resolve));
+    const batch = this.#queue.takeBatch();
     const toRead = batch.filter((entry) => entry.mustRead || (!entry.creation && !this.knows(entry.id)));
     const records = new Map<string, LogRecord | undefined>(toRead.map(({ id }) => [id, undefined]));
     try {
