@@ -25,6 +25,8 @@ export class LogServer {
     return {
       open: () => ask(() => store.open()),
       close: () => store.close(),
+      switched: true,
+      checkSwitched: () => ask(() => store.checkSwitched()),
       now: () => ask(() => store.now()),
       read: (...args) => ask(() => store.read(...args)),
       findKeys: (keys) => ask(() => store.findKeys(keys)),

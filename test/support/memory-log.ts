@@ -19,6 +19,7 @@ interface Row extends LogWrite {
  * Closing keeps the data, so coordinators can share one instance as they would a database.
  */
 export class MemoryLog implements Log {
+  switched = true;
   readonly #clock: Clock;
   readonly #logId: string;
   readonly #rows = new Map<string, Row>();
@@ -35,6 +36,10 @@ export class MemoryLog implements Log {
 
   close(): Promise<void> {
     return Promise.resolve();
+  }
+
+  checkSwitched(): Promise<boolean> {
+    return Promise.resolve(this.switched);
   }
 
   now(): Promise<number> {

@@ -74,6 +74,13 @@ export interface Log {
   /** Operations that have not ended fail as `UNAVAILABLE`: wait for them first to drain. */
   close(): Promise<void>;
 
+  /**
+   * Whether the log is known to have been switched to its second format, which shuts out the coordinators of the first
+   * release. It never turns false again, and turns true by the first `findDue` or `checkSwitched` after the switch.
+   */
+  readonly switched: boolean;
+  checkSwitched(): Promise<boolean>;
+
   /** The database's clock, in UTC milliseconds. */
   now(): Promise<number>;
 

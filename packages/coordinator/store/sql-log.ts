@@ -71,6 +71,13 @@ export class SqlLog implements Log {
     return Promise.resolve();
   }
 
+  /** There is only one format so far. */
+  readonly switched = true;
+
+  checkSwitched(): Promise<boolean> {
+    return Promise.resolve(this.switched);
+  }
+
   async now(): Promise<number> {
     const [row] = await this.#select<{ now_ms: number | string }>((queries) => [queries.now()]);
     if (row) return Number(row.now_ms);
