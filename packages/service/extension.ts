@@ -17,9 +17,10 @@ export { currentTraceparent, SpanKind, type SpanPlan, traced } from './tracing.j
 // Work in the service's own database.
 export type { BranchRef } from './barrier/barrier.js';
 export { startPurging } from './barrier/purge.js';
-export type { PoolShare } from './database/admission.js';
-export type { LocalRunner } from './database/local-runner.js';
+export { type LocalRunner, PutBack, type Returnable, START_WITHIN_MS } from './database/local-runner.js';
 export type { AdoptedTransaction, Database, Dialect, LocalTransaction, SqlRunner, SqlValue } from './database/port.js';
+export { observeQueues, type QueueReading } from './scheduler/metrics.js';
+export type { QueueName } from './scheduler/queue.js';
 
 // What an ORM's adapter is built from.
 export {

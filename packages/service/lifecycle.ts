@@ -9,6 +9,7 @@ import { warnIfUntested } from './database/libraries.js';
 import type { LocalRun } from './database/local-runner.js';
 import type { SqlRunner } from './database/port.js';
 import { selfTest } from './database/self-test.js';
+import { observeQueues } from './scheduler/metrics.js';
 import type { Worker } from './worker/worker.js';
 import type { Service, Storage } from './service.js';
 
@@ -28,6 +29,7 @@ export class Lifecycle<Tx> {
   readonly #participation: Participation<Tx> | undefined;
   readonly #startStop: StartStop;
   #purge: BackgroundJob | undefined;
+  #stopObserving: (() => void) | undefined;
 
   constructor(service: Service<Tx>, participation: Participation<Tx> | undefined) {
     this.#service = service;
@@ -56,7 +58,12 @@ export class Lifecycle<Tx> {
     this.takesWork = true;
     await this.#service.link.open();
     if (this.#participation && this.#service.link.hasCoordinator) this.#startPurge(this.#participation.storage);
+    if (this.#participation) this.#observe(this.#participation.storage);
     this.state = 'running';
+  }
+
+  #observe({ runner }: Storage<Tx>): void {
+    this.#stopObserving = observeQueues(this.#service.name, () => runner.scheduler.read());
   }
 
   async #setUp({ storage, createTables }: Participation<Tx>): Promise<void> {
@@ -98,7 +105,7 @@ export class Lifecycle<Tx> {
   #upkeepTerms(what: string): LocalRun {
     const deadlineMs = this.#service.environment.clock.monotonicMs() + UPKEEP_TIMEOUT_MS;
     const overdue = (): Error => new TercetError('UNAVAILABLE', `${what} took over ${UPKEEP_TIMEOUT_MS} ms.`);
-    return { share: 'try', what, deadlineMs, overdue };
+    return { queue: { kind: 'upkeep', name: 'barrier' }, what, deadlineMs, overdue };
   }
 
   async #stop(): Promise<void> {
@@ -125,6 +132,7 @@ export class Lifecycle<Tx> {
       if (purged) await within(purged, timings.shortWaitMs);
       link.close();
       storage.runner.abortAll();
+      this.#stopObserving?.();
     } else {
       link.close();
     }

@@ -32,6 +32,8 @@ export class BusStore<Tx = unknown> {
     readonly runner: LocalRunner<Tx>,
     readonly environment: Environment,
     readonly dialect: SqlDialect,
+    /** The relay and the inbox take turns at the pool, and neither waits behind the other. */
+    private readonly queueName = 'bus',
   ) {}
 
   /** One short transaction of the bus's own, run again after a deadlock. */
@@ -68,7 +70,10 @@ export class BusStore<Tx = unknown> {
     const what = "The bus's bookkeeping";
     const deadlineMs = this.environment.clock.monotonicMs() + BOOKKEEPING_TIMEOUT_MS;
     const overdue = (): Error => new TercetError('UNAVAILABLE', `${what} took over ${BOOKKEEPING_TIMEOUT_MS} ms.`);
-    return this.runner.run({ share: 'try', what, deadlineMs, overdue, isolation }, work);
+    return this.runner.run(
+      { queue: { kind: 'upkeep', name: this.queueName }, what, deadlineMs, overdue, isolation },
+      work,
+    );
   }
 }
 

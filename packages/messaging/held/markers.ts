@@ -5,7 +5,7 @@ import { newTransactionId } from '../../model/ids.js';
 import {
   type BranchRef,
   type LocalTransaction,
-  type PoolShare,
+  type QueueName,
   type Service,
   startPurging,
   type Storage,
@@ -94,7 +94,7 @@ export class Markers<Tx> {
       logId: this.#holder.name(),
       // The marker that refuses a late transaction must outlast that transaction's time limit.
       retentionMs: Math.max(timings.retentionMs, 2 * timings.timeoutMs),
-      run: (work) => this.#run('try', 'The purge of message markers', work),
+      run: (work) => this.#run('upkeep', 'The purge of message markers', work),
       unfinished: this.#holder.undecided,
     }));
   }
@@ -103,11 +103,11 @@ export class Markers<Tx> {
     return { logId: this.#holder.name(), transactionId: id, position: POSITION };
   }
 
-  #run<T>(share: PoolShare, what: string, work: (local: LocalTransaction<Tx>) => Promise<T>): Promise<T> {
+  #run<T>(kind: QueueName['kind'], what: string, work: (local: LocalTransaction<Tx>) => Promise<T>): Promise<T> {
     const { environment, timings } = this.#service;
     const deadlineMs = environment.clock.monotonicMs() + timings.timeoutMs;
     const overdue = (): Error =>
       new TercetError('UNAVAILABLE', `${what} took over ${timings.timeoutMs} ms. Shorten it, or raise timeoutMs.`);
-    return this.#storage.runner.run({ share, what, deadlineMs, overdue }, work);
+    return this.#storage.runner.run({ queue: { kind, name: 'held messages' }, what, deadlineMs, overdue }, work);
   }
 }

@@ -215,7 +215,7 @@ export class Try<Tx> {
     const { name: action, options } = this.#action;
     return {
       branch: this.#branch,
-      share: options.root && !options.external ? 'rootTry' : 'try',
+      queue: { kind: options.root && !options.external ? 'rootTry' : 'try', name: action },
       what: this.#what,
       deadlineMs: () => this.#scope.membership.deadlineMs,
       recordingMs: timings.timeoutMs,

@@ -7,7 +7,7 @@ import { type Barrier, type BranchRef, PLAIN_RECORD, type TryEntry } from './bar
 type LocalWork<Tx, T> = (local: LocalTransaction<Tx>) => Promise<T>;
 
 /** What differs between an action's try and a saga's step. */
-export interface RunTerms extends Pick<LocalRun, 'share' | 'what' | 'overdue' | 'mayRerun'> {
+export interface RunTerms extends Pick<LocalRun, 'queue' | 'returnable' | 'what' | 'overdue' | 'mayRerun'> {
   readonly branch: BranchRef;
   /** On the monotonic clock. It is asked afresh, because a try learns it when its branch is logged. */
   deadlineMs(): number;
@@ -49,12 +49,15 @@ export class BarrierRun<Tx> {
   }
 
   beforeDeadline<T>(work: LocalWork<Tx, T>): Promise<T> {
-    return this.#transact(this.deadlineMs, work);
+    const { queue, returnable } = this.#terms;
+    return this.#transact({ queue, returnable, deadlineMs: this.deadlineMs }, work);
   }
 
-  /** What only reads or records is not bound by the run's deadline. */
+  /** What only reads or records is not bound by the run's deadline. A step's does not queue behind its runs. */
   recording<T>(work: LocalWork<Tx, T>): Promise<T> {
-    return this.#transact(this.service.environment.clock.monotonicMs() + this.#terms.recordingMs, work);
+    const { queue, recordingMs } = this.#terms;
+    const deadlineMs = this.service.environment.clock.monotonicMs() + recordingMs;
+    return this.#transact({ queue: queue.kind === 'step' ? { ...queue, kind: 'upkeep' } : queue, deadlineMs }, work);
   }
 
   /** Runs `body` only if the barrier has not seen this branch, and keeps the bytes of its result for any repeat. */
@@ -99,9 +102,9 @@ export class BarrierRun<Tx> {
     this.#terms.endNotRecorded(messageOf(error));
   }
 
-  #transact<T>(deadlineMs: number, work: LocalWork<Tx, T>): Promise<T> {
-    const { share, what, overdue, mayRerun } = this.#terms;
+  #transact<T>(turn: Pick<LocalRun, 'queue' | 'returnable' | 'deadlineMs'>, work: LocalWork<Tx, T>): Promise<T> {
+    const { what, overdue, mayRerun } = this.#terms;
     const { transactionId } = this.branch;
-    return this.#storage.runner.run({ share, what, transactionId, deadlineMs, overdue, mayRerun }, work);
+    return this.#storage.runner.run({ ...turn, what, transactionId, overdue, mayRerun }, work);
   }
 }

@@ -3,17 +3,50 @@ import { type Environment, sleep } from '../../kit/environment.js';
 import { TercetError } from '../../kit/errors.js';
 import { type Backoff, backoffMs } from '../../kit/retry.js';
 import type { TestHooks } from '../hooks.js';
-import { Admission, type PoolShare } from './admission.js';
+import { triesMax } from '../scheduler/limits.js';
+import { isForCaller, type QueueName, type Turn } from '../scheduler/queue.js';
+import { Scheduler } from '../scheduler/scheduler.js';
 import type { IsolationLevel } from './driver/session.js';
 import type { Failure } from '../../sql/dialect.js';
 import { classifyFailure, comesFromDatabase } from '../../sql/failures.js';
 import type { Database, LocalTransaction, LocalWaits, Observations } from './port.js';
 
+/** A timer can fire this much before the clock says that it is due. */
+const TIMER_ERROR_MS = 2;
 const RERUNS_MAX = 20;
 const RERUN_BACKOFF: Backoff = { baseMs: 4, capMs: 250 };
 
+/** Work that has waited this long for a connection is better off with another instance. */
+export const START_WITHIN_MS = 1_000;
+
+/** The work got no turn, or gave its turn up, and had no effect. That is not a failure. */
+export class PutBack extends Error {
+  constructor(what: string) {
+    super(`${what} made way for other work, and will run later.`);
+  }
+}
+
+/** The work was rolled back at its `crowdedLockWaitMs`. */
+export class MetLock extends Error {}
+
+/** For work that can go back to where it came from. Its run then rejects with `PutBack`. */
+export interface Returnable {
+  readonly startWithinMs: number;
+  /** A caller is waiting for it. */
+  readonly awaited?: boolean | undefined;
+  /** Called when its turn comes. Gives the deadline from then on, so that the wait need not count. */
+  start(): number;
+  /** Asked before it is rolled back to make way. One that agrees may tell its handler. */
+  makeWay(reason: PutBack): boolean;
+}
+
 export interface LocalRun {
-  readonly share: PoolShare;
+  readonly queue: QueueName;
+  readonly returnable?: Returnable | undefined;
+  /** The wait for a lock, if other work of its queue is running or waiting. By default `lockWaitMs`. */
+  readonly crowdedLockWaitMs?: number;
+  /** Counts it as crowded anyway. */
+  readonly expectsLock?: boolean;
   /** Names the work in errors. */
   readonly what: string;
   readonly transactionId?: string;
@@ -27,15 +60,17 @@ export interface LocalRun {
 }
 
 type Work<Tx, T> = (local: LocalTransaction<Tx>) => Promise<T>;
+/** A run that has its connection. */
+type Running = LocalRun & { readonly turn: Turn; readonly lockWaitMs: number };
 type Ending<T> = { kind: 'committed'; value: T } | { kind: 'failed'; failure: Failure; error: unknown };
 
-/** Runs local transactions: within a share of the pool, within a deadline, and again after a deadlock. */
+/** Runs local transactions: each in its turn, within a deadline, and again after a deadlock. */
 export class LocalRunner<Tx> {
   readonly database: Database<Tx>;
+  readonly scheduler: Scheduler;
   readonly #waits: LocalWaits;
   readonly #environment: Environment;
   readonly #hooks: TestHooks;
-  readonly #admission: Admission;
   /** Ends each transaction that is open. */
   readonly #open = new Set<() => void>();
   #stops = 0;
@@ -45,44 +80,58 @@ export class LocalRunner<Tx> {
     this.#waits = waits;
     this.#environment = environment;
     this.#hooks = hooks;
-    this.#admission = new Admission(environment.clock, database.connectionsMax);
+    this.scheduler = new Scheduler(environment.clock, database.connectionsMax);
   }
 
   get triesMax(): number {
-    return this.#admission.triesMax;
-  }
-
-  get subscribersMax(): number {
-    return this.#admission.subscribersMax;
+    return triesMax(this.scheduler.size);
   }
 
   /** Resolves only if the work was committed. */
   run<T>(run: LocalRun, work: Work<Tx, T>): Promise<T> {
-    return this.#hooks.aroundLocalRun(run, () => this.#runInShare(run, work));
+    return this.#hooks.aroundLocalRun(run, () => this.#runInTurn(run, work));
   }
 
-  async #runInShare<T>(run: LocalRun, work: Work<Tx, T>): Promise<T> {
+  async #runInTurn<T>(asked: LocalRun, work: Work<Tx, T>): Promise<T> {
     const { clock } = this.#environment;
+    const { queue, returnable } = asked;
     const stops = this.#stops;
-    const leftMs = run.deadlineMs - clock.monotonicMs();
-    // Nobody is waiting on phase two's answer, and a backlog must not look like a failure.
-    const waitMs = run.share === 'phaseTwo' ? leftMs : Math.min(leftMs, this.#waits.connectionWaitMs);
-    if (!(await this.#admission.enter(run.share, waitMs))) {
-      if (run.share !== 'phaseTwo' && waitMs === leftMs) throw run.overdue();
-      const message = `${run.what} waited ${Math.round(waitMs)} ms for a database connection: ${this.#admission.describe()}. Shorten the handlers or, except on SQLite, enlarge the pool. A handler that queries db instead of its tx can wait on itself. A try that calls another service keeps its connection meanwhile.`;
-      throw new TercetError('UNAVAILABLE', message, { transactionId: run.transactionId });
-    }
+    const leftMs = asked.deadlineMs - clock.monotonicMs();
+    const patienceMs = isForCaller(queue.kind) ? this.#waits.connectionWaitMs : Infinity;
+    const waitMs = returnable?.startWithinMs ?? Math.min(leftMs, patienceMs);
+    const entered = this.scheduler.enter(queue, waitMs, returnable?.awaited);
+    const turn = await entered;
+    if (!turn) throw this.#noTurn(asked, waitMs, leftMs);
+    const deadlineMs = returnable?.start() ?? asked.deadlineMs;
+    const run: Running = { ...asked, turn, deadlineMs, lockWaitMs: this.#lockWaitMs(asked, turn) };
     try {
       const unlessStopped: Work<Tx, T> = (local) =>
         stops === this.#stops ? work(local) : Promise.reject(stopped(run));
       if (stops !== this.#stops) throw stopped(run);
+      if (returnable && entered !== turn && clock.monotonicMs() >= deadlineMs) throw new PutBack(run.what);
       let ending = await this.#once(run, unlessStopped);
       if (this.#deservesRerun(run, ending, 0)) ending = await this.#rerun(run, unlessStopped, ending);
       if (ending.kind === 'committed') return ending.value;
-      throw ending.failure === 'lockTimeout' ? this.#explainLockWait(run, ending.error) : ending.error;
+      if (ending.failure !== 'lockTimeout' || ending.error instanceof PutBack) throw ending.error;
+      throw run.lockWaitMs < this.#waits.lockWaitMs ? new MetLock() : this.#explainLockWait(run, ending.error);
     } finally {
-      this.#admission.leave(run.share);
+      this.scheduler.leave(turn, clock.monotonicMs() >= deadlineMs - TIMER_ERROR_MS);
     }
+  }
+
+  #noTurn(run: LocalRun, waitMs: number, leftMs: number): Error {
+    if (run.returnable) return new PutBack(run.what);
+    if (isForCaller(run.queue.kind) && waitMs === leftMs) return run.overdue();
+    const message = `${run.what} waited ${Math.round(waitMs)} ms for a database connection: ${this.scheduler.describe()}. Shorten the handlers or, except on SQLite, enlarge the pool. A handler that queries db instead of its tx can wait on itself. A try that calls another service keeps its connection meanwhile.`;
+    return new TercetError('UNAVAILABLE', message, { transactionId: run.transactionId });
+  }
+
+  /** One that is alone keeps the usual wait, because on MySQL a change costs a round trip. */
+  #lockWaitMs({ crowdedLockWaitMs = Infinity, expectsLock }: LocalRun, { queue }: Turn): number {
+    const isCrowded = expectsLock || queue.held + queue.depth > 1;
+    // SQLite has one lock, so there are no other rows to make way for.
+    const isBrief = isCrowded && this.database.dialect !== 'sqlite';
+    return Math.min(this.#waits.lockWaitMs, isBrief ? crowdedLockWaitMs : Infinity);
   }
 
   /** Rolls back what is running, and refuses what is waiting to run. */
@@ -91,9 +140,10 @@ export class LocalRunner<Tx> {
     for (const stop of this.#open) stop();
   }
 
-  async #once<T>(run: LocalRun, work: Work<Tx, T>): Promise<Ending<T>> {
+  async #once<T>(run: Running, work: Work<Tx, T>): Promise<Ending<T>> {
     const { clock } = this.#environment;
-    const terms = run.isolation ? { ...this.#waits, isolation: run.isolation } : this.#waits;
+    const { turn, returnable, lockWaitMs, isolation } = run;
+    const terms = { connectionWaitMs: this.#waits.connectionWaitMs, lockWaitMs, ...(isolation && { isolation }) };
     let stop: (() => void) | undefined;
     let thrown: { error: unknown } | undefined;
     let observed: Observations | undefined;
@@ -112,6 +162,14 @@ export class LocalRunner<Tx> {
         try {
           refuseIfOverdue();
           cancelTimer = clock.after(run.deadlineMs - clock.monotonicMs(), () => abort(run.overdue()));
+          if (returnable) {
+            turn.displace = () => {
+              const reason = new PutBack(run.what);
+              if (thrown || !returnable.makeWay(reason)) return false;
+              abort(reason);
+              return true;
+            };
+          }
           const result = await work(local);
           // A paused process can get here before its timer fires.
           refuseIfOverdue();
@@ -119,6 +177,8 @@ export class LocalRunner<Tx> {
         } catch (error) {
           thrown ??= { error };
           throw error;
+        } finally {
+          turn.displace = undefined;
         }
       }, terms);
       return { kind: 'committed', value };
@@ -134,7 +194,8 @@ export class LocalRunner<Tx> {
   /** An unusable connection has been closed. The rest of the pool may be as old, so each gets a turn to be replaced. */
   #deservesRerun(run: LocalRun, ending: Ending<unknown>, reruns: number): boolean {
     if (ending.kind === 'committed') return false;
-    const { failure } = ending;
+    const { failure, error } = ending;
+    if (error instanceof PutBack) return false;
     const mayPass = failure === 'deadlock' || (failure === 'unusable' && reruns < this.database.connectionsMax);
     return mayPass && (run.mayRerun?.() ?? true);
   }
@@ -143,7 +204,7 @@ export class LocalRunner<Tx> {
    * p-retry only counts. It sees a marker, because it would replace or refuse some of the errors that handlers throw,
    * and it does not wait, because its timer is not the environment's clock.
    */
-  async #rerun<T>(run: LocalRun, work: Work<Tx, T>, first: Ending<T>): Promise<Ending<T>> {
+  async #rerun<T>(run: Running, work: Work<Tx, T>, first: Ending<T>): Promise<Ending<T>> {
     const { clock, random } = this.#environment;
     let ending = first;
     const again = async (failures: number): Promise<void> => {
@@ -155,10 +216,10 @@ export class LocalRunner<Tx> {
     return ending;
   }
 
-  #explainLockWait({ what, transactionId }: LocalRun, error: unknown): unknown {
+  #explainLockWait({ what, transactionId, lockWaitMs }: Running, error: unknown): unknown {
     // The handler's own error must reach the caller as it is.
     if (classifyFailure(error) !== 'lockTimeout' || !comesFromDatabase(error as Error)) return error;
-    const message = `${what} waited over ${this.#waits.lockWaitMs} ms for a lock that another transaction holds. Tries that call each other's services while holding rows can deadlock: reserve in separate actions under tercet.transaction().`;
+    const message = `${what} waited over ${lockWaitMs} ms for a lock that another transaction holds. Tries that call each other's services while holding rows can deadlock: reserve in separate actions under tercet.transaction().`;
     return new TercetError('UNAVAILABLE', message, { transactionId, cause: error });
   }
 }

@@ -6,7 +6,7 @@ import { BarrierRun, type RunTerms } from '../barrier/barrier-run.js';
 import type { LocalTransaction } from '../database/port.js';
 import { Handler } from '../actions/handler.js';
 import type { Execution } from '../worker/executor.js';
-import type { WorkerJob } from '../worker/job.js';
+import { returnable, waitMaxMs, type WorkerJob } from '../worker/job.js';
 import type { Service, Storage } from '../service.js';
 import { encodeValue } from './values.js';
 
@@ -30,7 +30,9 @@ export class StepDelivery<Tx> extends BarrierRun<Tx> {
 
   newHandler(local: LocalTransaction<Tx> | undefined): Handler<Tx> {
     const { branch, deadlineMs } = this;
-    return new Handler({ branch, phase: 'try', local, deadlineMs }, this.service.environment.clock);
+    const handler = new Handler({ branch, phase: 'try', local, deadlineMs }, this.service.environment.clock);
+    this.#job.handlers.push(handler);
+    return handler;
   }
 
   call(handler: Handler<Tx>, args: readonly unknown[]): unknown {
@@ -53,15 +55,20 @@ export class StepDelivery<Tx> extends BarrierRun<Tx> {
   }
 }
 
-function termsOf<Tx>({ environment }: Service<Tx>, { work, action, branch, receivedMs }: WorkerJob<Tx>): RunTerms {
+function termsOf<Tx>({ environment }: Service<Tx>, job: WorkerJob<Tx>): RunTerms {
+  const { work, action, branch } = job;
   const { transactionId, timeoutMs } = work;
   const what = `Step ${action.name}`;
-  const deadlineMs = receivedMs + (work.phase === 'run' ? work.remainingMs : timeoutMs);
+  const allowedMs = work.phase === 'run' ? work.remainingMs : timeoutMs;
+  // The saga's deadline does not move, nor does an external run's: its compensation waits for it by the coordinator's count.
+  const isFixed = action.options.external || allowedMs < timeoutMs - waitMaxMs(work);
+  const deadlineMs = (): number => (isFixed ? job.receivedMs : job.startedMs) + allowedMs;
   return {
     branch,
-    share: 'try',
+    queue: { kind: 'step', name: action.name },
+    returnable: returnable([job], environment.clock, deadlineMs),
     what,
-    deadlineMs: () => deadlineMs,
+    deadlineMs,
     recordingMs: timeoutMs,
     overdue: () => {
       const message = `${what} was still running at the saga's deadline, or after the ${timeoutMs} ms that one run may take. A step that queries db instead of its tx can wait on itself.`;

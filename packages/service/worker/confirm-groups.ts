@@ -1,5 +1,6 @@
 import type { Clock } from '../../kit/environment.js';
 import { classifyFailure } from '../../sql/failures.js';
+import { PutBack } from '../database/local-runner.js';
 import type { Executor } from './executor.js';
 import type { WorkerJob } from './job.js';
 
@@ -17,6 +18,9 @@ export interface GroupPorts<Tx> {
   /** Runs the job by itself and answers for it. Never rejects. */
   runAlone(job: WorkerJob<Tx>): Promise<void>;
   committed(job: WorkerJob<Tx>): void;
+  putBack(job: WorkerJob<Tx>): void;
+  /** Whether any group might now have a member that waits for a locked row. */
+  meetsLocks(): boolean;
 }
 
 /** Shares one local commit among the confirms of one action. A group that fails costs its members no attempt. */
@@ -36,7 +40,8 @@ export class ConfirmGroups<Tx> {
 
   startWaiting(): void {
     const { clock } = this.#ports;
-    if (clock.monotonicMs() < this.#restUntilMs) this.#runEachAlone(this.#waiting.splice(0));
+    const isResting = clock.monotonicMs() < this.#restUntilMs || this.#ports.meetsLocks();
+    if (isResting) this.#runEachAlone(this.#waiting.splice(0));
     while (this.#running < GROUPS_AT_ONCE && this.#waiting.length >= (this.#running === 0 ? 1 : GROUP_MAX_JOBS)) {
       this.#running++;
       let counted = true;
@@ -60,6 +65,7 @@ export class ConfirmGroups<Tx> {
     try {
       await this.#ports.executor.runTogether([first, ...others], GROUP_MAX_MS, () => this.#rest());
     } catch (error) {
+      if (error instanceof PutBack) return jobs.forEach((job) => this.#ports.putBack(job));
       if (classifyFailure(error) === 'deadlock') this.#rest();
       return this.#runEachAlone(jobs);
     }

@@ -1,17 +1,25 @@
 import { TercetError } from '../../kit/errors.js';
 import type { Failed, Phase, Rejected, Work } from '../../model/rpc/index.js';
+import { classifyFailure } from '../../sql/failures.js';
+import type { Action } from '../actions/actions.js';
 import type { PhaseTwoEntry } from '../barrier/barrier.js';
-import type { LocalRun } from '../database/local-runner.js';
+import { type LocalRun, MetLock } from '../database/local-runner.js';
 import type { LocalTransaction } from '../database/port.js';
 import { refuseFailedResponse } from '../failed-response.js';
 import { Handler } from '../actions/handler.js';
+import type { WorkKind } from '../scheduler/queue.js';
 import type { Service, Storage } from '../service.js';
 import type { Timings } from '../settings.js';
 import { traced } from '../tracing.js';
-import { type WorkerJob, spanOf } from './job.js';
+import { hasCalledOut, returnable, spanOf, type WorkerJob } from './job.js';
 
 /** How often a cancel looks whether the external try that it is waiting for has ended. */
 const EXTERNAL_POLL_MS = 250;
+
+/** Longer than a busy row takes to come free. MySQL rounds it up to a second. */
+const BRIEF_LOCK_WAIT_MS = 200;
+/** Outlasts the first pauses before the work that met a lock is sent again. */
+const LOCK_MEMORY_MS = 10_000;
 
 /** HTTP's "not found" and "gone". */
 const NOTHING_TO_UNDO = [404, 410];
@@ -32,6 +40,7 @@ export function deferForExternal({ remainingMs }: Work, { externalGraceMs }: Tim
 export class Executor<Tx> {
   readonly #service: Service<Tx>;
   readonly #storage: Storage<Tx>;
+  readonly #metLockMs = new Map<Action<Tx>, number>();
 
   constructor(service: Service<Tx>, storage: Storage<Tx>) {
     this.#service = service;
@@ -41,16 +50,36 @@ export class Executor<Tx> {
   async runAlone(job: WorkerJob<Tx>): Promise<Execution> {
     if (job.action.options.external) return this.#runExternal(job);
     const { barrier, runner } = this.#storage;
-    const handlers: Handler<Tx>[] = [];
-    const mayRerun = (): boolean => !handlers.some((handler) => handler.calledOut);
-    await runner.run({ ...this.#localRun(job), mayRerun }, async (local) => {
-      const [entry] =
-        job.work.phase === 'confirm'
-          ? await barrier.enterConfirms(local, [job.branch])
-          : [await barrier.enterCancel(local, job.branch, false)];
-      await this.#runBody(job, entry, local, handlers);
-    });
+    const { action } = job;
+    const run = (terms: LocalRun): Promise<void> =>
+      runner.run({ ...terms, mayRerun: () => !hasCalledOut(job) }, async (local) => {
+        const [entry] =
+          job.work.phase === 'confirm'
+            ? await barrier.enterConfirms(local, [job.branch])
+            : [await barrier.enterCancel(local, job.branch, false)];
+        await this.#runBody(job, entry, local);
+      });
+    try {
+      await run({
+        ...this.#localRun([job]),
+        crowdedLockWaitMs: BRIEF_LOCK_WAIT_MS,
+        expectsLock: this.meetsLocks(action),
+      });
+    } catch (error) {
+      if (error instanceof MetLock || classifyFailure(error) === 'lockTimeout') {
+        this.#metLockMs.set(action, this.#service.environment.clock.monotonicMs());
+      }
+      if (!(error instanceof MetLock)) throw error;
+      // It waits in a queue apart, so that the action's work on other rows gets past.
+      await run(this.#localRun([job], 'locked'));
+    }
     return { kind: 'done' };
+  }
+
+  /** Whether the action's phase two has lately had to wait for a locked row. */
+  meetsLocks(action: Action<Tx>): boolean {
+    const sinceMs = this.#service.environment.clock.monotonicMs() - (this.#metLockMs.get(action) ?? -Infinity);
+    return sinceMs < LOCK_MEMORY_MS;
   }
 
   /**
@@ -60,7 +89,7 @@ export class Executor<Tx> {
   runTogether(jobs: readonly [WorkerJob<Tx>, ...WorkerJob<Tx>[]], limitMs: number, onUnfit: () => void): Promise<void> {
     const { barrier, runner } = this.#storage;
     const branches = jobs.map((job) => job.branch);
-    return runner.run({ ...this.#localRun(jobs[0]), mayRerun: () => false }, async (local) => {
+    return runner.run({ ...this.#localRun(jobs), mayRerun: () => false }, async (local) => {
       let slow = false;
       const cancelTimer = this.#service.environment.clock.after(limitMs, () => {
         slow = true;
@@ -87,7 +116,7 @@ export class Executor<Tx> {
   async #runExternal(job: WorkerJob<Tx>): Promise<Execution> {
     const { barrier, runner } = this.#storage;
     const { branch, work } = job;
-    const entry = await runner.run(this.#localRun(job), (local) =>
+    const entry = await runner.run(this.#localRun([job]), (local) =>
       work.phase === 'confirm' ? barrier.inspectConfirm(local, branch) : barrier.enterCancel(local, branch, true),
     );
     if (entry.kind !== 'run') return { kind: 'done' };
@@ -96,7 +125,7 @@ export class Executor<Tx> {
     if (deferral) return deferral;
     await this.#runBody(job, entry, undefined);
     // With time of its own, or a handler that is slower than the timeout would be repeated for ever.
-    const afterwards = this.#localRun({ ...job, receivedMs: this.#service.environment.clock.monotonicMs() });
+    const afterwards = this.#localRun([job], 'upkeep');
     await runner.run(afterwards, (local) => barrier.markDone(local, phaseOf(work), [branch]));
     return { kind: 'done' };
   }
@@ -105,18 +134,17 @@ export class Executor<Tx> {
     job: WorkerJob<Tx>,
     entry: PhaseTwoEntry | undefined,
     local: LocalTransaction<Tx> | undefined,
-    started?: Handler<Tx>[],
   ): Promise<void> {
-    const { work, action, branch, receivedMs } = job;
+    const { work, action, branch, startedMs } = job;
     const phase = phaseOf(work);
     if (entry?.kind !== 'run' || !action.handlers[phase]) return;
     const { context, environment, hooks } = this.#service;
     const { args, tried } = job.invocation(entry.record);
     const handler = new Handler(
-      { branch, phase, local, deadlineMs: receivedMs + work.timeoutMs, tried },
+      { branch, phase, local, deadlineMs: startedMs + work.timeoutMs, tried },
       environment.clock,
     );
-    started?.push(handler);
+    job.handlers.push(handler);
     const body = (): unknown =>
       context.strays.watch(`The ${phase} of ${action.name}`, local, () =>
         action.handlers[phase]?.(local?.tx as Tx, ...args),
@@ -129,11 +157,23 @@ export class Executor<Tx> {
     }
   }
 
-  #localRun({ work: { phase, transactionId, timeoutMs }, action, receivedMs }: WorkerJob<Tx>): LocalRun {
-    const what = `The ${phase} of ${action.name}`;
+  #localRun(jobs: readonly [WorkerJob<Tx>, ...WorkerJob<Tx>[]], kind: WorkKind = 'phaseTwo'): LocalRun {
+    const [job] = jobs;
+    const { phase, transactionId, timeoutMs } = job.work;
+    const { name } = job.action;
+    const { clock } = this.#service.environment;
+    const what = `The ${phase} of ${name}`;
     const overdue = (): Error =>
       new TercetError('UNAVAILABLE', `${what} took over ${timeoutMs} ms and was rolled back.`, { transactionId });
-    return { share: 'phaseTwo', what, transactionId, deadlineMs: receivedMs + timeoutMs, overdue };
+    return {
+      queue: { kind, name },
+      // What records an effect that has happened must wait for its turn, or the effect would be repeated.
+      returnable: kind === 'upkeep' ? undefined : returnable(jobs, clock, () => job.startedMs + timeoutMs),
+      what,
+      transactionId,
+      deadlineMs: clock.monotonicMs() + timeoutMs,
+      overdue,
+    };
   }
 }
 

@@ -1,9 +1,11 @@
 import { Activity } from '../../kit/activity.js';
 import { quote, shorten } from '../../kit/checks.js';
 import { messageOf, PermanentError } from '../../kit/errors.js';
+import { jitter } from '../../kit/retry.js';
 import type { Work } from '../../model/rpc/index.js';
 import type { Action, Actions } from '../actions/actions.js';
 import type { CoordinatorStream } from '../connection/stream.js';
+import { PutBack } from '../database/local-runner.js';
 import { StepRun } from '../sagas/step-run.js';
 import type { Steps } from '../sagas/steps.js';
 import { stepInvocation } from '../sagas/values.js';
@@ -13,9 +15,13 @@ import { decodeRecord } from '../actions/try-record.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
 import { type WorkerJob, spanOf } from './job.js';
+import { ExternalSlots } from './slots.js';
 
 /** The work that an instance holds at once. It bounds memory; the pool bounds how much of it runs. */
-export const WORK_CAPACITY = 256;
+export const WORK_CAPACITY = 384;
+
+/** Long enough that an older coordinator does not spin, and short enough that another instance soon has the work. */
+const PUT_BACK_MS = 500;
 
 type Handling<Tx> = Pick<WorkerJob<Tx>, 'work' | 'action' | 'invocation'>;
 
@@ -30,6 +36,7 @@ export class Worker<Tx> {
   readonly #steps: Steps<Tx>;
   readonly #executor: Executor<Tx>;
   readonly #groups = new Map<Action<Tx>, ConfirmGroups<Tx>>();
+  readonly #slots = new WeakMap<CoordinatorStream, ExternalSlots>();
 
   constructor(service: Service<Tx>, storage: Storage<Tx>, actions: Actions<Tx>, steps: Steps<Tx>) {
     this.#service = service;
@@ -47,14 +54,17 @@ export class Worker<Tx> {
       let job: WorkerJob<Tx>;
       try {
         const branch = { logId: link.logId, transactionId: work.transactionId, position: work.position };
-        job = { ...(work.step ? this.#asStep(work) : this.#asAction(work)), stream, receivedMs, branch };
+        const handling = work.step ? this.#asStep(work) : this.#asAction(work);
+        job = { ...handling, stream, receivedMs, startedMs: receivedMs, branch, handlers: [] };
       } catch (error) {
         this.#fail(work, stream, work.action, error);
         continue;
       }
       const { action } = job;
       this.activity.enter();
-      if (work.phase === 'confirm' && !action.options.external && action.options.groupConfirms !== false) {
+      if (action.options.external) {
+        this.#runInSlot(job);
+      } else if (work.phase === 'confirm' && action.options.groupConfirms !== false) {
         const groups = this.#groupsOf(action);
         groups.add(job);
         added.add(groups);
@@ -92,10 +102,27 @@ export class Worker<Tx> {
     return new StepRun(this.#service, this.#storage, job)[phase]();
   }
 
+  #runInSlot(job: WorkerJob<Tx>): void {
+    const { stream, action, work } = job;
+    const slots = this.#slots.get(stream) ?? new ExternalSlots(this.#service.environment.clock, WORK_CAPACITY);
+    this.#slots.set(stream, slots);
+    const free = slots.take(action, work.timeoutMs);
+    if (free) void this.#runAlone(job).then(free);
+    else this.#answer(job, this.#putBack());
+  }
+
+  #putBack(): Execution {
+    return { kind: 'deferred', delayMs: jitter(PUT_BACK_MS, this.#service.environment.random) };
+  }
+
   async #runAlone(job: WorkerJob<Tx>): Promise<void> {
     if (job.stream.closed) return this.activity.leave();
     try {
-      this.#answer(job, await traced(spanOf(job), () => this.#execute(job)));
+      const unlessPutBack = (error: unknown): Execution => {
+        if (error instanceof PutBack) return this.#putBack();
+        throw error;
+      };
+      this.#answer(job, await traced(spanOf(job), () => this.#execute(job).catch(unlessPutBack)));
     } catch (error) {
       this.#fail(job.work, job.stream, job.action.name, error);
       this.activity.leave();
@@ -131,6 +158,8 @@ export class Worker<Tx> {
         executor: this.#executor,
         runAlone: (job) => this.#runAlone(job),
         committed: (job) => this.#answer(job, { kind: 'done' }),
+        putBack: (job) => this.#answer(job, this.#putBack()),
+        meetsLocks: () => this.#executor.meetsLocks(action),
       });
       this.#groups.set(action, groups);
     }

@@ -86,10 +86,11 @@ export class Rig implements TestHooks {
     throw new Error(`The try of ${action} committed, and an injected crash lost its answer.`);
   }
 
-  aroundLocalRun<T>({ share, what, transactionId }: LocalRun, body: () => Promise<T>): Promise<T> {
-    if (share === 'subscriber') this.timeline.noteActivity();
+  aroundLocalRun<T>({ queue: { kind }, what, transactionId }: LocalRun, body: () => Promise<T>): Promise<T> {
+    if (kind === 'subscriber') this.timeline.noteActivity();
     if (transactionId === undefined) return this.tasks.during({ what, kind: 'background', transactionId }, body);
-    return this.tasks.during({ what, kind: share === 'phaseTwo' ? 'work' : 'try', transactionId }, body);
+    const isPhaseTwo = kind === 'phaseTwo' || kind === 'locked';
+    return this.tasks.during({ what, kind: isPhaseTwo ? 'work' : 'try', transactionId }, body);
   }
 
   aroundHandler(setting: HandlerSetting<unknown>, body: () => unknown): unknown {

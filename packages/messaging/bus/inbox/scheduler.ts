@@ -1,4 +1,5 @@
 import { sleep } from '../../../kit/environment.js';
+import { roomFor } from '../../../kit/fair-share.js';
 import type { DecodedEvent } from '../../../model/message/event.js';
 import type { ClaimedBatch, Consumer } from '../queue/pump.js';
 import { Queue } from '../queue/queue.js';
@@ -36,7 +37,7 @@ export class InboxScheduler<Tx> {
     private readonly subscriptions: ReadonlyMap<string, TopicSubscription<Tx>>,
     private readonly onDone: (event: DecodedEvent) => void,
   ) {
-    this.#workers = new Workers(dependencies.runner.subscribersMax);
+    this.#workers = new Workers(roomFor(0, dependencies.runner.scheduler.size));
     this.#lacks = new Lacks(dependencies.service.environment.clock, dependencies.settings.unhandledWaitMs);
     this.queue = new Queue(dependencies.table, dependencies.settings, (state) => this.#consumer(state));
   }

@@ -104,7 +104,12 @@ export class SubscriberRun<Tx> {
       await this.#markDone(local, manner);
     };
     try {
-      await traced(span, () => runner.run({ share: 'subscriber', what, deadlineMs, overdue, mayRerun }, work));
+      await traced(span, () =>
+        runner.run(
+          { queue: { kind: 'subscriber', name: String(row.topic) }, what, deadlineMs, overdue, mayRerun },
+          work,
+        ),
+      );
       return { kind: 'done', event };
     } catch (error) {
       if (error === OVERTAKEN || this.#abandoned) return { kind: 'overtaken' };
