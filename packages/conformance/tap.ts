@@ -105,7 +105,9 @@ export class Tap implements ServedEngine {
     const welcomed = new Promise<void>((resolve) => (welcome = resolve));
     const session = this.engine.accept({
       send: (frame) => {
-        peer.send(frame.welcome ? { ...frame, welcome: { logId: (line.logId = this.logId) } } : frame);
+        peer.send(
+          frame.welcome ? { ...frame, welcome: { ...frame.welcome, logId: (line.logId = this.logId) } } : frame,
+        );
         welcome();
       },
       end: (cause) => {

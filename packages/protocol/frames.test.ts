@@ -183,7 +183,14 @@ const answersOf = (...answers: wire.Answer[]) =>
   decodeCoordinatorFrame(wire.ParticipateResponse.encode({ welcome: undefined, answers, work: [] }).finish()).answers;
 
 test("a participant's frame arrives as it left", () => {
-  const hello = record({ service: text, database: maybe(text), actions: few(text), steps: few(text), capacity: id });
+  const hello = record({
+    service: text,
+    database: maybe(text),
+    actions: few(text),
+    steps: few(text),
+    capacity: id,
+    features: few(text),
+  });
   const frames = record({ hello: maybe(hello), requests: few(record({ id, request })), outcomes: few(outcome) });
   fc.assert(
     fc.property(frames, (frame) => void expect(decodeParticipantFrame(encodeParticipantFrame(frame))).toEqual(frame)),
@@ -192,7 +199,11 @@ test("a participant's frame arrives as it left", () => {
 });
 
 test("a coordinator's frame arrives as it left", () => {
-  const frames = record({ welcome: maybe(record({ logId: text })), answers: few(answer), work: few(work) });
+  const frames = record({
+    welcome: maybe(record({ logId: text, features: few(text) })),
+    answers: few(answer),
+    work: few(work),
+  });
   fc.assert(
     fc.property(frames, (frame) => void expect(decodeCoordinatorFrame(encodeCoordinatorFrame(frame))).toEqual(frame)),
     RUNS,

@@ -14,7 +14,12 @@ const ITEM_MIN_BYTES = 2;
 
 export function encodeParticipantFrame({ hello, requests, outcomes }: ParticipantFrame): Buffer {
   const writer = wire.ParticipateRequest.encode({
-    hello: hello && { ...hello, steps: hello.steps ?? [], capacity: whole(hello.capacity) },
+    hello: hello && {
+      ...hello,
+      steps: hello.steps ?? [],
+      features: hello.features ?? [],
+      capacity: whole(hello.capacity),
+    },
     requests: requests.map(({ id, request }) => ({
       id,
       op: request instanceof TercetError ? undefined : requestToWire(request),
@@ -40,7 +45,7 @@ export function decodeParticipantFrame(bytes: Uint8Array): ParticipantFrame {
 
 export function encodeCoordinatorFrame({ welcome, answers, work }: CoordinatorFrame): Buffer {
   const writer = wire.ParticipateResponse.encode({
-    welcome,
+    welcome: welcome && { ...welcome, features: welcome.features ?? [] },
     answers: answers.map(answerToWire),
     work: work.map((item) => ({
       ...item,

@@ -3,6 +3,7 @@ import { invalid } from '../../kit/checks.js';
 import type { Environment } from '../../kit/environment.js';
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { FrameBatcher } from '../../model/rpc/frame-batcher.js';
+import { FEATURES } from '../../model/rpc/features.js';
 import { newIdentity } from '../../model/ids.js';
 import type {
   Answer,
@@ -11,6 +12,7 @@ import type {
   ParticipantFrame,
   Replies,
   Request,
+  Welcome,
   Work,
 } from '../../model/rpc/index.js';
 import { bulkOfReply } from '../../model/message/calls.js';
@@ -41,7 +43,7 @@ export interface SessionOwner {
 }
 
 interface OpenFrame {
-  welcome?: { logId: string };
+  welcome?: Welcome;
   answers: Answer[];
   work: Work[];
 }
@@ -121,7 +123,7 @@ export class ParticipantSession {
     if (this.#state === 'new') {
       const logId = this.#owner.admit(this);
       this.#state = 'open';
-      this.#frames.roomFor(0).welcome = { logId };
+      this.#frames.roomFor(0).welcome = { logId, features: FEATURES };
     }
     this.#owner.dispatcher.enlist(this.#slot, hello);
   }

@@ -1,10 +1,11 @@
 // What travels on a participant's stream: its offer, requests and their answers, and work and its outcomes.
 import type { TercetError } from '../../kit/errors.js';
+import type { FeatureList } from './features.js';
 import type { Replies } from './replies.js';
 import type { Request, WorkPhase } from './requests.js';
 
 /** What a participant is and can take. It opens a stream, and is sent again when the offer changes. */
-export interface Hello {
+export interface Hello extends FeatureList {
   readonly service: string;
   /** Absent for a service that only starts transactions. */
   readonly database?: string;
@@ -15,6 +16,11 @@ export interface Hello {
   readonly capacity: number;
   /** New for each process, and the same on all its streams. It tells a lost connection from a crash. */
   readonly instance?: string;
+}
+
+/** Answers the first hello. */
+export interface Welcome extends FeatureList {
+  readonly logId: string;
 }
 
 export interface Work {
@@ -79,8 +85,7 @@ export interface ParticipantFrame {
 }
 
 export interface CoordinatorFrame {
-  /** Answers the first hello. */
-  readonly welcome?: { readonly logId: string };
+  readonly welcome?: Welcome;
   readonly answers: readonly Answer[];
   readonly work: readonly Work[];
 }

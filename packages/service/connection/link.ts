@@ -3,10 +3,14 @@ import { isAccessRefusal, TercetError } from '../../kit/errors.js';
 import { newIdentity } from '../../model/ids.js';
 import {
   type CoordinatorFrame,
+  coordinatorTooOld,
+  type Feature,
+  FEATURES,
   type Hello,
   type ReplyTo,
   type Request,
   startsTransaction,
+  type Welcome,
   type Work,
 } from '../../model/rpc/index.js';
 import { type Backoff, backoffMs } from '../../kit/retry.js';
@@ -113,7 +117,13 @@ export class CoordinatorLink {
   }
 
   announce(): void {
-    this.#stream?.greet({ ...this.#options.hello(), instance: this.#instance });
+    this.#stream?.greet({ ...this.#options.hello(), instance: this.#instance, features: FEATURES });
+  }
+
+  /** Throws if the coordinator that is connected now lacks it. A request needs no such call: each copy is checked. */
+  requireFeature(feature: Feature): void {
+    const stream = this.#stream;
+    if (stream?.welcomed && !stream.has(feature)) throw coordinatorTooOld(stream.label, feature);
   }
 
   /**
@@ -154,7 +164,7 @@ export class CoordinatorLink {
         const message = `It is on log ${welcome.logId}, and this service on log ${this.#logId}. All coordinators must share a store. If the store was replaced on purpose, restart this service.`;
         return this.#moveOn(stream, new TercetError('CONFLICT', message));
       }
-      this.#welcomed(stream, welcome.logId);
+      this.#welcomed(stream, welcome);
     }
     if (work.length > 0) this.#options.work(work, stream);
     let refusal: TercetError | undefined;
@@ -165,11 +175,11 @@ export class CoordinatorLink {
     if (this.#options.transports.length > 1 && stayedMs >= STAY_MIN_MS) this.#moveOn(stream, refusal);
   }
 
-  #welcomed(stream: CoordinatorStream, logId: string): void {
+  #welcomed(stream: CoordinatorStream, welcome: Welcome): void {
     this.#cancelTimer();
-    this.#logId = logId;
+    this.#logId = welcome.logId;
     this.#lastErrors.clear();
-    stream.welcomed = true;
+    stream.welcome(welcome);
     this.#environment.logger.info({ coordinator: stream.label }, 'connected to a coordinator');
     this.#pending.resendAll();
     this.#opening?.succeed();

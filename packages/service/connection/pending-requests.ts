@@ -50,10 +50,7 @@ export class PendingRequests {
       const pending: Pending = { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0, copies: 0 };
       this.#pending.set(id, pending);
       const stream = this.#ports.stream();
-      if (!stream) return;
-      pending.copies++;
-      onSend?.();
-      stream.request(id, request);
+      if (stream) this.#send(stream, id, pending, request);
     });
   }
 
@@ -88,14 +85,22 @@ export class PendingRequests {
   }
 
   #resend(id: number, pending: Pending): void {
-    const { request, askedMs, cancelResend, onSend } = pending;
+    const { request, askedMs, cancelResend } = pending;
     cancelResend?.();
     const stream = this.#ports.stream();
     if (!stream) return;
-    pending.copies++;
-    onSend?.();
     const waitedMs = Math.floor(this.#environment.clock.monotonicMs() - askedMs);
-    stream.request(id, 'waitMs' in request ? { ...request, waitMs: Math.max(request.waitMs - waitedMs, 0) } : request);
+    const copy = 'waitMs' in request ? { ...request, waitMs: Math.max(request.waitMs - waitedMs, 0) } : request;
+    this.#send(stream, id, pending, copy);
+  }
+
+  #send(stream: CoordinatorStream, id: number, pending: Pending, copy: Request): void {
+    // Checked for each copy, since the link may have moved to an older coordinator.
+    const refusal = stream.refusalOf(copy);
+    if (refusal) return this.#take(id)?.reject(pending.copies > 0 ? inDoubt(refusal) : refusal);
+    pending.copies++;
+    pending.onSend?.();
+    stream.request(id, copy);
   }
 
   #take(id: number): Pending | undefined {

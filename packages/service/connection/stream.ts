@@ -1,7 +1,20 @@
 import type { Clock } from '../../kit/environment.js';
+import type { TercetError } from '../../kit/errors.js';
 import { FrameBatcher } from '../../model/rpc/frame-batcher.js';
 import { bulkOf } from '../../protocol/operations.js';
-import type { CoordinatorFrame, Hello, Outcome, ParticipantFrame, Request } from '../../model/rpc/index.js';
+import {
+  type CoordinatorFrame,
+  coordinatorTooOld,
+  type Feature,
+  FEATURES,
+  hasFeature,
+  type Hello,
+  needsFeature,
+  type Outcome,
+  type ParticipantFrame,
+  type Request,
+  type Welcome,
+} from '../../model/rpc/index.js';
 import type { Channel, Receiver, Transport } from '../../model/rpc/transport.js';
 
 interface OpenFrame {
@@ -18,6 +31,7 @@ export class CoordinatorStream {
   closed = false;
   readonly #channel: Channel<ParticipantFrame>;
   readonly #frames: FrameBatcher<OpenFrame>;
+  #lacking = FEATURES;
 
   constructor(transport: Transport, clock: Clock, receiver: Receiver<CoordinatorFrame>) {
     this.label = transport.label;
@@ -32,6 +46,21 @@ export class CoordinatorStream {
 
   greet(hello: Hello): void {
     this.#frames.roomFor(0).hello = hello;
+  }
+
+  welcome(welcome: Welcome): void {
+    this.welcomed = true;
+    this.#lacking = FEATURES.filter((feature) => !hasFeature(welcome, feature));
+  }
+
+  has(feature: Feature): boolean {
+    return !this.#lacking.includes(feature);
+  }
+
+  /** Why this coordinator must not be sent the request, if it is too old for it. */
+  refusalOf(request: Request): TercetError | undefined {
+    const feature = this.#lacking.find((lacking) => needsFeature(request, lacking));
+    return feature && coordinatorTooOld(this.label, feature);
   }
 
   request(id: number, request: Request): void {

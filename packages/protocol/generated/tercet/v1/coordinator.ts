@@ -338,10 +338,12 @@ export interface Hello {
   readonly capacity: number;
   readonly steps: readonly string[];
   readonly instance?: string | undefined;
+  readonly features: readonly string[];
 }
 
 export interface Welcome {
   readonly logId: string;
+  readonly features: readonly string[];
 }
 
 export interface Question {
@@ -3550,7 +3552,7 @@ export const ParticipateResponse: MessageFns<ParticipateResponse> = {
 };
 
 function createBaseHello(): Hello {
-  return { service: "", database: undefined, actions: [], capacity: 0, steps: [], instance: undefined };
+  return { service: "", database: undefined, actions: [], capacity: 0, steps: [], instance: undefined, features: [] };
 }
 
 export const Hello: MessageFns<Hello> = {
@@ -3572,6 +3574,9 @@ export const Hello: MessageFns<Hello> = {
     }
     if (message.instance !== undefined) {
       writer.uint32(50).string(message.instance);
+    }
+    for (const v of message.features) {
+      writer.uint32(58).string(v!);
     }
     return writer;
   },
@@ -3637,6 +3642,14 @@ export const Hello: MessageFns<Hello> = {
             message.instance = reader.string();
             continue;
           }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.features.push(reader.string());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3651,13 +3664,16 @@ export const Hello: MessageFns<Hello> = {
 };
 
 function createBaseWelcome(): Welcome {
-  return { logId: "" };
+  return { logId: "", features: [] };
 }
 
 export const Welcome: MessageFns<Welcome> = {
   encode(message: Welcome, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.logId !== "") {
       writer.uint32(10).string(message.logId);
+    }
+    for (const v of message.features) {
+      writer.uint32(18).string(v!);
     }
     return writer;
   },
@@ -3681,6 +3697,14 @@ export const Welcome: MessageFns<Welcome> = {
             }
 
             message.logId = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.features.push(reader.string());
             continue;
           }
         }

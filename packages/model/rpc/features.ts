@@ -1,0 +1,43 @@
+// What the first releases could not do. A peer drops a field that it does not know, so each side lists its features
+// when a stream opens, and nothing that needs one is sent to a peer that lacks it.
+import { TercetError } from '../../kit/errors.js';
+import type { Request } from './requests.js';
+
+interface FeatureUse {
+  /** What a user wrote to need it. It begins a sentence. */
+  readonly option: string;
+  /** Left out if no request needs it. */
+  readonly isNeededBy?: (request: Request) => boolean;
+}
+
+/** The names travel, so they never change. docs/protocol.md lists them. */
+const USES = {
+  signalFrom: {
+    option: "A signal step's from",
+    isNeededBy: (request) => request.op === 'startSaga' && request.steps.some((step) => 'from' in step),
+  },
+} satisfies Record<string, FeatureUse>;
+
+export type Feature = keyof typeof USES;
+
+/** All that this release has. */
+export const FEATURES = Object.keys(USES) as readonly Feature[];
+
+/** A hello or a welcome. It may name features of a later release. */
+export interface FeatureList {
+  readonly features?: readonly string[];
+}
+
+export function hasFeature({ features }: FeatureList, feature: Feature): boolean {
+  return features?.includes(feature) ?? false;
+}
+
+export function needsFeature(request: Request, feature: Feature): boolean {
+  const { isNeededBy }: FeatureUse = USES[feature];
+  return isNeededBy?.(request) ?? false;
+}
+
+export function coordinatorTooOld(coordinator: string, feature: Feature): TercetError {
+  const message = `${USES[feature].option} needs a newer coordinator than the one at ${coordinator}, which lacks the feature ${feature}. Upgrade every coordinator first, or do without it.`;
+  return new TercetError('INVALID_ARGUMENT', message);
+}
