@@ -22,12 +22,16 @@ export interface TcpProxy {
   close(): Promise<void>;
 }
 
-export async function startProxy(targetPort: number): Promise<TcpProxy> {
+/** Is given what a client sends, on the connection of that number, each time that it speaks after the server. */
+export type RoundTripListener = (connection: number, sent: Buffer) => void;
+
+export async function startProxy(targetPort: number, onRoundTrip?: RoundTripListener): Promise<TcpProxy> {
   const port = await freePort();
   const sockets = new Set<Socket>();
   const clients = new Set<Socket>();
   let heldBack: (() => void)[] | undefined;
   let refusing = false;
+  let accepted = 0;
 
   function deliver(event: () => void): void {
     if (heldBack) heldBack.push(event);
@@ -57,6 +61,7 @@ export async function startProxy(targetPort: number): Promise<TcpProxy> {
     if (refusing) return reset(client);
     const upstream = connect({ host: LOOPBACK, port: targetPort, allowHalfOpen: true, noDelay: true });
     clients.add(client);
+    if (onRoundTrip) watchTurns(client, upstream, onRoundTrip.bind(undefined, ++accepted));
     forward(client, upstream);
     forward(upstream, client);
   });
@@ -90,6 +95,15 @@ export async function startProxy(targetPort: number): Promise<TcpProxy> {
       await closed;
     },
   };
+}
+
+function watchTurns(client: Socket, server: Socket, onTurn: (sent: Buffer) => void): void {
+  let awaitsServer = false;
+  server.on('data', () => (awaitsServer = false));
+  client.on('data', (sent: Buffer) => {
+    if (!awaitsServer) onTurn(sent);
+    awaitsServer = true;
+  });
 }
 
 function reset(socket: Socket): void {

@@ -1,5 +1,5 @@
 import { Activity } from '../../kit/activity.js';
-import type { Clock } from '../../kit/environment.js';
+import { type Clock, settlesWithin } from '../../kit/environment.js';
 import { hasCode, TercetError } from '../../kit/errors.js';
 import { age } from '../../model/transaction/decision.js';
 import type { Transaction } from '../../model/transaction/model.js';
@@ -16,6 +16,8 @@ const BATCH_MAX_CHARS = 4 * 1024 * 1024;
 const SMALL_STATE_MAX_BYTES = 32 * 1024;
 /** Each lost race is another coordinator's progress, so this many in a row means that something is wrong. */
 const RACES_MAX = 100;
+/** An operator must be able to read a log that takes no writes. */
+const CATCH_UP_MAX_MS = 500;
 
 export interface LedgerHooks {
   moment(): Moment;
@@ -93,22 +95,27 @@ export class Ledger {
     return this.#cache.get(id)?.transaction;
   }
 
-  /** What `lastKnown` would become with its parked changes and then this one. It throws if one of them refuses. */
+  /** What `lastKnown` would become with its parked changes and then this one. Undefined if one of them refuses. */
   foresee(id: string, last: Change): Transaction | undefined {
     const known = this.lastKnown(id);
     if (!known) return undefined;
     const at = this.#hooks.moment();
     const parked = this.#queue.parked(id)?.waiters ?? [];
-    const withParked = parked.reduce((transaction, { change }) => change(transaction, at), age(known, at));
-    return last(withParked, at);
+    try {
+      const withParked = parked.reduce((transaction, { change }) => change(transaction, at), age(known, at));
+      return last(withParked, at);
+    } catch {
+      return undefined;
+    }
   }
 
   /** Writes what is parked, for a reader that goes to the log directly. It never rejects. */
   async catchUp(): Promise<void> {
     this.#unpark(Infinity);
+    if (this.#flushing.count === 0) return;
     // The batch in flight, and then the one that takes what was queued behind it.
-    await this.#batch;
-    await this.#batch;
+    const written = this.#batch.then(() => this.#batch);
+    await settlesWithin(this.#clock, CATCH_UP_MAX_MS, written);
   }
 
   /** Writes what is parked, and parks nothing from now on. */

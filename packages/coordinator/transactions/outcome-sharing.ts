@@ -1,6 +1,9 @@
+/** `canLinger` says that nobody is waiting for the write. */
+type Write = (canLinger: boolean) => void;
+
 interface Out {
   unanswered: number;
-  readonly held: (() => void)[];
+  readonly held: Write[];
 }
 
 /**
@@ -16,19 +19,19 @@ export class OutcomeSharing {
     else this.#byTransaction.set(transactionId, { unanswered: 1, held: [] });
   }
 
-  answered(transactionId: string, canWait: boolean, write: () => void): void {
+  answered(transactionId: string, canWait: boolean, write: Write, canLinger = false): void {
     const out = this.#byTransaction.get(transactionId) ?? { unanswered: 1, held: [] };
     out.held.push(write);
     if (--out.unanswered === 0) this.#byTransaction.delete(transactionId);
-    if (out.unanswered === 0 || !canWait) release(out);
+    if (out.unanswered === 0 || !canWait) release(out, canLinger);
   }
 
   /** Must come before the leases of what is held run out. */
   releaseAll(): void {
-    for (const out of this.#byTransaction.values()) release(out);
+    for (const out of this.#byTransaction.values()) release(out, false);
   }
 }
 
-function release({ held }: Out): void {
-  for (const write of held.splice(0)) write();
+function release({ held }: Out, canLinger: boolean): void {
+  for (const write of held.splice(0)) write(canLinger);
 }

@@ -1,9 +1,21 @@
 import type { Clock } from '../../kit/environment.js';
 import type { Transaction } from '../../model/transaction/model.js';
 import type { EngineContext } from '../common/context.js';
+import type { Change } from './change-queue.js';
 import type { Ledger } from './ledger.js';
 import type { ParticipantSlots } from './participant-slot.js';
 import { pollDelayMs } from '../common/jobs.js';
+
+/** A state that a request is answered with. A `provisional` one is true, but the log does not say so yet. */
+export type Seen = Transaction & { readonly provisional?: true };
+
+/** The requests that wait for one transaction. */
+interface Watch {
+  /** Each with whether it takes a provisional state. */
+  readonly listeners: Map<(transaction: Seen | undefined) => void, boolean>;
+  /** What the work that has succeeded meanwhile does to it. */
+  readonly successes: Change[];
+}
 
 /** Lets requests wait for a transaction to change, whichever coordinator changes it. */
 export class Watchers {
@@ -11,7 +23,7 @@ export class Watchers {
   readonly #slowestPollMs: number;
   readonly #ledger: Ledger;
   readonly #slots: ParticipantSlots;
-  readonly #listeners = new Map<string, Set<(transaction: Transaction | undefined) => void>>();
+  readonly #watches = new Map<string, Watch>();
   #closed = false;
 
   constructor({ environment, settings }: EngineContext, ledger: Ledger, slots: ParticipantSlots) {
@@ -22,12 +34,18 @@ export class Watchers {
   }
 
   /** Resolves to the first state that passes, or to the latest one when the time is up. It never rejects. */
-  until(from: Transaction, passes: (transaction: Transaction) => boolean, waitMs: number): Promise<Transaction> {
+  until(
+    from: Transaction,
+    passes: (transaction: Transaction) => boolean,
+    waitMs: number,
+    takesProvisional = false,
+  ): Promise<Seen> {
     if (waitMs === 0 || this.#closed || passes(from)) return Promise.resolve(from);
     const { id } = from;
     const startMs = this.#clock.monotonicMs();
-    const listeners = this.#listeners.get(id) ?? new Set();
-    this.#listeners.set(id, listeners);
+    const watch: Watch = this.#watches.get(id) ?? { listeners: new Map(), successes: [] };
+    const { listeners } = watch;
+    this.#watches.set(id, watch);
 
     return new Promise((resolve) => {
       let latest = from;
@@ -38,7 +56,7 @@ export class Watchers {
         const waitedMs = this.#clock.monotonicMs() - startMs;
         if (passes(latest) || waitedMs >= waitMs || this.#closed) {
           listeners.delete(see);
-          if (listeners.size === 0) this.#listeners.delete(id);
+          if (listeners.size === 0) this.#watches.delete(id);
           return resolve(latest);
         }
         // If all its work is out from here, this coordinator makes the next change, and needs no polling to see it.
@@ -55,18 +73,35 @@ export class Watchers {
         }
       };
       let polling = false;
-      listeners.add(see);
+      listeners.set(see, takesProvisional);
       see(from);
     });
   }
 
-  notify(transaction: Transaction): void {
-    const listeners = this.#listeners.get(transaction.id);
-    if (listeners) for (const see of listeners) see(transaction);
+  notify(transaction: Seen): void {
+    const watch = this.#watches.get(transaction.id);
+    if (watch) for (const see of watch.listeners.keys()) see(transaction);
+  }
+
+  /**
+   * A success follows its local commit, so once the decision to confirm is durable, the last success settles the
+   * transaction whether or not it is logged. Says whether that has answered all who were waiting.
+   */
+  noteSuccess(id: string, success: Change): boolean {
+    const watch = this.#watches.get(id);
+    if (!watch || this.#ledger.lastKnown(id)?.status !== 'confirming') return false;
+    watch.successes.push(success);
+    for (const takesProvisional of watch.listeners.values()) if (!takesProvisional) return false;
+    const foreseen = this.#ledger.foresee(id, (known, at) =>
+      watch.successes.reduce((transaction, change) => change(transaction, at), known),
+    );
+    if (foreseen?.status !== 'confirmed') return false;
+    this.notify({ ...foreseen, provisional: true });
+    return true;
   }
 
   close(): void {
     this.#closed = true;
-    for (const listeners of this.#listeners.values()) for (const see of listeners) see(undefined);
+    for (const { listeners } of this.#watches.values()) for (const see of listeners.keys()) see(undefined);
   }
 }
