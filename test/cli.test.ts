@@ -16,17 +16,16 @@ import {
 } from './grpc-support/clients.js';
 import { temporaryDirectory } from './support/cleanup.js';
 import { freePort, LOOPBACK } from './support/ports.js';
-import { spawnNode } from './support/process.js';
+import { spawnNode, TERCET_COMMAND } from './support/process.js';
 import { startProxy } from './support/proxy.js';
 import { until } from './support/wait.js';
 
-const MAIN = new URL('../packages/cli/main.ts', import.meta.url);
 /** Ours, and nothing listens on it. */
 const NOBODY = `${LOOPBACK}:${await freePort()}`;
 
 /** Runs in an empty directory, and on no default port. */
 function tercet(args: string[], env: NodeJS.ProcessEnv = {}, cwd = temporaryDirectory('cli')) {
-  const child = spawnNode(MAIN, args, {
+  const child = spawnNode(TERCET_COMMAND, args, {
     cwd,
     env: { KUBERNETES_SERVICE_HOST: undefined, TERCET_LISTEN: ANY_PORT, TERCET_ADMIN: ANY_PORT, ...env },
   });

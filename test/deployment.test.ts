@@ -10,10 +10,8 @@ import { tokenOf } from './security/secured.js';
 import { makeCertificate } from './support/brokers/certificate.js';
 import { temporaryDirectory } from './support/cleanup.js';
 import { LOOPBACK } from './support/ports.js';
-import { spawnNode } from './support/process.js';
+import { spawnNode, TERCET_COMMAND } from './support/process.js';
 import { describeNeeding } from './support/suites.js';
-
-const CLI = new URL('../dist/cli/main.js', import.meta.url);
 
 function manifest(name: string) {
   const text = readFileSync(new URL(`../deploy/kubernetes/${name}.yaml`, import.meta.url), 'utf8');
@@ -25,7 +23,9 @@ function manifest(name: string) {
 /** As in a pod, but on free loopback ports. */
 async function serve(args: string[], env: Record<string, string> = {}) {
   const addresses = ['--listen', `${LOOPBACK}:0`, '--admin', `${LOOPBACK}:0`];
-  const child = spawnNode(CLI, [...args, ...addresses], { env: { KUBERNETES_SERVICE_HOST: LOOPBACK, ...env } });
+  const child = spawnNode(TERCET_COMMAND, [...args, ...addresses], {
+    env: { KUBERNETES_SERVICE_HOST: LOOPBACK, ...env },
+  });
   onTestFinished(() => child.signal('SIGKILL'));
   return { child, admin: JSON.parse(await child.waitForLine('"msg":"listening"')).admin as string };
 }

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { temporaryDirectory } from './support/cleanup.js';
-import { createDatabase, describeEngines, type Engine, openKnex } from './support/databases.js';
+import { createDatabase, describeDialects, type Engine, openKnex } from './support/databases.js';
 import { freePort } from './support/ports.js';
 import { spawnNode, TestProcess } from './support/process.js';
 import { allEnded, signalTree } from './support/process-tree.js';
@@ -49,7 +49,7 @@ async function playsEveryScenario(demo: TestProcess) {
   expect(demo.stderr).toBe('');
 }
 
-describeEngines('the bank demo', (engine) => {
+describeDialects('the bank demo', (engine) => {
   test('plays every scenario, conserves the money and leaves no data', async () => {
     const { url } = await createDatabase(engine);
     const catalogue =
@@ -131,7 +131,7 @@ describe('the bank demo', () => {
   });
 });
 
-describeEngines('two banks on default pools', (engine: Engine) => {
+describeDialects('two banks on default pools', (engine: Engine) => {
   const OPENING = 1_000_000;
   const processes: TestProcess[] = [];
   let a = '';

@@ -52,9 +52,9 @@ function describeFailover(signal: NodeJS.Signals, only?: Parameters<typeof descr
 }
 
 describeFailover('SIGKILL');
-describeFailover('SIGTERM');
+describeFailover('SIGTERM', ['sqlite', 'postgres']);
 // A process that is frozen during a write keeps SQLite's one lock, and nothing can take that away.
-describeFailover('SIGSTOP', ['mysql', 'mariadb', 'postgres']);
+describeFailover('SIGSTOP', ['mysql', 'postgres']);
 
 describeEngines('coordinators on different logs', (engine) => {
   const startTwo = async () =>

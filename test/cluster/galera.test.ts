@@ -7,12 +7,13 @@ import {
   startService,
   startTraffic,
 } from '../coordinator-support/real-world.js';
+import { testBusesOnGalera } from '../messaging/galera.js';
 import { GALERA_PROGRAMS, type GaleraCluster, startGalera } from '../support/servers/index.js';
 import { describeNeeding } from '../support/suites.js';
 
 const CLUSTER_START_TIMEOUT_MS = 240_000;
 
-describeNeeding(GALERA_PROGRAMS, 'a coordinator on each of three Galera nodes', () => {
+describeNeeding(GALERA_PROGRAMS, 'on three Galera nodes', () => {
   let cluster: GaleraCluster;
   beforeAll(async () => void (cluster = await startGalera()), CLUSTER_START_TIMEOUT_MS);
   afterAll(() => cluster.stop());
@@ -39,6 +40,8 @@ describeNeeding(GALERA_PROGRAMS, 'a coordinator on each of three Galera nodes', 
     const others = [await startService('stock', urls[1], second), await startService('stock', urls[2], third)];
     await raceAtTheBarrier(shop, [one, ...others]);
   });
+
+  testBusesOnGalera(() => cluster);
 
   // Last, since the node stays lost.
   test('when a node is lost its services move on, and every transfer is applied once', async () => {

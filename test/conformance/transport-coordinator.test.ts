@@ -2,11 +2,9 @@ import { join } from 'node:path';
 import { afterAll, beforeAll } from 'vitest';
 import { temporaryDirectory } from '../support/cleanup.js';
 import { freePort, LOOPBACK } from '../support/ports.js';
-import { spawnNode, type TestProcess } from '../support/process.js';
+import { spawnNode, TERCET_COMMAND, type TestProcess } from '../support/process.js';
 import { startProxy } from '../support/proxy.js';
 import { describeTransport, type TransportServer } from './transport.js';
-
-const MAIN = new URL('../../packages/cli/main.ts', import.meta.url);
 
 let server: TransportServer;
 let child: TestProcess;
@@ -20,7 +18,15 @@ beforeAll(async () => {
     network,
     kill: () => child.kill(),
     async restart() {
-      child = spawnNode(MAIN, ['serve', '--listen', `${LOOPBACK}:${port}`, '--admin', 'off', '--store', store]);
+      child = spawnNode(TERCET_COMMAND, [
+        'serve',
+        '--listen',
+        `${LOOPBACK}:${port}`,
+        '--admin',
+        'off',
+        '--store',
+        store,
+      ]);
       await child.waitForLine('"msg":"listening"');
     },
   };

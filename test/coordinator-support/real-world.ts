@@ -10,14 +10,12 @@ import { systemEnvironment } from '../../packages/kit/system.js';
 import type { Transport } from '../../packages/model/rpc/transport.js';
 import { createDatabase, type Engine as DatabaseEngine } from '../support/databases.js';
 import { freePort, LOOPBACK } from '../support/ports.js';
-import { spawnNode, type TestProcess } from '../support/process.js';
+import { spawnNode, TERCET_COMMAND, type TestProcess } from '../support/process.js';
 import { startProxy, type TcpProxy } from '../support/proxy.js';
 import { until, WAIT_TIMEOUT_MS } from '../support/wait.js';
 import { recorder } from './recorder.js';
 import { stored, times } from './scripted.js';
 import { Service, type ServiceOptions } from './service.js';
-
-const BUILT_CLI = new URL('../../dist/cli/main.js', import.meta.url);
 
 /** Short waits between retries and scans, so that a scenario takes little time. */
 const BRISK = { recoveryIntervalMs: 50, retryBaseMs: 10, retryCapMs: 50, drainMs: 200 };
@@ -49,7 +47,7 @@ export interface Served {
 export async function serve(store: string, options: { port?: number; env?: NodeJS.ProcessEnv } = {}): Promise<Served> {
   const { port = await freePort(), env } = options;
   const address = `${LOOPBACK}:${port}`;
-  const child = spawnNode(BUILT_CLI, ['serve', '--store', store, '--listen', address, '--admin', 'off'], { env });
+  const child = spawnNode(TERCET_COMMAND, ['serve', '--store', store, '--listen', address, '--admin', 'off'], { env });
   onTestFinished(() => child.kill());
   await child.waitForLine('"msg":"listening"');
   return { child, port, address };

@@ -1,9 +1,9 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { describeEngines } from '../support/databases.js';
+import { describeDialects } from '../support/databases.js';
 import { spawnNode } from '../support/process.js';
 import { foreign, Rig } from './bus-rig.js';
 
-describeEngines('an instance that is killed', (engine) => {
+describeDialects('an instance that is killed', (engine) => {
   test('leaves what it was sending and handling to another, in order', { timeout: 120_000 }, async () => {
     const rig = new Rig(engine);
     const stock = await rig.node('stock', { on: { shipped: true } });

@@ -2,7 +2,7 @@ import { Bus } from 'tercet/messaging';
 import { describe, expect, test, vi } from 'vitest';
 import { Markers } from '../../packages/messaging/held/markers.js';
 import { internalsOf } from '../../packages/service/internals.js';
-import { describeEngines } from '../support/databases.js';
+import { describeDialects } from '../support/databases.js';
 import { spawnNode } from '../support/process.js';
 import { gate, until } from '../support/wait.js';
 import { Wire } from '../support/world-wire.js';
@@ -14,7 +14,7 @@ const BRISK_CHECKS = { checkAfterMs: 10, checkCapMs: 100 };
 
 const isCall = (request: any, op: string): boolean => request.call?.op === op;
 
-describeEngines('a message that wraps a local transaction', (engine) => {
+describeDialects('a message that wraps a local transaction', (engine) => {
   test('is sent if the work commits, and discarded if it throws', async () => {
     const rig = await Rig.create(engine);
     const { db, payments } = await rig.database();

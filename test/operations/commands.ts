@@ -1,15 +1,13 @@
 import { onTestFinished } from 'vitest';
 import { ANY_PORT } from '../grpc-support/clients.js';
 import { temporaryDirectory } from '../support/cleanup.js';
-import { spawnNode } from '../support/process.js';
-
-const MAIN = new URL('../../packages/cli/main.ts', import.meta.url);
+import { spawnNode, TERCET_COMMAND } from '../support/process.js';
 
 /** On a loaded machine, each takes seconds to start. */
 export const MANY_PROCESSES = { timeout: 180_000 };
 
 function start(args: string[], env: NodeJS.ProcessEnv) {
-  const child = spawnNode(MAIN, args, { cwd: temporaryDirectory('cli'), env });
+  const child = spawnNode(TERCET_COMMAND, args, { cwd: temporaryDirectory('cli'), env });
   onTestFinished(() => child.kill());
   return child;
 }

@@ -1,11 +1,10 @@
 import { expect, test } from 'vitest';
 import { inCheckout, whyNoPython } from '../../packages/examples/polyglot/demo/python.js';
 import { createDatabase, describeEngines } from '../support/databases.js';
-import { spawnNode } from '../support/process.js';
+import { spawnNode, TERCET_COMMAND } from '../support/process.js';
 import { describeUnless } from '../support/suites.js';
 import { PYTHON_ENV, SLOW, succeed, usePython } from './support.js';
 
-const COMMAND = inCheckout('packages/cli/main.ts');
 const SERVICE = inCheckout('python/tests/conformance_service.py');
 
 /** That check sends what Python lacks, such as undefined. */
@@ -19,7 +18,7 @@ describeUnless(whyNoPython(), 'the Python library', () => {
     test('by the runner', SLOW, async () => {
       const args = ['conformance', ...(engine === 'sqlite' ? ALL : THOSE_OF_THE_DATABASE), '--', python.path, SERVICE];
       const env = { ...PYTHON_ENV, TERCET_TEST_DATABASE: (await createDatabase(engine)).url };
-      expect(await succeed(spawnNode(COMMAND, args, { env }))).toMatch(/^[1-9]\d+ passed, 0 failed/m);
+      expect(await succeed(spawnNode(TERCET_COMMAND, args, { env }))).toMatch(/^[1-9]\d+ passed, 0 failed/m);
     });
   });
 });

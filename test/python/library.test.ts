@@ -4,7 +4,7 @@ import { readPage } from '../docs/pages.js';
 import { tokenOf, writeTokens } from '../security/secured.js';
 import { makeCertificate } from '../support/brokers/certificate.js';
 import { temporaryDirectory } from '../support/cleanup.js';
-import { createDatabase, describeEngines } from '../support/databases.js';
+import { createDatabase, describeDialects } from '../support/databases.js';
 import { freePort, LOOPBACK } from '../support/ports.js';
 import { TestProcess } from '../support/process.js';
 import { describeNeeding, describeUnless } from '../support/suites.js';
@@ -19,7 +19,7 @@ describeUnless(whyNoPython(), 'the Python library', () => {
     expect(await pytest(python.path, ['formats', 'misuse', 'error_text'])).toMatch(ALL_PASSED);
   });
 
-  describeEngines('its transactions', (engine) => {
+  describeDialects('its transactions', (engine) => {
     test('keep the guarantees', SLOW, async () => {
       const env = {
         TERCET_COORDINATOR: await startCoordinator(),

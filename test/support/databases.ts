@@ -33,3 +33,8 @@ export function describeEngines(
 export function describeLogic(name: string, suite: (engine: Engine) => void): void {
   describeEngines(name, suite, ['sqlite', 'postgres']);
 }
+
+/** For a costly suite that depends on the SQL dialect, but not on what sets MariaDB apart from MySQL. */
+export function describeDialects(name: string, suite: (engine: Engine) => void): void {
+  describeEngines(name, suite, ['sqlite', 'mysql', 'postgres']);
+}

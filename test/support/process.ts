@@ -9,6 +9,9 @@ import { until } from './wait.js';
 const OUTPUT_MAX_CHARS = 8_000_000;
 const QUOTED_OUTPUT_CHARS = 4_000;
 
+/** The `tercet` command as it ships, which starts in a quarter of the time that its source takes. */
+export const TERCET_COMMAND = new URL('../../dist/cli/main.js', import.meta.url);
+
 export interface Exit {
   code: number | null;
   signal: NodeJS.Signals | null;

@@ -5,6 +5,8 @@ interface Tier {
   exclude: string[];
   /** Leaves out whatever needs another program, even if that is installed. */
   onlyNode?: boolean;
+  /** Test files share their modules, since loading them anew takes as long as most of these files' tests. */
+  sharesModules?: boolean;
 }
 
 const ALL = ['packages/**/*.test.ts', 'test/**/*.test.ts'];
@@ -19,7 +21,7 @@ const SLOW = [
 ];
 
 const TIERS: Record<string, Tier> = {
-  quick: { include: ALL, exclude: [...LONG, ...SLOW], onlyNode: true },
+  quick: { include: ALL, exclude: [...LONG, ...SLOW], onlyNode: true, sharesModules: true },
   full: { include: ALL, exclude: LONG },
   long: { include: LONG, exclude: [] },
 };

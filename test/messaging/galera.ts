@@ -1,19 +1,13 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { classifyFailure } from '../../packages/sql/failures.js';
-import { GALERA_PROGRAMS, type GaleraCluster, startGalera } from '../support/servers/index.js';
-import { describeNeeding } from '../support/suites.js';
+import type { GaleraCluster } from '../support/servers/index.js';
 import { until } from '../support/wait.js';
 import { byKey, interleaved, type Node, prepareDatabase, Rig } from './bus-rig.js';
 
-const CLUSTER_START_TIMEOUT_MS = 240_000;
-
-describeNeeding(GALERA_PROGRAMS, 'a bus on each of three Galera nodes', () => {
-  let cluster: GaleraCluster;
-  beforeAll(async () => void (cluster = await startGalera()), CLUSTER_START_TIMEOUT_MS);
-  afterAll(() => cluster.stop());
-
+/** A bus on each node of a cluster that another suite has started. */
+export function testBusesOnGalera(cluster: () => GaleraCluster): void {
   test('publishers of a key conflict across nodes, and its messages are handled once and in order', async () => {
-    const { urls } = await cluster.createDatabase();
+    const { urls } = await cluster().createDatabase();
     const afterCreate = (connection: any, done: unknown) => connection.query('SET wsrep_sync_wait = 1', done);
     const rig = new Rig('mariadb', { knex: { pool: { afterCreate } }, on: { paid: true } });
     await prepareDatabase(rig.open(urls[0]));
@@ -33,4 +27,4 @@ describeNeeding(GALERA_PROGRAMS, 'a bus on each of three Galera nodes', () => {
     await until(async () => (await first.effects()).length > messages.length, 'every effect');
     expect(byKey((await first.effects()).slice(1))).toEqual(byKey(messages.map(({ body }) => body)));
   });
-});
+}

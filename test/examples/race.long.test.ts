@@ -1,0 +1,4 @@
+import { describeRace } from './race.js';
+
+describeRace('sqlite', ['orchestrated']);
+describeRace('mysql', ['choreographed']);
