@@ -38,10 +38,14 @@ export const NULL_DATABASE: Database<Knex.Transaction> = {
 };
 
 const NO_RECORD = new Uint8Array(0);
+const INSTALLED = [
+  { name: 'identity', value: '0123456789abcdef' },
+  { name: 'schema_version', value: '1' },
+];
 
 function answer(sql: string, values: readonly SqlValue[]): SqlResult {
   if (sql.startsWith('INSERT')) return { rows: [], affected: sql.split('(?').length - 1 };
-  if (sql.includes('FROM tercet_database')) return { rows: [{ value: '0123456789abcdef' }], affected: 0 };
+  if (sql.includes('FROM tercet_database')) return { rows: INSTALLED, affected: 0 };
   const rows = [];
   if (sql.includes('cancelled, record FROM tercet_try_log')) {
     for (let at = 0; at < values.length; at += 2) {
