@@ -1,6 +1,7 @@
 export type { ValueClass } from '../model/codec/codec.js';
 export type { Logger } from '../kit/environment.js';
 export { type ErrorCode, PermanentError, type Reason, TercetError } from '../kit/errors.js';
+export { RetryLater } from '../kit/retry-later.js';
 export type { Ref, Status } from '../model/rpc/index.js';
 export type { TlsOptions } from '../protocol/credentials.js';
 export type { ActionHandlers, ActionOptions } from './actions/action-types.js';
@@ -10,6 +11,8 @@ export type { TransactionStatus } from './scopes/decisions.js';
 export { Tcc } from './actions/decorator.js';
 export type { EncryptionKey, EncryptionOptions } from './values/encryption.js';
 export type { BranchInfo } from './actions/handler.js';
+export type { Limits } from './limits/options.js';
+export { limitsDdl } from './limits/table.js';
 export type { Prepared, PrepareOptions, TransactionOptions } from './scopes/initiator.js';
 export type { SignalResult } from './sagas/signal.js';
 export type {

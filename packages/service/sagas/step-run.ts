@@ -1,4 +1,5 @@
 import { PermanentError } from '../../kit/errors.js';
+import { RetryLater } from '../../kit/retry-later.js';
 import type { LocalTransaction } from '../database/port.js';
 import { deferForExternal, type Execution } from '../worker/executor.js';
 import type { WorkerJob } from '../worker/job.js';
@@ -92,6 +93,7 @@ export class StepRun<Tx> {
       return delivery.recordOf(await delivery.call(handler, args));
     } catch (error) {
       handler.end();
+      if (error instanceof RetryLater) throw error;
       if (delivery.isOverdue()) throw delivery.overdue();
       if (error instanceof PermanentError) throw rejection(error);
       throw (await this.#wasServed(local)) && !isOutage(error, local) ? rejection(error) : error;
