@@ -21,12 +21,14 @@ export type ErrorCode = (typeof ERROR_CODES)[number];
 
 /** Why a transaction was cancelled. */
 export interface Reason {
-  /** `operator` is a cancel that someone asked for, as with `tercet.cancel`. */
+  /** `operator` is a cancel that someone asked for, as with `tercet.cancel`. `by` says who. */
   readonly kind: 'error' | 'timeout' | 'operator';
   readonly service: string;
   /** The action whose try failed, if one did. In a saga, the step that failed or was late. */
   readonly action?: string;
   readonly message: string;
+  /** With the kind `operator`, the service that called `tercet.cancel`, or the operator. An older coordinator does not say. */
+  readonly by?: { readonly kind: 'service' | 'operator'; readonly name: string };
 }
 
 export interface ErrorDetails {
@@ -75,8 +77,13 @@ export class PermanentError extends Error {
   override name = 'PermanentError';
 }
 
+/** Where a cancel came from, in a few words. */
+export function originOf({ kind, service, action, by }: Reason): string {
+  if (by?.kind === 'service') return `by the service ${by.name}`;
+  return `${kind} in ${service}${action === undefined ? '' : `, action ${action}`}`;
+}
+
 export function cancelledError(transactionId: string, reason: Reason, cause?: unknown): TercetError {
-  const origin = reason.action === undefined ? reason.service : `${reason.service}, action ${reason.action}`;
-  const message = `Transaction ${transactionId} was cancelled (${reason.kind} in ${origin}): ${reason.message}`;
+  const message = `Transaction ${transactionId} was cancelled (${originOf(reason)}): ${reason.message}`;
   return new TercetError('TRANSACTION_CANCELLED', message, { transactionId, reason, cause });
 }

@@ -84,16 +84,28 @@ const reasonKinds = new Enumeration<Reason['kind'], wire.ReasonKind>({
   operator: wire.ReasonKind.OPERATOR,
 });
 
+const cancellerKinds = new Enumeration<NonNullable<Reason['by']>['kind'], wire.CancellerKind>({
+  service: wire.CancellerKind.SERVICE,
+  operator: wire.CancellerKind.OPERATOR,
+});
+
 export function reasonToWire(reason: Reason | undefined): wire.Reason | undefined {
-  return reason && { ...reason, kind: reasonKinds.toWire(reason.kind) };
+  if (!reason) return undefined;
+  const { kind, by } = reason;
+  return { ...reason, kind: reasonKinds.toWire(kind), by: by && { ...by, kind: cancellerKinds.toWire(by.kind) } };
 }
 
 export function reasonFromWire(reason: wire.Reason | undefined): Reason | undefined {
   if (!reason) return undefined;
-  const { action, ...rest } = reason;
+  const { action, by, ...rest } = reason;
   const kind = reasonKinds.fromWire(reason.kind, 'reason.kind');
   // Users see this object, so it has no key without a value.
-  return action === undefined ? { ...rest, kind } : { ...reason, kind };
+  return {
+    ...rest,
+    kind,
+    ...(action !== undefined && { action }),
+    ...(by && { by: { ...by, kind: cancellerKinds.fromWire(by.kind, 'reason.by.kind') } }),
+  };
 }
 
 export function errorToWire({ code, message, transactionId, reason }: TercetError): wire.Error {

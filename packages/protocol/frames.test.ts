@@ -33,7 +33,9 @@ const reason = record({
   service: text,
   action: maybe(text),
   message: text,
+  by: maybe(record({ kind: anyOf('service', 'operator'), name: text })),
 });
+const onSettled = maybe(record({ database: text, confirmed: maybe(text), cancelled: maybe(text) }));
 const at = { transactionId: text, position: text };
 const branch = { position: text, service: text, action: text, database: text };
 
@@ -46,6 +48,7 @@ const request: fc.Arbitrary<Request> = fc.oneof(
     key: maybe(text),
     fingerprint: maybe(text),
     retryCancelled: flag,
+    onSettled,
   }),
   record({
     op: anyOf('startSaga'),
@@ -67,10 +70,18 @@ const request: fc.Arbitrary<Request> = fc.oneof(
     key: maybe(text),
     fingerprint: maybe(text),
     retryCancelled: flag,
+    onSettled,
     waitMs: ms,
   }),
   record({ op: anyOf('signal'), ref, service: text, step: text, value: bytes }),
-  record({ op: anyOf('register'), transactionId: text, ...branch, payload: bytes, digest: text }),
+  record({
+    op: anyOf('register'),
+    transactionId: text,
+    ...branch,
+    payload: bytes,
+    digest: text,
+    takesValue: maybe(flag),
+  }),
   record({ op: anyOf('report'), ...at, used }),
   record({ op: anyOf('explain'), ...at, reason }),
   record({ op: anyOf('endAttempt'), ...at, keep: flag, waitMs: ms }),
@@ -91,8 +102,10 @@ const request: fc.Arbitrary<Request> = fc.oneof(
     decision: phase,
     reason: maybe(reason),
     failedAt: maybe(text),
+    value: maybe(record({ payload: bytes, digest: text })),
     waitMs: ms,
   }),
+  record({ op: anyOf('extend'), ref, service: text, holdMs: ms }),
   record({ op: anyOf('status'), ref, service: text, until: maybe(anyOf('sealed', 'decided', 'settled')), waitMs: ms }),
   record({ op: anyOf('unfinished'), transactionIds: few(text) }),
   record({ op: anyOf('show'), transactionId: text }),
@@ -100,7 +113,7 @@ const request: fc.Arbitrary<Request> = fc.oneof(
 );
 
 const outcome: fc.Arbitrary<Outcome> = fc.oneof(
-  record({ workId: id, kind: anyOf('done'), result: maybe(bytes) }),
+  record({ workId: id, kind: anyOf('done'), result: maybe(bytes), valueUnread: maybe(flag) }),
   record({ workId: id, kind: anyOf('failed', 'rejected'), message: text }),
   record({ workId: id, kind: anyOf('deferred'), delayMs: ms }),
 );
@@ -127,7 +140,7 @@ const branchDetail = record({
 const answer: fc.Arbitrary<Answer> = fc.oneof(
   record({
     id,
-    op: anyOf('begin', 'startSaga', 'signal', 'register', 'report', 'explain', 'commit', 'decide', 'status'),
+    op: anyOf('begin', 'startSaga', 'signal', 'register', 'report', 'explain', 'commit', 'decide', 'extend', 'status'),
     reply: record({
       transactionId: text,
       status,
@@ -136,6 +149,8 @@ const answer: fc.Arbitrary<Answer> = fc.oneof(
       remainingMs: ms,
       saga: maybe(text),
       result: maybe(bytes),
+      valueUnread: maybe(flag),
+      publishing: maybe(flag),
     }),
   }),
   record({ id, op: anyOf('endAttempt'), reply: record({ settled: flag, remainingMs: ms }) }),
@@ -148,6 +163,8 @@ const answer: fc.Arbitrary<Answer> = fc.oneof(
       reason: maybe(reason),
       deadlineMs: ms,
       branches: few(branchDetail),
+      valueBytes: maybe(id),
+      onSettled,
       saga: maybe(text),
     }),
   }),
@@ -169,6 +186,8 @@ const work = record({
   remainingMs: ms,
   timeoutMs: ms,
   step: maybe(record({ name: text, resultMaxBytes: id })),
+  value: maybe(bytes),
+  notice: maybe(record({ topic: text, key: maybe(text), reason: maybe(reason), isSaga: flag })),
 });
 
 /** An empty payload decodes to a plain Uint8Array, and any other to a Buffer. */

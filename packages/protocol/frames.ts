@@ -5,7 +5,7 @@ import { FRAME_ITEMS_MAX } from '../model/limits.js';
 import type { Answer, CoordinatorFrame, Outcome, ParticipantFrame, Request } from '../model/rpc/index.js';
 import { decodeWith } from './decode.js';
 import { answerFromWire, answerToWire, requestFromWire, requestToWire } from './envelopes.js';
-import { whole, workPhases } from './fields.js';
+import { reasonFromWire, reasonToWire, whole, workPhases } from './fields.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 
 /** Well above what any sender that keeps to the limit reaches, however it counts. */
@@ -51,6 +51,7 @@ export function encodeCoordinatorFrame({ welcome, answers, work }: CoordinatorFr
       ...item,
       phase: workPhases.toWire(item.phase),
       step: item.step,
+      notice: item.notice && { ...item.notice, reason: reasonToWire(item.notice.reason) },
       remainingMs: whole(item.remainingMs),
       timeoutMs: whole(item.timeoutMs),
     })),
@@ -64,7 +65,11 @@ export function decodeCoordinatorFrame(bytes: Uint8Array): CoordinatorFrame {
   return {
     welcome,
     answers: answers.map(answerOrError),
-    work: work.map((item) => ({ ...item, phase: workPhases.fromWire(item.phase, 'phase') })),
+    work: work.map((item) => ({
+      ...item,
+      phase: workPhases.fromWire(item.phase, 'phase'),
+      notice: item.notice && { ...item.notice, reason: reasonFromWire(item.notice.reason) },
+    })),
   };
 }
 

@@ -90,6 +90,7 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         ...request,
         timeoutMs: whole(request.timeoutMs),
         retryCancelled: request.retryCancelled ?? false,
+        onSettled: request.onSettled,
       }),
       fromWire: same,
     },
@@ -103,6 +104,7 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         steps: request.steps.map(stepToWire),
         timeoutMs: optionalWhole(request.timeoutMs),
         retryCancelled: request.retryCancelled ?? false,
+        onSettled: request.onSettled,
         waitMs: whole(request.waitMs),
       }),
       fromWire: same,
@@ -168,6 +170,7 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         ref: refToWire(request.ref),
         decision: phases.toWire(request.decision),
         reason: reasonToWire(request.reason),
+        value: request.value,
         waitMs: whole(request.waitMs),
       }),
       fromWire: (request) => ({
@@ -176,6 +179,15 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         decision: phases.fromWire(request.decision, 'decision'),
         reason: reasonFromWire(request.reason),
       }),
+      bulk: ({ value }) => value?.payload.length ?? 0,
+    },
+    reply: STATE,
+  },
+  extend: {
+    decoder: wire.ExtendRequest,
+    request: {
+      toWire: (request) => ({ ...request, ref: refToWire(request.ref), holdMs: whole(request.holdMs) }),
+      fromWire: (request) => ({ ...request, ref: refFromWire(request.ref) }),
     },
     reply: STATE,
   },
@@ -211,6 +223,7 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         reason: reasonToWire(reply.reason),
         deadlineMs: whole(reply.deadlineMs),
         branches: reply.branches.map(branchToWire),
+        onSettled: reply.onSettled,
       }),
       fromWire: ({ summary, ...rest }) => ({
         ...summaryFromWire(required(summary, 'summary')),

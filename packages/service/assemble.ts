@@ -41,7 +41,7 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
   const neutral = context.run(undefined, () => new AsyncResource('TercetPhaseTwo'));
   const steps = new Steps<Tx>();
   let participation: Participation<Tx> | undefined;
-  const link = new CoordinatorLink(
+  const link: CoordinatorLink = new CoordinatorLink(
     {
       ...timings,
       transports,
@@ -50,6 +50,7 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
         database: participation?.storage.identity,
         actions: actions.names,
         steps: steps.names,
+        hasOutbox: service.outbox && true,
         capacity: lifecycle.takesWork ? WORK_CAPACITY : 0,
       }),
       work: (work, stream) => neutral.runInAsyncScope(() => participation?.worker.take(work, stream)),

@@ -4,6 +4,7 @@ import type { Environment } from '../kit/environment.js';
 import type { Barrier } from './barrier/barrier.js';
 import type { CoordinatorLink } from './connection/link.js';
 import type { Context } from './scopes/context.js';
+import type { Outbox } from './scopes/on-settled.js';
 import type { LocalRunner } from './database/local-runner.js';
 import type { TestHooks } from './hooks.js';
 import type { Payloads } from './values/payloads.js';
@@ -27,6 +28,8 @@ export interface Service<Tx> {
   readonly activity: Activity;
   /** What has been started on this instance, such as a bus. `stop` stops these first. */
   readonly dependants: Set<{ stop(): Promise<void> }>;
+  /** Set when a bus first starts. It outlasts a stop, since what it takes waits for any instance's bus. */
+  outbox?: Outbox<Tx>;
   /** Throws unless it is started and not stopping. */
   refuseUnlessRunning(): void;
 }

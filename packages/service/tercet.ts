@@ -7,20 +7,29 @@ import { type Action, Actions } from './actions/actions.js';
 import { assemble } from './assemble.js';
 import { attempt } from './scopes/attempt.js';
 import { call, callByFetch, join } from './scopes/calls.js';
-import { decide, findStatus, type TransactionStatus } from './scopes/decisions.js';
+import {
+  cancel,
+  type CancelOptions,
+  confirm,
+  type ConfirmOptions,
+  extend,
+  type Extended,
+  type ExtendOptions,
+  findStatus,
+  type TransactionStatus,
+} from './scopes/decisions.js';
 import { registerActions } from './actions/decorator.js';
 import { callAction, prepare, transaction } from './scopes/entry-points.js';
 import type { BranchInfo } from './actions/handler.js';
 import type { Prepared, PrepareOptions, TransactionOptions } from './scopes/initiator.js';
 import { exposeInternals } from './internals.js';
 import type { Lifecycle } from './lifecycle.js';
-import { checkFunction, checkOptionNames } from './options.js';
+import { checkFunction } from './options.js';
 import type { Sagas } from './sagas/sagas.js';
 import { signal, type SignalResult } from './sagas/signal.js';
 import type { AnyResults, DefineSaga, SagaOptions, StepHandlers } from './sagas/types.js';
 import type { Service, Storage } from './service.js';
 import type { TercetOptions } from './tercet-options.js';
-import { checkWait, type WaitOptions } from './scopes/waiting.js';
 
 /**
  * One service's part in distributed transactions. `Tx` is the local transaction that its handlers are given.
@@ -168,14 +177,28 @@ export class Tercet<Tx = Knex.Transaction> {
     return prepare(this.#service, fn, options);
   }
 
-  /** Confirms a prepared transaction, waiting if its `fn` is still running. `TRANSACTION_CANCELLED` if that came first. */
-  confirm(ref: Ref, options: WaitOptions = {}): Promise<TransactionStatus> {
-    return this.#decide(ref, 'confirm', options);
+  /**
+   * Confirms a prepared transaction, waiting if its `fn` is still running. `TRANSACTION_CANCELLED` if that came first,
+   * and `CONFLICT` if it was confirmed with another value, or with none.
+   *
+   * @example
+   * await tercet.confirm({ key: order }, { value: { cents: 1200 } });
+   */
+  confirm(ref: Ref, options: ConfirmOptions = {}): Promise<TransactionStatus> {
+    return confirm(this.#service, ref, options);
   }
 
   /** Cancels an undecided transaction or saga of this service. `CONFLICT` if it is confirmed or past its point of no return. */
-  cancel(ref: Ref, options: WaitOptions = {}): Promise<TransactionStatus> {
-    return this.#decide(ref, 'cancel', options);
+  cancel(ref: Ref, options: CancelOptions = {}): Promise<TransactionStatus> {
+    return cancel(this.#service, ref, options);
+  }
+
+  /**
+   * Makes a prepared transaction's hold end `holdMs` from now, unless it ends later already, waiting if its `fn` is still
+   * running. `TRANSACTION_CANCELLED` if the hold has ended or was cancelled, and `CONFLICT` if it is confirmed.
+   */
+  extend(ref: Ref, options: ExtendOptions): Promise<Extended> {
+    return extend(this.#service, ref, options);
   }
 
   /** What the log says of a transaction, or `undefined` if it holds none. */
@@ -224,11 +247,5 @@ export class Tercet<Tx = Knex.Transaction> {
         (...args) =>
           callAction(this.#service, storage, action, args),
     );
-  }
-
-  async #decide(ref: Ref, decision: 'confirm' | 'cancel', options: WaitOptions): Promise<TransactionStatus> {
-    checkOptionNames(`tercet.${decision}()`, options, ['wait']);
-    checkWait(options);
-    return await this.#service.activity.during(() => decide(this.#service, ref, decision, options));
   }
 }

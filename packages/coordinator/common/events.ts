@@ -3,6 +3,7 @@
 import type { Logger } from '../../kit/environment.js';
 import { type ErrorCode, messageOf, type Reason } from '../../kit/errors.js';
 import type { Outcome, Phase, Request, WorkPhase } from '../../model/rpc/index.js';
+import { isValueUnread, VALUE_UNREAD } from '../../model/transaction/hold.js';
 import { branchOf, decisionOf, isStuck, type Transaction } from '../../model/transaction/model.js';
 
 /** Times are by the log's clock. `service` is the one that started it. */
@@ -85,6 +86,8 @@ export class Events {
     const decision = decisionOf(after.status);
     if (decision && !(before && decisionOf(before.status))) this.emit({ type: 'decided', decision, reason, ...of });
     if (decision && after.finishedMs !== undefined) this.emit({ type: 'finished', decision, reason, ...of });
+    if (after.finishedMs !== undefined && isValueUnread(after))
+      this.#logger.warn({ transactionId, service }, VALUE_UNREAD);
     const item = becameStuck && after.work.find(({ stuck }) => stuck);
     if (!item) return;
     const { position, service: owner, action } = branchOf(after, item);

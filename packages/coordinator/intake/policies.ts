@@ -1,12 +1,14 @@
 // What the coordinator asks of each operation before it runs it: who may make it, what it must hold, and what load it is.
 // An operation with no entry here does not compile. docs/security.md has the same access rules.
-import { checkInteger } from '../../kit/checks.js';
+import { checkInteger, invalid } from '../../kit/checks.js';
 import { checkDatabase, checkName, checkTransactionId } from '../../model/checks.js';
 import { ROOT_POSITION } from '../../model/ids.js';
 import { HOLD_MAX_MS, PAGE_MAX, TIMEOUT_MAX_MS, WAIT_MAX_MS } from '../../model/limits.js';
 import type { QueuedEvent } from '../../model/message/calls.js';
 import { decodeEvent, EVENT_CONTENT_TYPE, sourceOf } from '../../model/message/event.js';
 import { type Operation, type OperationName, operationOf, type Request, STATUSES } from '../../model/rpc/index.js';
+import { checkTopics } from '../../model/transaction/hold.js';
+import type { OnSettled } from '../../model/transaction/model.js';
 import { checkPlan } from '../../model/transaction/plan.js';
 import { bulkOf } from '../../protocol/operations.js';
 import {
@@ -61,6 +63,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
     check(request) {
       checkInteger('timeoutMs', request.timeoutMs, 1, TIMEOUT_MAX_MS);
       checkKeying(request);
+      checkOnSettled(request.onSettled);
     },
   },
   startSaga: {
@@ -72,6 +75,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
       for (const { database } of request.steps) if (database !== undefined) checkDatabase(database);
       checkPayload('The input', request.input);
       checkKeying(request);
+      checkOnSettled(request.onSettled);
     },
   },
   signal: {
@@ -109,11 +113,20 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   decide: {
     access: AS_SERVICE,
     load: 'changes',
-    check({ decision, reason, failedAt }) {
+    check({ decision, reason, failedAt, value }) {
       checkOneOf('The decision', decision, ['confirm', 'cancel']);
       if (decision === 'cancel') checkReason(reason);
       if (failedAt !== undefined) checkPosition(failedAt);
+      if (!value) return;
+      if (decision !== 'confirm') throw invalid('A decision that has a value', decision, 'a confirm');
+      checkPayload('The value', value.payload);
+      checkName("The value's digest", value.digest);
     },
+  },
+  extend: {
+    access: AS_SERVICE,
+    load: 'changes',
+    check: ({ holdMs }) => checkInteger('holdMs', holdMs, 1, HOLD_MAX_MS),
   },
   status: {
     access: AS_SERVICE,
@@ -203,6 +216,12 @@ export function weightOf(request: Request): number {
 /** One that a connected service always has open. */
 export function isLongPoll(request: Request): boolean {
   return loadClassOf(request) === 'polls';
+}
+
+function checkOnSettled(onSettled: OnSettled | undefined): void {
+  if (!onSettled) return;
+  checkDatabase(onSettled.database);
+  checkTopics(onSettled);
 }
 
 /** Another service that one of the events claims to come from, read as a consumer would read it. */

@@ -68,7 +68,7 @@ export class ParticipantSession {
       (frame) => this.#state === 'open' && peer.send(frame),
     );
     this.#slot = new ParticipantSlot(newIdentity(random), clock, (work) =>
-      this.#frames.roomFor(work.payload.length).work.push(work),
+      this.#frames.roomFor(work.payload.length + (work.value?.length ?? 0)).work.push(work),
     );
   }
 

@@ -4,13 +4,15 @@ import { hasCode, type Reason, TercetError } from '../../kit/errors.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
 import type * as messages from '../../model/rpc/index.js';
 import type { Replies, TransactionState } from '../../model/rpc/index.js';
-import { cancel, commit, confirm } from '../../model/transaction/decision.js';
+import { cancel, commit } from '../../model/transaction/decision.js';
+import { confirmHold, extendHold } from '../../model/transaction/hold.js';
 import { decisionOf, hasReached, type Transaction } from '../../model/transaction/model.js';
 import { refuseIfConfirmed } from '../../model/transaction/operator.js';
 import { addSignal, advance, branchesFor } from '../../model/transaction/saga.js';
 import * as tree from '../../model/transaction/tree.js';
 import type { Moment } from '../../model/transaction/work.js';
 import type { Log } from '../store/port.js';
+import { requireSwitch } from '../store/require-switch.js';
 import type { Change } from './change-queue.js';
 import type { Claimer } from './claimer.js';
 import type { EngineContext } from '../common/context.js';
@@ -59,6 +61,8 @@ export class Operations {
         return this.#state(await this.#commit(request));
       case 'decide':
         return this.#state(await this.#decide(request));
+      case 'extend':
+        return this.#state(await this.#extend(request));
       case 'status':
         return this.#state(await this.#status(request), request.service);
       case 'unfinished':
@@ -97,6 +101,7 @@ export class Operations {
   /** Resolves to the new transaction, or to the holder of its key. */
   async #create(request: Start, kind: Transaction['kind'], make: (at: Moment) => Transaction): Promise<Transaction> {
     const { transactionId: id, service, key, fingerprint } = request;
+    if (request.onSettled) await requireSwitch(this.#log, 'The option onSettled');
     let takesKeyFrom: string | undefined;
     for (let round = 0; round < BEGIN_ROUNDS_MAX; round++) {
       const own = await this.#ledger.create(id, make, takesKeyFrom).catch(ignoreNotFound);
@@ -116,7 +121,9 @@ export class Operations {
 
   async #register(request: messages.RegisterRequest): Promise<Transaction> {
     const { transactionId, position, service, action, database, digest, traceparent } = request;
-    const branch = { position, service, action, database, digest, traceparent, payload: toBase64(request.payload) };
+    const takesValue = request.takesValue || undefined;
+    const payload = toBase64(request.payload);
+    const branch = { position, service, action, database, digest, traceparent, takesValue, payload };
     const begunHere = this.#ledger.knows(transactionId);
     const transaction = await this.#updateTcc(transactionId, (before, at) =>
       tree.addBranch(before, { ...branch, registeredMs: at.nowMs }),
@@ -167,22 +174,48 @@ export class Operations {
     return transaction;
   }
 
-  async #decide({ ref, service, decision, reason, failedAt, waitMs }: messages.DecideRequest): Promise<Transaction> {
-    const transactionId = await this.#resolve(ref, service);
-    let transaction = await this.#ledger.update(transactionId, (before, at) => {
+  async #decide(request: messages.DecideRequest): Promise<Transaction> {
+    const { decision, reason, waitMs } = request;
+    const decided = decision === 'confirm' || !reason ? this.#confirm(request) : this.#cancel(request, reason);
+    return this.#settle(await decided, waitMs);
+  }
+
+  async #confirm({ ref, service, value: given }: messages.DecideRequest): Promise<Transaction> {
+    if (given) await requireSwitch(this.#log, "A confirm's value");
+    const value = given && { payload: toBase64(given.payload), digest: given.digest };
+    return this.#updateHold(ref, service, (before, at) => confirmHold(before, value, at));
+  }
+
+  async #cancel({ ref, service, failedAt }: messages.DecideRequest, given: Reason): Promise<Transaction> {
+    const by = given.kind === 'operator' && { by: { kind: 'service', name: service } as const };
+    const reason = { ...storableReason(given), ...by };
+    const transaction = await this.#ledger.update(await this.#resolve(ref, service), (before, at) => {
       checkOwner(before, service);
-      if (decision === 'confirm' || !reason) return confirm(checkKind(before, 'tcc'), at);
       const explanation = failedAt === undefined ? undefined : tree.explanationOf(before, failedAt);
-      return cancel(before, explanation ?? storableReason(reason), at);
+      return cancel(before, explanation ?? reason, at);
     });
-    if (decision === 'confirm') {
-      // The commit that prepared it may have come later in the same batch.
-      if (transaction.status === 'prepared') transaction = await this.#ledger.update(transactionId, confirm);
-      tree.refuseIfCancelled(transaction);
-    } else {
-      refuseIfConfirmed(transaction);
-    }
-    return this.#settle(transaction, waitMs);
+    refuseIfConfirmed(transaction);
+    return transaction;
+  }
+
+  #extend({ ref, service, holdMs }: messages.ExtendRequest): Promise<Transaction> {
+    return this.#updateHold(ref, service, (before, at) => extendHold(before, holdMs, at));
+  }
+
+  /** Makes a change that does nothing to a transaction that is still trying. If that is the answer, it was not made. */
+  async #updateHold(ref: messages.Ref, service: string, change: Change): Promise<Transaction> {
+    const transactionId = await this.#resolve(ref, service);
+    let wasTrying = false;
+    const update = (): Promise<Transaction> =>
+      this.#ledger.update(transactionId, (before, at) => {
+        wasTrying = before.status === 'trying';
+        return change(checkKind(checkOwner(before, service), 'tcc'), at);
+      });
+    let transaction = await update();
+    // Its commit may have come later in the same batch.
+    if (wasTrying && transaction.status !== 'trying') transaction = await update();
+    tree.refuseIfCancelled(transaction);
+    return transaction;
   }
 
   async #status({ ref, service, until, waitMs }: messages.StatusRequest): Promise<Transaction> {
@@ -217,7 +250,7 @@ export class Operations {
 }
 
 function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Moment): Transaction {
-  const { transactionId: id, service, key, fingerprint, timeoutMs, traceparent } = request;
+  const { transactionId: id, service, key, fingerprint, timeoutMs, traceparent, onSettled } = request;
   const deadlineMs = timeoutMs === undefined ? NO_DEADLINE_MS : nowMs + timeoutMs;
   return {
     id,
@@ -226,6 +259,11 @@ function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Mo
     key,
     fingerprint,
     traceparent,
+    onSettled: onSettled && {
+      database: onSettled.database,
+      confirmed: onSettled.confirmed,
+      cancelled: onSettled.cancelled,
+    },
     status: 'trying',
     createdMs: nowMs,
     deadlineMs,

@@ -2,7 +2,7 @@
 import { toBase64 } from '../../kit/bytes.js';
 import { shorten } from '../../kit/checks.js';
 import type { Random } from '../../kit/environment.js';
-import type { Failed, Outcome, Rejected } from '../../model/rpc/index.js';
+import type { Done, Failed, Outcome, Rejected } from '../../model/rpc/index.js';
 import { backoffMs, jitter } from '../../kit/retry.js';
 import { cancel } from '../../model/transaction/decision.js';
 import { branchOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
@@ -40,7 +40,7 @@ export class Outcomes {
       const held = { transaction, index, item, holder, at };
       switch (outcome.kind) {
         case 'done':
-          return this.#done(held, outcome.result);
+          return this.#done(held, outcome);
         case 'failed':
           return this.#failed(held, outcome);
         case 'rejected':
@@ -51,9 +51,9 @@ export class Outcomes {
     };
   }
 
-  #done(held: Held, result: Uint8Array | undefined): Transaction {
+  #done(held: Held, { result, valueUnread }: Done): Transaction {
     const { transaction, index, item, at } = held;
-    if (item.phase === 'confirm' || item.phase === 'cancel') return completeWork(transaction, index, at);
+    if (item.phase === 'confirm' || item.phase === 'cancel') return completeWork(transaction, index, at, valueUnread);
     const roomBytes = resultRoomBytes(transaction, item.branch);
     if (result && result.length > roomBytes) {
       const message = `The step's result is ${result.length} bytes, and it was given room for ${roomBytes}.`;

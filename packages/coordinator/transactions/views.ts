@@ -1,7 +1,17 @@
 // What callers, participants and operators are shown of a transaction.
 import { NO_DEADLINE_MS } from '../../model/limits.js';
 import type { BranchDetail, SignalReply, TransactionDetail, TransactionState, Work } from '../../model/rpc/index.js';
-import { type Branch, branchOf, isStuck, type Transaction, type WorkItem } from '../../model/transaction/model.js';
+import { isValueUnread } from '../../model/transaction/hold.js';
+import {
+  type Branch,
+  branchOf,
+  isStuck,
+  NOTICE_BRANCH,
+  noticeOf,
+  noticeTopic,
+  type Transaction,
+  type WorkItem,
+} from '../../model/transaction/model.js';
 import { isOutcomeUnknown, resultRoomBytes, type Signal, stepsBefore } from '../../model/transaction/saga.js';
 import { packValues } from '../../protocol/saga-values.js';
 
@@ -17,6 +27,8 @@ export function stateOf(transaction: Transaction, nowMs: number, asker?: string)
     result: asker === service ? resultOf(transaction) : undefined,
     saga: saga?.name,
     expiresMs: saga && deadlineMs < NO_DEADLINE_MS ? deadlineMs : transaction.holdUntilMs,
+    valueUnread: isValueUnread(transaction) || undefined,
+    publishing: (noticeOf(transaction) && transaction.finishedMs === undefined) || undefined,
   };
 }
 
@@ -37,10 +49,15 @@ export function workOf(
   nowMs: number,
   timeoutMs: number,
 ): Omit<Work, 'workId'> {
-  const { id: transactionId, saga, deadlineMs } = transaction;
+  const { id: transactionId, saga, deadlineMs, value } = transaction;
   const { position, action, payload, step, traceparent = transaction.traceparent } = branchOf(transaction, item);
   const work = { transactionId, position, action, phase: item.phase, timeoutMs, ...(traceparent && { traceparent }) };
-  if (!saga || !step) return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs: deadlineMs - nowMs };
+  const remainingMs = deadlineMs - nowMs;
+  if (item.branch === NOTICE_BRANCH) return { ...work, remainingMs, ...noticeWorkOf(transaction) };
+  if (!saga || !step) {
+    const decided = value && item.phase === 'confirm' && { value: Buffer.from(value.payload, 'base64') };
+    return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs, ...decided };
+  }
   return {
     ...work,
     payload: valuesOf(saga.input, stepsBefore(transaction, item.branch)),
@@ -49,10 +66,24 @@ export function workOf(
   };
 }
 
+function noticeWorkOf(transaction: Transaction): Pick<Work, 'payload' | 'notice'> {
+  const { key, reason, saga, branches, result = '' } = transaction;
+  const notice = { topic: noticeTopic(transaction) ?? '', key, reason, isSaga: saga !== undefined };
+  if (reason) return { notice, payload: new Uint8Array(0) };
+  return { notice, payload: saga ? valuesOf('', branches) : Buffer.from(result, 'base64') };
+}
+
+/** The branches that operators are shown, each with the index that its work names. A notice comes last. */
+export function shownBranches(transaction: Transaction): [number, Branch][] {
+  const notice = noticeOf(transaction);
+  const branches = [...transaction.branches.entries()];
+  return notice ? [...branches, [notice.branch, branchOf(transaction, notice)]] : branches;
+}
+
 export function detailOf(transaction: Transaction): TransactionDetail {
-  const { id, kind, service, key, status, createdMs, reason, saga } = transaction;
+  const { id, kind, service, key, status, createdMs, reason, saga, value, onSettled } = transaction;
   const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
-  const branches = transaction.branches.map((branch, index): BranchDetail => {
+  const branches = shownBranches(transaction).map(([index, branch]): BranchDetail => {
     const { position, service, action, database, step, result } = branch;
     const latest = latestOf.get(index);
     // A run that was given up before it was sent never happened.
@@ -92,6 +123,9 @@ export function detailOf(transaction: Transaction): TransactionDetail {
     deadlineMs: transaction.holdUntilMs ?? transaction.deadlineMs,
     branches,
     saga: saga?.name,
+    valueBytes: value && Buffer.byteLength(value.payload, 'base64'),
+    valueUnread: isValueUnread(transaction) || undefined,
+    onSettled,
   };
 }
 

@@ -16,6 +16,19 @@ const USES = {
     option: "A signal step's from",
     isNeededBy: (request) => request.op === 'startSaga' && request.steps.some((step) => 'from' in step),
   },
+  decisionValue: {
+    option: "A confirm's value",
+    isNeededBy: (request) => request.op === 'decide' && request.value !== undefined,
+  },
+  extend: { option: 'tercet.extend()', isNeededBy: (request) => request.op === 'extend' },
+  cancelReason: {
+    option: "A cancel's reason",
+    isNeededBy: (request) => request.op === 'decide' && request.reason?.by !== undefined,
+  },
+  onSettled: {
+    option: 'The option onSettled',
+    isNeededBy: (request) => 'onSettled' in request && request.onSettled !== undefined,
+  },
 } satisfies Record<string, FeatureUse>;
 
 export type Feature = keyof typeof USES;

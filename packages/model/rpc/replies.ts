@@ -1,6 +1,7 @@
 // What a coordinator answers to each request.
 import type { Reason } from '../../kit/errors.js';
 import type { MessageReply } from '../message/calls.js';
+import type { OnSettled } from '../transaction/model.js';
 import type { Request, Status, WorkPhase } from './requests.js';
 
 export interface TransactionState {
@@ -19,6 +20,10 @@ export interface TransactionState {
   readonly saga?: string;
   /** The end of the hold, once it has been prepared, or of a saga's timeout. By the log's clock. */
   readonly expiresMs?: number;
+  /** It was confirmed with a value, and every confirm has run without reading that. */
+  readonly valueUnread?: boolean;
+  /** Phase two is done, and the status waits only for the notice of `onSettled`. */
+  readonly publishing?: boolean;
 }
 
 export interface SignalReply extends TransactionState {
@@ -70,8 +75,13 @@ export interface TransactionDetail extends TransactionSummary {
   readonly reason?: Reason;
   /** The end of the hold, once prepared. */
   readonly deadlineMs: number;
+  /** Once phase two is done, the notice of `onSettled` is listed as one more. */
   readonly branches: readonly BranchDetail[];
   readonly saga?: string;
+  /** The size of the value that it was confirmed with. */
+  readonly valueBytes?: number;
+  readonly valueUnread?: boolean;
+  readonly onSettled?: OnSettled;
 }
 
 export interface Replies {
@@ -84,6 +94,7 @@ export interface Replies {
   endAttempt: { readonly settled: boolean; readonly remainingMs: number };
   commit: TransactionState;
   decide: TransactionState;
+  extend: TransactionState;
   status: TransactionState;
   unfinished: { readonly transactionIds: readonly string[] };
   show: TransactionDetail;

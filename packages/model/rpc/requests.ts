@@ -1,6 +1,7 @@
 // What a participant asks of a coordinator. Every request can safely be sent again.
 import type { Reason } from '../../kit/errors.js';
 import type { MessageCall } from '../message/calls.js';
+import type { OnSettled } from '../transaction/model.js';
 import type { PlannedStep } from '../transaction/plan.js';
 
 export const STATUSES = ['trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
@@ -40,6 +41,8 @@ export interface BeginRequest {
   readonly retryCancelled?: boolean;
   /** The W3C trace context of the transaction's span. It comes back with work that has none of its own. */
   readonly traceparent?: string;
+  /** Once phase two is done, `service` is given one more piece of work: to publish a notice. */
+  readonly onSettled?: OnSettled;
 }
 
 /** Logs a saga's plan and input, from which the coordinators drive it. Keys work as for `begin`. */
@@ -75,6 +78,8 @@ export interface RegisterRequest {
   readonly digest: string;
   /** The W3C trace context of the try's span, which comes back with the branch's work. The first one stands. */
   readonly traceparent?: string;
+  /** This library gives a confirm the decision's value. Without it, the transaction cannot be confirmed with one. */
+  readonly takesValue?: boolean;
 }
 
 /** Says that the `join` of the call at `position` ended well. */
@@ -130,7 +135,17 @@ export interface DecideRequest {
   readonly reason?: Reason;
   /** The step that failed. What a `join` at or below it explained is a better reason. */
   readonly failedAt?: string;
+  /** Stored with a confirm, and given to every branch's. A repeat with another digest, or none, is a `CONFLICT`. */
+  readonly value?: { readonly payload: Uint8Array; readonly digest: string };
   readonly waitMs: number;
+}
+
+/** Makes a hold end `holdMs` from now, unless it ends later. One that is still `trying` is not changed. */
+export interface ExtendRequest {
+  readonly op: 'extend';
+  readonly ref: Ref;
+  readonly service: string;
+  readonly holdMs: number;
 }
 
 /** `sealed` is any status but `trying`; `settled` is `confirmed` or `cancelled`. */
@@ -199,6 +214,7 @@ export type TransactionRequest =
   | EndAttemptRequest
   | CommitRequest
   | DecideRequest
+  | ExtendRequest
   | StatusRequest
   | UnfinishedRequest
   | ShowRequest

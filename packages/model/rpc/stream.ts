@@ -1,5 +1,5 @@
 // What travels on a participant's stream: its offer, requests and their answers, and work and its outcomes.
-import type { TercetError } from '../../kit/errors.js';
+import type { Reason, TercetError } from '../../kit/errors.js';
 import type { FeatureList } from './features.js';
 import type { Replies } from './replies.js';
 import type { Request, WorkPhase } from './requests.js';
@@ -16,6 +16,8 @@ export interface Hello extends FeatureList {
   readonly capacity: number;
   /** New for each process, and the same on all its streams. It tells a lost connection from a crash. */
   readonly instance?: string;
+  /** It can publish a notice. */
+  readonly hasOutbox?: boolean;
 }
 
 /** Answers the first hello. */
@@ -45,6 +47,18 @@ export interface Work {
   };
   /** That of its `register`, or else of its `begin` or `startSaga`. */
   readonly traceparent?: string;
+  /** In a confirm, the decision's value. */
+  readonly value?: Uint8Array;
+  /** Given if this is no handler's work, but the message of `onSettled`. The payload is then the result. */
+  readonly notice?: Notice;
+}
+
+export interface Notice {
+  readonly topic: string;
+  readonly key?: string;
+  /** Given if it was cancelled. */
+  readonly reason?: Reason;
+  readonly isSaga: boolean;
 }
 
 /**
@@ -53,9 +67,15 @@ export interface Work {
  * uses up the step's attempts or, past the point of no return, flags the saga stuck.
  */
 export type Outcome =
-  | { readonly workId: number; readonly kind: 'done'; readonly result?: Uint8Array }
-  | ({ readonly workId: number } & (Failed | Rejected))
+  | ({ readonly workId: number } & (Done | Failed | Rejected))
   | { readonly workId: number; readonly kind: 'deferred'; readonly delayMs: number };
+
+export interface Done {
+  readonly kind: 'done';
+  readonly result?: Uint8Array;
+  /** This confirm was given a value, ran, and did not read it. */
+  readonly valueUnread?: boolean;
+}
 
 export interface Failed {
   readonly kind: 'failed';

@@ -9,6 +9,14 @@ export const KINDS = ['tcc', 'saga'] as const;
 /** Stands for the database of a saga's step until the write that first leases it. */
 export const ANY_DATABASE = '';
 
+/** The `branch` of the work that publishes a transaction's `onSettled` message, its notice. It is in no list of branches. */
+export const NOTICE_BRANCH = -1;
+
+/** Names the notice to the barrier and to operators. No scope has enough steps to reach it. */
+export const NOTICE_POSITION = '9999';
+
+export const NOTICE_ACTION = 'onSettled';
+
 /** Where work must go: to any instance of the service that offers the action on that database. */
 export interface Target {
   readonly service: string;
@@ -24,6 +32,8 @@ export interface Branch extends Target {
   readonly traceparent?: string;
   /** For the timeline. Nothing is decided by it. */
   readonly registeredMs?: number;
+  /** Every library that registered it gives a confirm the decision's value. */
+  readonly takesValue?: true;
   /** Given in a saga, whose branches have no payload or digest of their own. */
   readonly step?: Step;
   /** Base64 of the step's result or signal, once it has one. */
@@ -38,6 +48,21 @@ export interface SagaState {
   readonly input: string;
   /** Why it will be cancelled, unless its point of no return turns out to have succeeded. */
   readonly doubt?: Reason;
+}
+
+/** What a confirm was decided with. */
+export interface DecisionValue {
+  /** Base64 of the initiator's bytes. */
+  readonly payload: string;
+  readonly digest: string;
+}
+
+/** The topics on which the initiator publishes the end of a transaction. */
+export interface OnSettled {
+  /** The identity of the database whose barrier and outbox it uses. */
+  readonly database: string;
+  readonly confirmed?: string;
+  readonly cancelled?: string;
 }
 
 export interface WorkLease {
@@ -60,7 +85,7 @@ export interface Losses {
 }
 
 export interface WorkItem {
-  /** An index into `branches`. */
+  /** An index into `branches`, or `NOTICE_BRANCH`. */
   readonly branch: number;
   readonly phase: WorkPhase;
   /** The indexes of the items that must be done first. */
@@ -74,6 +99,8 @@ export interface WorkItem {
   readonly losses?: Losses;
   readonly stuck?: true;
   readonly done?: true;
+  /** This confirm did not read the decision's value. */
+  readonly valueUnread?: true;
   /** When a run was last leased, or a resolve, which may rerun it. Without it, the step can have had no effect. */
   readonly sentMs?: number;
   /** How often a run threw. These count against the step's policy, and `failures` do not. */
@@ -106,13 +133,16 @@ export interface Transaction {
   readonly deadlineMs: number;
   /** Set by `prepare`, and from then on the time at which it is cancelled. */
   readonly holdUntilMs?: number;
-  /** These two are for the timeline. */
+  /** These three are for the timeline. */
   readonly preparedMs?: number;
+  readonly extendedMs?: number;
   readonly decidedMs?: number;
   readonly finishedMs?: number;
   readonly reason?: Reason;
   /** Base64 of the initiator's bytes. */
   readonly result?: string;
+  readonly value?: DecisionValue;
+  readonly onSettled?: OnSettled;
   /** In order of registration. */
   readonly branches: readonly Branch[];
   /** These three are keyed by position. */
@@ -143,9 +173,27 @@ export function isStuck(transaction: Transaction): boolean {
 }
 
 export function branchOf(transaction: Transaction, item: WorkItem): Branch {
-  const branch = transaction.branches[item.branch];
+  const branch = item.branch === NOTICE_BRANCH ? noticeBranch(transaction) : transaction.branches[item.branch];
   if (!branch) throw new Error(`Transaction ${transaction.id} has work for a branch that it lacks`);
   return branch;
+}
+
+/** The topic of the notice that follows the last confirm or cancel, if it is decided and has one. */
+export function noticeTopic({ status, onSettled }: Transaction): string | undefined {
+  const decision = onSettled && decisionOf(status);
+  return decision && onSettled[decision === 'confirm' ? 'confirmed' : 'cancelled'];
+}
+
+/** The work of the notice, which is there from when all other work is done. */
+export function noticeOf({ work }: Pick<Transaction, 'work'>): WorkItem | undefined {
+  const last = work.at(-1);
+  return last?.branch === NOTICE_BRANCH ? last : undefined;
+}
+
+function noticeBranch({ service, onSettled }: Transaction): Branch | undefined {
+  if (!onSettled) return undefined;
+  const { database } = onSettled;
+  return { service, database, action: NOTICE_ACTION, position: NOTICE_POSITION, payload: '', digest: '' };
 }
 
 export function targetKey({ database, service, action }: Target): string {
@@ -157,7 +205,19 @@ export function stepTargetKey(target: Target): string {
   return `${targetKey(target)}\nstep`;
 }
 
+/** A confirm with a value never goes to an instance of an older library, which would ignore the value. */
+export function valueTargetKey(target: Target): string {
+  return `${targetKey(target)}\nvalue`;
+}
+
+/** A notice goes only to an instance that has an outbox. */
+export function noticeTargetKey({ service, database }: Omit<Target, 'action'>): string {
+  return `${targetKey({ service, database, action: NOTICE_ACTION })}\nnotice`;
+}
+
 export function targetKeyOf(transaction: Transaction, item: WorkItem): string {
   const branch = branchOf(transaction, item);
+  if (item.branch === NOTICE_BRANCH) return noticeTargetKey(branch);
+  if (transaction.value && item.phase === 'confirm') return valueTargetKey(branch);
   return branch.step ? stepTargetKey(branch) : targetKey(branch);
 }

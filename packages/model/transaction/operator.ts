@@ -2,7 +2,7 @@
 import { shorten } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { cancel } from './decision.js';
-import { decisionOf, type Transaction, type WorkItem } from './model.js';
+import { decisionOf, NOTICE_BRANCH, NOTICE_POSITION, noticeOf, type Transaction, type WorkItem } from './model.js';
 import { completeStep, isOutcomeUnknown, overrule } from './saga.js';
 import { completeWork, isUnclaimed, type Moment } from './work.js';
 
@@ -24,7 +24,12 @@ export function cancelByOperator(
 ): Transaction {
   refuseIfConfirmed(transaction);
   const message = shorten(`the operator ${actor} cancelled it${reason === undefined ? '.' : `: ${reason}`}`);
-  const why = { kind: 'operator', service: transaction.service, message } as const;
+  const why = {
+    kind: 'operator',
+    service: transaction.service,
+    message,
+    by: { kind: 'operator', name: actor },
+  } as const;
   return overrule(transaction, why, at) ?? cancel(transaction, why, at);
 }
 
@@ -37,7 +42,8 @@ export function refuseIfConfirmed({ id: transactionId, status, saga }: Transacti
 
 /**
  * Marks a branch's confirm or cancel as done, so that it is never sent again. So too a saga's step past the point of no
- * return, which can only go forward, and one whose outcome is unknown. A step's result is then undefined.
+ * return, which can only go forward, and one whose outcome is unknown. A step's result is then undefined. A notice is then
+ * never published.
  */
 export function resolveByHand(
   transaction: Transaction,
@@ -45,8 +51,9 @@ export function resolveByHand(
   at: Moment,
 ): Transaction {
   const { id: transactionId } = transaction;
-  const branch = transaction.branches.findIndex((each) => each.position === position);
-  if (branch < 0) {
+  const isNotice = position === NOTICE_POSITION && noticeOf(transaction) !== undefined;
+  const branch = isNotice ? NOTICE_BRANCH : transaction.branches.findIndex((each) => each.position === position);
+  if (branch < 0 && !isNotice) {
     throw new TercetError('NOT_FOUND', `Transaction ${transactionId} has no branch at ${position}.`, { transactionId });
   }
   const index = transaction.work.findLastIndex((each) => each.branch === branch);

@@ -19,7 +19,7 @@ export function addBranch(transaction: Transaction, branch: Branch): Transaction
   const first = transaction.branches.find((other) => other.position === position);
   if (first) {
     const difference = differenceBetween(first, branch);
-    if (!difference) return transaction;
+    if (!difference) return branch.takesValue ? transaction : takenByOlderLibrary(transaction, first);
     throw redeliveryConflict(
       transaction,
       `called ${first.service}'s ${first.action} at ${position}, and this one has ${difference}`,
@@ -29,6 +29,13 @@ export function addBranch(transaction: Transaction, branch: Branch): Transaction
   if (transaction.branches.length >= BRANCHES_MAX) throw tooLarge(transaction, `${BRANCHES_MAX} branches`);
   checkRoomForPayload(transaction, branch.payload);
   return { ...transaction, branches: [...transaction.branches, branch] };
+}
+
+/** A redelivery to an older instance may be the one whose try commits. */
+function takenByOlderLibrary(transaction: Transaction, branch: Branch): Transaction {
+  const { status, branches } = transaction;
+  if (!branch.takesValue || status !== 'trying') return transaction;
+  return { ...transaction, branches: branches.with(branches.indexOf(branch), { ...branch, takesValue: undefined }) };
 }
 
 export function addReport(transaction: Transaction, position: string, used: Usage): Transaction {

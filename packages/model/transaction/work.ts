@@ -1,7 +1,17 @@
 // Phase two as data: what is to be done, in what order, by whom and when.
 import type { Phase } from '../rpc/index.js';
 import { lossesOnLease, lost } from './losses.js';
-import { ANY_DATABASE, branchOf, decisionOf, type WorkLease, type Transaction, type WorkItem } from './model.js';
+import {
+  ANY_DATABASE,
+  branchOf,
+  decisionOf,
+  NOTICE_BRANCH,
+  noticeOf,
+  noticeTopic,
+  type WorkLease,
+  type Transaction,
+  type WorkItem,
+} from './model.js';
 
 /** The moment of a change. */
 export interface Moment {
@@ -33,10 +43,11 @@ export function addWork(transaction: Transaction, phase: Phase, branches: readon
 }
 
 /** Success is a fact, so it counts whoever holds the lease by now. */
-export function completeWork(transaction: Transaction, index: number, at: Moment): Transaction {
+export function completeWork(transaction: Transaction, index: number, at: Moment, valueUnread = false): Transaction {
   const item = transaction.work[index];
   if (!item || item.done) return transaction;
-  return progress(transaction, transaction.work.with(index, { ...closed(item), doneMs: at.nowMs }), at);
+  const done = { ...closed(item), doneMs: at.nowMs, ...(valueUnread && { valueUnread }) };
+  return progress(transaction, transaction.work.with(index, done), at);
 }
 
 /** An item that is never sent again, and whose later outcomes count for nothing. */
@@ -109,7 +120,7 @@ export function nextAgeingMs(transaction: Transaction): number {
   return earliest;
 }
 
-/** Makes ready what is no longer blocked, and finishes a decided transaction that has nothing left. */
+/** Makes ready what is no longer blocked. A decided transaction that has nothing left publishes its notice, and finishes. */
 export function progress(transaction: Transaction, items: readonly WorkItem[], at: Moment): Transaction {
   const work = items.map((item) => {
     if (item.done || item.signal || item.dueMs !== undefined) return item;
@@ -118,6 +129,9 @@ export function progress(transaction: Transaction, items: readonly WorkItem[], a
   });
   const decision = decisionOf(transaction.status);
   if (!decision || work.some((item) => !item.done)) return { ...transaction, work };
+  if (noticeTopic(transaction) !== undefined && !noticeOf({ work })) {
+    return progress(transaction, [...work, { branch: NOTICE_BRANCH, phase: decision }], at);
+  }
   return { ...transaction, work, status: decision === 'confirm' ? 'confirmed' : 'cancelled', finishedMs: at.nowMs };
 }
 

@@ -6,6 +6,8 @@ import type { LocalTransaction } from '../database/port.js';
 /** What a handler can know about the branch that it is running for. */
 export interface BranchInfo {
   readonly transactionId: string;
+  /** The same in this branch's try, confirm and cancel, and different for any other. An outside API can match them by it. */
+  readonly id: string;
   /** The same on every run of this phase of this branch, and different for any other. Give it to outside APIs. */
   readonly idempotencyKey: string;
   /** Aborts at the transaction's deadline in a try, at the coordinator's `workTimeoutMs` in phase two, and at the earlier in a step. */
@@ -14,6 +16,28 @@ export interface BranchInfo {
   readonly result: unknown;
   /** In phase two, whether the try's success was recorded. It can be false only in an `external` cancel. */
   readonly tryRecorded: boolean;
+  /**
+   * In a confirm, the `value` that `tercet.confirm` was given, and otherwise `undefined`. Reading it throws if this
+   * instance lacks its encryption key or one of its classes, and the confirm is then retried.
+   */
+  readonly decision: unknown;
+}
+
+/** The decision's value in one run of a confirm. It is decoded on demand, so a confirm that ignores it needs no key. */
+export class DecisionReader {
+  wasRead = false;
+  readonly #decode: () => unknown;
+  #value: unknown;
+
+  constructor(decode: () => unknown) {
+    this.#decode = decode;
+  }
+
+  read(): unknown {
+    if (!this.wasRead) this.#value = this.#decode();
+    this.wasRead = true;
+    return this.#value;
+  }
 }
 
 export interface HandlerSetting<Tx> {
@@ -24,6 +48,7 @@ export interface HandlerSetting<Tx> {
   /** On the monotonic clock. */
   readonly deadlineMs: number;
   readonly tried?: { readonly result: unknown };
+  readonly decision?: DecisionReader;
   /** The try whose local transaction this one shares. */
   readonly host?: Handler<Tx>;
 }
@@ -48,17 +73,22 @@ export class Handler<Tx> {
   }
 
   get info(): BranchInfo {
-    const { branch, phase, tried } = this.setting;
+    const { branch, phase, tried, decision } = this.setting;
+    const id = `${branch.transactionId}-${branch.position}`;
     const signal = (): AbortSignal => (this.#signal ??= this.#deadlineSignal());
     return (this.#info ??= {
       transactionId: branch.transactionId,
-      idempotencyKey: `${branch.transactionId}-${branch.position}-${phase}`,
+      id,
+      idempotencyKey: `${id}-${phase}`,
       // Made on demand: a signal and its timer cost more than all the rest.
       get signal() {
         return signal();
       },
       result: tried?.result,
       tryRecorded: tried !== undefined,
+      get decision() {
+        return decision?.read();
+      },
     });
   }
 

@@ -94,6 +94,7 @@ export class Try<Tx> {
       database: this.#storage.identity,
       payload: this.#arguments.payload,
       traceparent: currentTraceparent(),
+      takesValue: true,
     } as const;
     const { status, remainingMs } = await payloads.withDigest(this.#arguments.digest, (digest) =>
       link.request({ ...request, digest }),

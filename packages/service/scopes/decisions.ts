@@ -1,10 +1,15 @@
-// Deciding and asking about a transaction from outside it.
-import { checkRef } from '../../model/checks.js';
+// Deciding, extending and asking about a transaction from outside it.
+import { checkInteger, invalid, overLimit } from '../../kit/checks.js';
+import { MESSAGE_MAX_CHARS } from '../../kit/error-text.js';
 import { hasCode, type Reason } from '../../kit/errors.js';
-import type { Phase, Ref, Status, TransactionState } from '../../model/rpc/index.js';
+import { checkRef } from '../../model/checks.js';
+import { HOLD_MAX_MS } from '../../model/limits.js';
+import type { DecideRequest, Phase, Ref, Status, TransactionState } from '../../model/rpc/index.js';
+import { VALUE_UNREAD } from '../../model/transaction/hold.js';
+import { checkOptionNames } from '../options.js';
 import type { Service } from '../service.js';
 import { decisionSpan, noteTransaction, traced } from '../tracing.js';
-import { finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
+import { checkWait, finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
 
 /** What the log says of a transaction or a saga. */
 export interface TransactionStatus {
@@ -14,35 +19,108 @@ export interface TransactionStatus {
   readonly stuck: boolean;
   /** Why it was cancelled, if it was. */
   readonly reason: Reason | undefined;
+  /** From `tercet.status`: the end of its hold or of a saga's timeout, if it has one, by the log's clock. */
+  readonly expiresAt?: Date;
 }
 
-export function decide<Tx>(
+/** The options of `tercet.confirm`. */
+export interface ConfirmOptions extends WaitOptions {
+  /**
+   * Stored with the decision, and read by every confirm as `tercet.branch.decision`. A confirm cannot refuse, so check
+   * it first. If an older library made any branch, this is `INVALID_ARGUMENT` and nothing is decided.
+   */
+  value?: unknown;
+}
+
+/** The options of `tercet.cancel`. */
+export interface CancelOptions extends WaitOptions {
+  /** Becomes the `message` of the transaction's `Reason`. At most 500 characters, which are never encrypted. */
+  reason?: string;
+}
+
+/** The options of `tercet.extend`. */
+export interface ExtendOptions {
+  /** From now. */
+  holdMs: number;
+}
+
+/** What `tercet.extend` resolves to. */
+export interface Extended {
+  readonly transactionId: string;
+  /** When the hold ends, by the log's clock. */
+  readonly expiresAt: Date;
+}
+
+type Ask = (ref: Ref) => Promise<TransactionState>;
+
+export async function confirm<Tx>(service: Service<Tx>, ref: Ref, options: ConfirmOptions): Promise<TransactionStatus> {
+  checkOptionNames('tercet.confirm()', options, ['wait', 'value']);
+  const { value } = options;
+  if (value === undefined) return await decide(service, ref, 'confirm', options, (send) => send({}));
+  const { payloads, codec } = service;
+  const what = 'the value of a confirm';
+  const payload = payloads.encode(value, what);
+  const digest = codec.digest(value, what);
+  return await decide(service, ref, 'confirm', options, (send) =>
+    payloads.withDigest(digest, (form) => send({ value: { payload, digest: form } })),
+  );
+}
+
+export async function cancel<Tx>(service: Service<Tx>, ref: Ref, options: CancelOptions): Promise<TransactionStatus> {
+  checkOptionNames('tercet.cancel()', options, ['wait', 'reason']);
+  const reason = reasonOf(service.name, options.reason);
+  return await decide(service, ref, 'cancel', options, (send) => send({ reason }));
+}
+
+export async function extend<Tx>(service: Service<Tx>, ref: Ref, options: ExtendOptions): Promise<Extended> {
+  checkOptionNames('tercet.extend()', options, ['holdMs']);
+  const { holdMs } = options;
+  checkInteger('holdMs', holdMs, 1, HOLD_MAX_MS);
+  const ask: Ask = (ref) => service.link.request({ op: 'extend', ref, service: service.name, holdMs });
+  const { transactionId, expiresMs = NaN } = await service.activity.during(() => askOnceSealed(service, ref, ask));
+  return { transactionId, expiresAt: new Date(expiresMs) };
+}
+
+function reasonOf(service: string, message: string | undefined): Reason {
+  // With no `by`, it suits any coordinator. A newer one adds that itself.
+  if (message === undefined) return { kind: 'operator', service, message: 'tercet.cancel() was called.' };
+  if (typeof message !== 'string' || message.trim() === '') throw invalid('reason', message, 'text that is not blank');
+  if (message.length > MESSAGE_MAX_CHARS) throw overLimit('reason', message.length, MESSAGE_MAX_CHARS, 'characters');
+  return { kind: 'operator', service, message, by: { kind: 'service', name: service } };
+}
+
+function decide<Tx>(
   service: Service<Tx>,
   ref: Ref,
   decision: Phase,
   options: WaitOptions,
+  ask: (
+    send: (terms: Pick<DecideRequest, 'reason' | 'value'>) => Promise<TransactionState>,
+  ) => Promise<TransactionState>,
 ): Promise<TransactionStatus> {
-  return traced(decisionSpan(decision), () => askUntilDecided(service, ref, decision, options));
+  checkWait(options);
+  const { link, name, activity, environment } = service;
+  const waitMs = firstWaitMs(service, options);
+  const run = async (): Promise<TransactionStatus> => {
+    const decided = await askOnceSealed(service, ref, (ref) =>
+      ask((terms) => link.request({ op: 'decide', ref, service: name, decision, ...terms, waitMs })),
+    );
+    const state = await finishWait(service, decided, options);
+    if (state.valueUnread) environment.logger.warn({ transactionId: state.transactionId }, VALUE_UNREAD);
+    return statusOf(state);
+  };
+  return activity.during(() => traced(decisionSpan(decision), run));
 }
 
-async function askUntilDecided<Tx>(
-  service: Service<Tx>,
-  given: Ref,
-  decision: Phase,
-  options: WaitOptions,
-): Promise<TransactionStatus> {
+/** A request that finds the transaction still trying has done nothing, and is made again when that has ended. */
+async function askOnceSealed<Tx>(service: Service<Tx>, given: Ref, ask: Ask): Promise<TransactionState> {
   service.refuseUnlessRunning();
   let ref = copyOf(given);
-  const reason: Reason | undefined =
-    decision === 'cancel'
-      ? { kind: 'operator', service: service.name, message: 'tercet.cancel() was called.' }
-      : undefined;
   try {
     for (;;) {
-      const waitMs = firstWaitMs(service, options);
-      const state = await service.link.request({ op: 'decide', ref, service: service.name, decision, reason, waitMs });
+      const state = await ask(ref);
       noteTransaction(state.transactionId);
-      if (state.status !== 'trying') return statusOf(await finishWait(service, state, options));
+      if (state.status !== 'trying') return state;
       // By id from here on, since the key may pass to a fresh run.
       ref = state.transactionId;
       await waitUntil(service, state, 'sealed');
@@ -55,7 +133,8 @@ async function askUntilDecided<Tx>(
 
 export async function findStatus<Tx>({ link, name }: Service<Tx>, ref: Ref): Promise<TransactionStatus | undefined> {
   try {
-    return statusOf(await link.request({ op: 'status', ref: copyOf(ref), service: name, waitMs: 0 }));
+    const state = await link.request({ op: 'status', ref: copyOf(ref), service: name, waitMs: 0 });
+    return { ...statusOf(state), ...expiryOf(state) };
   } catch (error) {
     if (hasCode(error, 'NOT_FOUND')) return undefined;
     throw error;
@@ -72,6 +151,8 @@ export function expiryOf({ expiresMs }: TransactionState): { expiresAt?: Date } 
   return expiresMs === undefined ? {} : { expiresAt: new Date(expiresMs) };
 }
 
-export function statusOf({ transactionId, status, stuck, reason }: TransactionState): TransactionStatus {
-  return { transactionId, status, stuck, reason };
+/** The subscriber of an `onSettled` message may ask before the log has heard that it was published. */
+export function statusOf({ transactionId, status, stuck, reason, publishing }: TransactionState): TransactionStatus {
+  const final = reason ? 'cancelled' : 'confirmed';
+  return { transactionId, status: publishing ? final : status, stuck, reason };
 }

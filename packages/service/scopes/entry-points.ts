@@ -15,8 +15,8 @@ import type { Scope } from './scope.js';
 import { blocksOwnDatabase, type Service, type Storage } from '../service.js';
 import { encodeArguments, Try } from '../actions/tries.js';
 
-const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait'];
-const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'holdMs'];
+const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait', 'onSettled'];
+const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'holdMs', 'onSettled'];
 
 export async function transaction<Tx, T>(
   service: Service<Tx>,
@@ -36,6 +36,7 @@ export async function transaction<Tx, T>(
   // Refused from within, so that the outer scope cannot catch the refusal and commit without this part.
   return nest(service, outer, () => {
     check();
+    if (options.onSettled) refuseInside(outer, 'A transaction with onSettled');
     return options.key === undefined ? fn() : refuseInside(outer, 'A transaction with a key');
   });
 }

@@ -7,6 +7,7 @@ import { newTransactionId, ROOT_POSITION } from '../../model/ids.js';
 import { HOLD_MAX_MS, TIMEOUT_MAX_MS } from '../../model/limits.js';
 import type { TransactionState, Usage } from '../../model/rpc/index.js';
 import { expiryOf } from './decisions.js';
+import { checkSettledTopics, onSettledOf, type SettledTopics } from './on-settled.js';
 import { checkFlag } from '../options.js';
 import type { StoredResult } from '../values/results.js';
 import { type ScopeFailure, type Membership, reasonFor, Scope } from './scope.js';
@@ -31,6 +32,8 @@ export interface StartOptions {
   retryCancelled?: boolean;
   /** It is cancelled if the body has not ended by then. */
   timeoutMs?: number;
+  /** The topics on which its end is published. With `confirmed`, the result must be encodable. */
+  onSettled?: SettledTopics;
 }
 
 /** The options of `tercet.transaction`. */
@@ -72,6 +75,7 @@ export function checkStartOptions(options: Options): void {
   if ('holdMs' in options) checkInteger('holdMs', holdMs, 1, HOLD_MAX_MS);
   checkFlag('retryCancelled', retryCancelled);
   checkWait(options);
+  checkSettledTopics(options.onSettled);
   if (key === undefined && (fingerprint !== undefined || retryCancelled)) {
     throw new TercetError(
       'INVALID_ARGUMENT',
@@ -123,12 +127,13 @@ async function begin<Tx>(
   service: Service<Tx>,
   membership: Membership,
   { digest, former }: Fingerprints,
-  { key, retryCancelled, timeoutMs = service.timings.timeoutMs }: Options,
+  { key, retryCancelled, timeoutMs = service.timings.timeoutMs, onSettled: topics }: Options,
 ): Promise<TransactionState> {
   const { link, payloads, name } = service;
   const { transactionId } = membership;
+  const onSettled = onSettledOf(service, topics);
   try {
-    const request = { op: 'begin', transactionId, service: name, timeoutMs, key, retryCancelled } as const;
+    const request = { op: 'begin', transactionId, service: name, timeoutMs, key, retryCancelled, onSettled } as const;
     const traceparent = currentTraceparent();
     return await payloads.withDigest(
       digest,
@@ -200,8 +205,9 @@ async function runBody<Tx, T>(
   }
   let stored: StoredResult<T> | undefined;
   try {
-    if (options.key !== undefined && ending.value !== undefined) {
-      const encode = (value: T): Uint8Array => service.payloads.encode(value, 'the result of a transaction with a key');
+    if ((options.key ?? options.onSettled?.confirmed) !== undefined && ending.value !== undefined) {
+      const what = `the result of a transaction with ${options.key === undefined ? 'onSettled' : 'a key'}`;
+      const encode = (value: T): Uint8Array => service.payloads.encode(value, what);
       stored = service.results.store<T>(ending.value, encode);
     }
   } catch (error) {

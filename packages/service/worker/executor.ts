@@ -6,12 +6,13 @@ import type { PhaseTwoEntry } from '../barrier/barrier.js';
 import { type LocalRun, MetLock } from '../database/local-runner.js';
 import type { LocalTransaction } from '../database/port.js';
 import { refuseFailedResponse } from '../failed-response.js';
-import { Handler } from '../actions/handler.js';
+import { DecisionReader, Handler } from '../actions/handler.js';
 import type { WorkKind } from '../scheduler/queue.js';
 import type { Service, Storage } from '../service.js';
 import type { Timings } from '../settings.js';
 import { traced } from '../tracing.js';
 import { hasCalledOut, returnable, spanOf, type WorkerJob } from './job.js';
+import { publishNotice } from './notice.js';
 
 /** How often a cancel looks whether the external try that it is waiting for has ended. */
 const EXTERNAL_POLL_MS = 250;
@@ -53,6 +54,7 @@ export class Executor<Tx> {
     const { action } = job;
     const run = (terms: LocalRun): Promise<void> =>
       runner.run({ ...terms, mayRerun: () => !hasCalledOut(job) }, async (local) => {
+        if (job.work.notice) return publishNotice(this.#service, this.#storage, job, job.work.notice, local);
         const [entry] =
           job.work.phase === 'confirm'
             ? await barrier.enterConfirms(local, [job.branch])
@@ -138,10 +140,12 @@ export class Executor<Tx> {
     const { work, action, branch, startedMs } = job;
     const phase = phaseOf(work);
     if (entry?.kind !== 'run' || !action.handlers[phase]) return;
-    const { context, environment, hooks } = this.#service;
+    const { context, environment, hooks, payloads } = this.#service;
     const { args, tried } = job.invocation(entry.record);
+    const { value } = work;
+    const decision = value && new DecisionReader(() => payloads.decode(value));
     const handler = new Handler(
-      { branch, phase, local, deadlineMs: startedMs + work.timeoutMs, tried },
+      { branch, phase, local, deadlineMs: startedMs + work.timeoutMs, tried, decision },
       environment.clock,
     );
     job.handlers.push(handler);

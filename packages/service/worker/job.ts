@@ -41,6 +41,12 @@ export function hasCalledOut<Tx>({ handlers }: WorkerJob<Tx>): boolean {
   return handlers.some(({ calledOut }) => calledOut);
 }
 
+/** Whether a confirm that is done is known not to have read the decision's value. A repeat runs nothing, and cannot tell. */
+export function leftValueUnread<Tx>({ work, action, handlers }: WorkerJob<Tx>): boolean {
+  if (!work.value) return false;
+  return !action.handlers.confirm || handlers.at(-1)?.setting.decision?.wasRead === false;
+}
+
 /** The terms on which jobs that share a local transaction go back to the coordinator. */
 export function returnable<Tx>(
   jobs: readonly [WorkerJob<Tx>, ...WorkerJob<Tx>[]],

@@ -14,7 +14,8 @@ import { traced } from '../tracing.js';
 import { decodeRecord } from '../actions/try-record.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
-import { type WorkerJob, spanOf } from './job.js';
+import { leftValueUnread, type WorkerJob, spanOf } from './job.js';
+import { NOTICE } from './notice.js';
 import { ExternalSlots } from './slots.js';
 
 /** The work that an instance holds at once. It bounds memory; the pool bounds how much of it runs. */
@@ -77,6 +78,7 @@ export class Worker<Tx> {
 
   #asAction(work: Work): Handling<Tx> {
     const { codec, payloads } = this.#service;
+    if (work.notice) return { work, action: NOTICE, invocation: () => ({ args: [], tried: undefined }) };
     const action = this.#actions.find(work.action) ?? unknown('action', work);
     // Opened now, because confirms are grouped in the order of their arguments.
     const payload = payloads.open(work.payload);
@@ -144,9 +146,11 @@ export class Worker<Tx> {
     stream.answer({ workId, kind: 'failed', message, ...(permanent && { permanent }) });
   }
 
-  #answer({ work, stream }: WorkerJob<Tx>, execution: Execution): void {
+  #answer(job: WorkerJob<Tx>, execution: Execution): void {
+    const { work, stream } = job;
     if (execution.kind === 'done') this.lastDone = work.transactionId;
-    stream.answer({ workId: work.workId, ...execution });
+    const unread = execution.kind === 'done' && leftValueUnread(job) && { valueUnread: true };
+    stream.answer({ workId: work.workId, ...execution, ...unread });
     this.activity.leave();
   }
 

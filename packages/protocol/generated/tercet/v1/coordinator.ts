@@ -51,6 +51,12 @@ export enum ReasonKind {
   OPERATOR = 3,
 }
 
+export enum CancellerKind {
+  UNSPECIFIED = 0,
+  SERVICE = 1,
+  OPERATOR = 2,
+}
+
 export enum BranchState {
   UNSPECIFIED = 0,
   REGISTERED = 1,
@@ -65,6 +71,23 @@ export interface Reason {
   readonly service: string;
   readonly action?: string | undefined;
   readonly message: string;
+  readonly by: Canceller | undefined;
+}
+
+export interface Canceller {
+  readonly kind: CancellerKind;
+  readonly name: string;
+}
+
+export interface OnSettled {
+  readonly database: string;
+  readonly confirmed?: string | undefined;
+  readonly cancelled?: string | undefined;
+}
+
+export interface DecisionValue {
+  readonly payload: Uint8Array;
+  readonly digest: string;
 }
 
 export interface Error {
@@ -96,6 +119,8 @@ export interface TransactionState {
   readonly result?: Uint8Array | undefined;
   readonly saga?: string | undefined;
   readonly expiresMs?: number | undefined;
+  readonly valueUnread?: boolean | undefined;
+  readonly publishing?: boolean | undefined;
 }
 
 export interface TransactionSummary {
@@ -170,6 +195,7 @@ export interface StartSagaRequest {
   readonly retryCancelled: boolean;
   readonly waitMs: number;
   readonly traceparent?: string | undefined;
+  readonly onSettled: OnSettled | undefined;
 }
 
 export interface StartSagaResponse {
@@ -197,6 +223,7 @@ export interface BeginRequest {
   readonly fingerprint?: string | undefined;
   readonly retryCancelled: boolean;
   readonly traceparent?: string | undefined;
+  readonly onSettled: OnSettled | undefined;
 }
 
 export interface BeginResponse {
@@ -212,6 +239,7 @@ export interface RegisterRequest {
   readonly payload: Uint8Array;
   readonly digest: string;
   readonly traceparent?: string | undefined;
+  readonly takesValue?: boolean | undefined;
 }
 
 export interface RegisterResponse {
@@ -271,9 +299,20 @@ export interface DecideRequest {
   readonly reason: Reason | undefined;
   readonly failedAt?: string | undefined;
   readonly waitMs: number;
+  readonly value: DecisionValue | undefined;
 }
 
 export interface DecideResponse {
+  readonly state: TransactionState | undefined;
+}
+
+export interface ExtendRequest {
+  readonly ref: Ref | undefined;
+  readonly service: string;
+  readonly holdMs: number;
+}
+
+export interface ExtendResponse {
   readonly state: TransactionState | undefined;
 }
 
@@ -306,6 +345,9 @@ export interface ShowResponse {
   readonly deadlineMs: number;
   readonly branches: readonly BranchDetail[];
   readonly saga?: string | undefined;
+  readonly valueBytes?: number | undefined;
+  readonly valueUnread?: boolean | undefined;
+  readonly onSettled: OnSettled | undefined;
 }
 
 export interface ListRequest {
@@ -339,6 +381,7 @@ export interface Hello {
   readonly steps: readonly string[];
   readonly instance?: string | undefined;
   readonly features: readonly string[];
+  readonly hasOutbox?: boolean | undefined;
 }
 
 export interface Welcome {
@@ -363,6 +406,7 @@ export interface Question {
     | { readonly $case: "startSaga"; readonly value: StartSagaRequest }
     | { readonly $case: "signal"; readonly value: SignalRequest }
     | { readonly $case: "messaging"; readonly value: MessagingQuestion }
+    | { readonly $case: "extend"; readonly value: ExtendRequest }
     | undefined;
 }
 
@@ -384,6 +428,7 @@ export interface Answer {
     | { readonly $case: "signal"; readonly value: SignalResponse }
     | { readonly $case: "error"; readonly value: Error }
     | { readonly $case: "messaging"; readonly value: MessagingAnswer }
+    | { readonly $case: "extend"; readonly value: ExtendResponse }
     | undefined;
 }
 
@@ -398,6 +443,15 @@ export interface Work {
   readonly timeoutMs: number;
   readonly step: StepWork | undefined;
   readonly traceparent?: string | undefined;
+  readonly value?: Uint8Array | undefined;
+  readonly notice: Notice | undefined;
+}
+
+export interface Notice {
+  readonly topic: string;
+  readonly key?: string | undefined;
+  readonly reason: Reason | undefined;
+  readonly isSaga: boolean;
 }
 
 export interface StepWork {
@@ -418,6 +472,7 @@ export interface Outcome {
 
 export interface Outcome_Done {
   readonly result?: Uint8Array | undefined;
+  readonly valueUnread?: boolean | undefined;
 }
 
 export interface Outcome_Rejected {
@@ -437,7 +492,7 @@ export interface Outcome_Deferred {
 }
 
 function createBaseReason(): Reason {
-  return { kind: 0, service: "", action: undefined, message: "" };
+  return { kind: 0, service: "", action: undefined, message: "", by: undefined };
 }
 
 export const Reason: MessageFns<Reason> = {
@@ -453,6 +508,9 @@ export const Reason: MessageFns<Reason> = {
     }
     if (message.message !== "") {
       writer.uint32(34).string(message.message);
+    }
+    if (message.by !== undefined) {
+      Canceller.encode(message.by, writer.uint32(42).fork()).join();
     }
     return writer;
   },
@@ -500,6 +558,196 @@ export const Reason: MessageFns<Reason> = {
             }
 
             message.message = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.by = Canceller.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseCanceller(): Canceller {
+  return { kind: 0, name: "" };
+}
+
+export const Canceller: MessageFns<Canceller> = {
+  encode(message: Canceller, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.kind !== 0) {
+      writer.uint32(8).int32(message.kind);
+    }
+    if (message.name !== "") {
+      writer.uint32(18).string(message.name);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Canceller {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCanceller() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.kind = reader.int32() as any;
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOnSettled(): OnSettled {
+  return { database: "", confirmed: undefined, cancelled: undefined };
+}
+
+export const OnSettled: MessageFns<OnSettled> = {
+  encode(message: OnSettled, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.database !== "") {
+      writer.uint32(10).string(message.database);
+    }
+    if (message.confirmed !== undefined) {
+      writer.uint32(18).string(message.confirmed);
+    }
+    if (message.cancelled !== undefined) {
+      writer.uint32(26).string(message.cancelled);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OnSettled {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOnSettled() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.database = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.confirmed = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.cancelled = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseDecisionValue(): DecisionValue {
+  return { payload: new Uint8Array(0), digest: "" };
+}
+
+export const DecisionValue: MessageFns<DecisionValue> = {
+  encode(message: DecisionValue, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.payload.length !== 0) {
+      writer.uint32(10).bytes(message.payload);
+    }
+    if (message.digest !== "") {
+      writer.uint32(18).string(message.digest);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): DecisionValue {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseDecisionValue() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.payload = reader.bytes();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.digest = reader.string();
             continue;
           }
         }
@@ -731,6 +979,8 @@ function createBaseTransactionState(): TransactionState {
     result: undefined,
     saga: undefined,
     expiresMs: undefined,
+    valueUnread: undefined,
+    publishing: undefined,
   };
 }
 
@@ -759,6 +1009,12 @@ export const TransactionState: MessageFns<TransactionState> = {
     }
     if (message.expiresMs !== undefined) {
       writer.uint32(64).int64(message.expiresMs);
+    }
+    if (message.valueUnread !== undefined) {
+      writer.uint32(72).bool(message.valueUnread);
+    }
+    if (message.publishing !== undefined) {
+      writer.uint32(80).bool(message.publishing);
     }
     return writer;
   },
@@ -838,6 +1094,22 @@ export const TransactionState: MessageFns<TransactionState> = {
             }
 
             message.expiresMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.valueUnread = reader.bool();
+            continue;
+          }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.publishing = reader.bool();
             continue;
           }
         }
@@ -1568,6 +1840,7 @@ function createBaseStartSagaRequest(): StartSagaRequest {
     retryCancelled: false,
     waitMs: 0,
     traceparent: undefined,
+    onSettled: undefined,
   };
 }
 
@@ -1605,6 +1878,9 @@ export const StartSagaRequest: MessageFns<StartSagaRequest> = {
     }
     if (message.traceparent !== undefined) {
       writer.uint32(90).string(message.traceparent);
+    }
+    if (message.onSettled !== undefined) {
+      OnSettled.encode(message.onSettled, writer.uint32(98).fork()).join();
     }
     return writer;
   },
@@ -1708,6 +1984,14 @@ export const StartSagaRequest: MessageFns<StartSagaRequest> = {
             }
 
             message.traceparent = reader.string();
+            continue;
+          }
+          case 12: {
+            if (tag !== 98) {
+              break;
+            }
+
+            message.onSettled = OnSettled.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -1925,6 +2209,7 @@ function createBaseBeginRequest(): BeginRequest {
     fingerprint: undefined,
     retryCancelled: false,
     traceparent: undefined,
+    onSettled: undefined,
   };
 }
 
@@ -1950,6 +2235,9 @@ export const BeginRequest: MessageFns<BeginRequest> = {
     }
     if (message.traceparent !== undefined) {
       writer.uint32(58).string(message.traceparent);
+    }
+    if (message.onSettled !== undefined) {
+      OnSettled.encode(message.onSettled, writer.uint32(66).fork()).join();
     }
     return writer;
   },
@@ -2023,6 +2311,14 @@ export const BeginRequest: MessageFns<BeginRequest> = {
             message.traceparent = reader.string();
             continue;
           }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.onSettled = OnSettled.decode(reader, reader.uint32());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2092,6 +2388,7 @@ function createBaseRegisterRequest(): RegisterRequest {
     payload: new Uint8Array(0),
     digest: "",
     traceparent: undefined,
+    takesValue: undefined,
   };
 }
 
@@ -2120,6 +2417,9 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
     }
     if (message.traceparent !== undefined) {
       writer.uint32(66).string(message.traceparent);
+    }
+    if (message.takesValue !== undefined) {
+      writer.uint32(72).bool(message.takesValue);
     }
     return writer;
   },
@@ -2199,6 +2499,14 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
             }
 
             message.traceparent = reader.string();
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.takesValue = reader.bool();
             continue;
           }
         }
@@ -2791,7 +3099,15 @@ export const CommitResponse: MessageFns<CommitResponse> = {
 };
 
 function createBaseDecideRequest(): DecideRequest {
-  return { ref: undefined, service: "", decision: 0, reason: undefined, failedAt: undefined, waitMs: 0 };
+  return {
+    ref: undefined,
+    service: "",
+    decision: 0,
+    reason: undefined,
+    failedAt: undefined,
+    waitMs: 0,
+    value: undefined,
+  };
 }
 
 export const DecideRequest: MessageFns<DecideRequest> = {
@@ -2813,6 +3129,9 @@ export const DecideRequest: MessageFns<DecideRequest> = {
     }
     if (message.waitMs !== 0) {
       writer.uint32(48).int64(message.waitMs);
+    }
+    if (message.value !== undefined) {
+      DecisionValue.encode(message.value, writer.uint32(58).fork()).join();
     }
     return writer;
   },
@@ -2878,6 +3197,14 @@ export const DecideRequest: MessageFns<DecideRequest> = {
             message.waitMs = longToNumber(reader.int64());
             continue;
           }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.value = DecisionValue.decode(reader, reader.uint32());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2913,6 +3240,120 @@ export const DecideResponse: MessageFns<DecideResponse> = {
     try {
       const end = length === undefined ? reader.len : reader.pos + length;
       const message = createBaseDecideResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.state = TransactionState.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseExtendRequest(): ExtendRequest {
+  return { ref: undefined, service: "", holdMs: 0 };
+}
+
+export const ExtendRequest: MessageFns<ExtendRequest> = {
+  encode(message: ExtendRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.ref !== undefined) {
+      Ref.encode(message.ref, writer.uint32(10).fork()).join();
+    }
+    if (message.service !== "") {
+      writer.uint32(18).string(message.service);
+    }
+    if (message.holdMs !== 0) {
+      writer.uint32(24).int64(message.holdMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ExtendRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseExtendRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.ref = Ref.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.holdMs = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseExtendResponse(): ExtendResponse {
+  return { state: undefined };
+}
+
+export const ExtendResponse: MessageFns<ExtendResponse> = {
+  encode(message: ExtendResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.state !== undefined) {
+      TransactionState.encode(message.state, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ExtendResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseExtendResponse() as any;
       while (reader.pos < end) {
         const tag = reader.uint32();
         switch (tag >>> 3) {
@@ -3201,7 +3642,16 @@ export const ShowRequest: MessageFns<ShowRequest> = {
 };
 
 function createBaseShowResponse(): ShowResponse {
-  return { summary: undefined, reason: undefined, deadlineMs: 0, branches: [], saga: undefined };
+  return {
+    summary: undefined,
+    reason: undefined,
+    deadlineMs: 0,
+    branches: [],
+    saga: undefined,
+    valueBytes: undefined,
+    valueUnread: undefined,
+    onSettled: undefined,
+  };
 }
 
 export const ShowResponse: MessageFns<ShowResponse> = {
@@ -3220,6 +3670,15 @@ export const ShowResponse: MessageFns<ShowResponse> = {
     }
     if (message.saga !== undefined) {
       writer.uint32(42).string(message.saga);
+    }
+    if (message.valueBytes !== undefined) {
+      writer.uint32(48).int64(message.valueBytes);
+    }
+    if (message.valueUnread !== undefined) {
+      writer.uint32(56).bool(message.valueUnread);
+    }
+    if (message.onSettled !== undefined) {
+      OnSettled.encode(message.onSettled, writer.uint32(66).fork()).join();
     }
     return writer;
   },
@@ -3275,6 +3734,30 @@ export const ShowResponse: MessageFns<ShowResponse> = {
             }
 
             message.saga = reader.string();
+            continue;
+          }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.valueBytes = longToNumber(reader.int64());
+            continue;
+          }
+          case 7: {
+            if (tag !== 56) {
+              break;
+            }
+
+            message.valueUnread = reader.bool();
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.onSettled = OnSettled.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -3552,7 +4035,16 @@ export const ParticipateResponse: MessageFns<ParticipateResponse> = {
 };
 
 function createBaseHello(): Hello {
-  return { service: "", database: undefined, actions: [], capacity: 0, steps: [], instance: undefined, features: [] };
+  return {
+    service: "",
+    database: undefined,
+    actions: [],
+    capacity: 0,
+    steps: [],
+    instance: undefined,
+    features: [],
+    hasOutbox: undefined,
+  };
 }
 
 export const Hello: MessageFns<Hello> = {
@@ -3577,6 +4069,9 @@ export const Hello: MessageFns<Hello> = {
     }
     for (const v of message.features) {
       writer.uint32(58).string(v!);
+    }
+    if (message.hasOutbox !== undefined) {
+      writer.uint32(64).bool(message.hasOutbox);
     }
     return writer;
   },
@@ -3648,6 +4143,14 @@ export const Hello: MessageFns<Hello> = {
             }
 
             message.features.push(reader.string());
+            continue;
+          }
+          case 8: {
+            if (tag !== 64) {
+              break;
+            }
+
+            message.hasOutbox = reader.bool();
             continue;
           }
         }
@@ -3771,6 +4274,9 @@ export const Question: MessageFns<Question> = {
         break;
       case "messaging":
         MessagingQuestion.encode(message.op.value, writer.uint32(130).fork()).join();
+        break;
+      case "extend":
+        ExtendRequest.encode(message.op.value, writer.uint32(138).fork()).join();
         break;
     }
     return writer;
@@ -3909,6 +4415,14 @@ export const Question: MessageFns<Question> = {
             message.op = { $case: "messaging", value: MessagingQuestion.decode(reader, reader.uint32()) };
             continue;
           }
+          case 17: {
+            if (tag !== 138) {
+              break;
+            }
+
+            message.op = { $case: "extend", value: ExtendRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3976,6 +4490,9 @@ export const Answer: MessageFns<Answer> = {
         break;
       case "messaging":
         MessagingAnswer.encode(message.reply.value, writer.uint32(130).fork()).join();
+        break;
+      case "extend":
+        ExtendResponse.encode(message.reply.value, writer.uint32(138).fork()).join();
         break;
     }
     return writer;
@@ -4122,6 +4639,14 @@ export const Answer: MessageFns<Answer> = {
             message.reply = { $case: "messaging", value: MessagingAnswer.decode(reader, reader.uint32()) };
             continue;
           }
+          case 17: {
+            if (tag !== 138) {
+              break;
+            }
+
+            message.reply = { $case: "extend", value: ExtendResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -4147,6 +4672,8 @@ function createBaseWork(): Work {
     timeoutMs: 0,
     step: undefined,
     traceparent: undefined,
+    value: undefined,
+    notice: undefined,
   };
 }
 
@@ -4181,6 +4708,12 @@ export const Work: MessageFns<Work> = {
     }
     if (message.traceparent !== undefined) {
       writer.uint32(82).string(message.traceparent);
+    }
+    if (message.value !== undefined) {
+      writer.uint32(90).bytes(message.value);
+    }
+    if (message.notice !== undefined) {
+      Notice.encode(message.notice, writer.uint32(98).fork()).join();
     }
     return writer;
   },
@@ -4276,6 +4809,101 @@ export const Work: MessageFns<Work> = {
             }
 
             message.traceparent = reader.string();
+            continue;
+          }
+          case 11: {
+            if (tag !== 90) {
+              break;
+            }
+
+            message.value = reader.bytes();
+            continue;
+          }
+          case 12: {
+            if (tag !== 98) {
+              break;
+            }
+
+            message.notice = Notice.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseNotice(): Notice {
+  return { topic: "", key: undefined, reason: undefined, isSaga: false };
+}
+
+export const Notice: MessageFns<Notice> = {
+  encode(message: Notice, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.topic !== "") {
+      writer.uint32(10).string(message.topic);
+    }
+    if (message.key !== undefined) {
+      writer.uint32(18).string(message.key);
+    }
+    if (message.reason !== undefined) {
+      Reason.encode(message.reason, writer.uint32(26).fork()).join();
+    }
+    if (message.isSaga !== false) {
+      writer.uint32(32).bool(message.isSaga);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Notice {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseNotice() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.topic = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.reason = Reason.decode(reader, reader.uint32());
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.isSaga = reader.bool();
             continue;
           }
         }
@@ -4452,13 +5080,16 @@ export const Outcome: MessageFns<Outcome> = {
 };
 
 function createBaseOutcome_Done(): Outcome_Done {
-  return { result: undefined };
+  return { result: undefined, valueUnread: undefined };
 }
 
 export const Outcome_Done: MessageFns<Outcome_Done> = {
   encode(message: Outcome_Done, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.result !== undefined) {
       writer.uint32(10).bytes(message.result);
+    }
+    if (message.valueUnread !== undefined) {
+      writer.uint32(16).bool(message.valueUnread);
     }
     return writer;
   },
@@ -4482,6 +5113,14 @@ export const Outcome_Done: MessageFns<Outcome_Done> = {
             }
 
             message.result = reader.bytes();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.valueUnread = reader.bool();
             continue;
           }
         }
@@ -4771,6 +5410,15 @@ export const CoordinatorServiceService = {
     responseSerialize: (value: DecideResponse): Buffer => Buffer.from(DecideResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): DecideResponse => DecideResponse.decode(value),
   },
+  extend: {
+    path: "/tercet.v1.CoordinatorService/Extend" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ExtendRequest): Buffer => Buffer.from(ExtendRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ExtendRequest => ExtendRequest.decode(value),
+    responseSerialize: (value: ExtendResponse): Buffer => Buffer.from(ExtendResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ExtendResponse => ExtendResponse.decode(value),
+  },
   status: {
     path: "/tercet.v1.CoordinatorService/Status" as const,
     requestStream: false as const,
@@ -4820,6 +5468,7 @@ export interface CoordinatorServiceServer extends UntypedServiceImplementation {
   endAttempt: handleUnaryCall<EndAttemptRequest, EndAttemptResponse>;
   commit: handleUnaryCall<CommitRequest, CommitResponse>;
   decide: handleUnaryCall<DecideRequest, DecideResponse>;
+  extend: handleUnaryCall<ExtendRequest, ExtendResponse>;
   status: handleUnaryCall<StatusRequest, StatusResponse>;
   unfinished: handleUnaryCall<UnfinishedRequest, UnfinishedResponse>;
   show: handleUnaryCall<ShowRequest, ShowResponse>;
@@ -4967,6 +5616,21 @@ export interface CoordinatorServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: DecideResponse) => void,
+  ): ClientUnaryCall;
+  extend(
+    request: ExtendRequest,
+    callback: (error: ServiceError | null, response: ExtendResponse) => void,
+  ): ClientUnaryCall;
+  extend(
+    request: ExtendRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ExtendResponse) => void,
+  ): ClientUnaryCall;
+  extend(
+    request: ExtendRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ExtendResponse) => void,
   ): ClientUnaryCall;
   status(
     request: StatusRequest,
