@@ -24,6 +24,10 @@ const CONFIRM_OR_CANCEL =
   "Either the confirm or the cancel disturbs the other transaction's reservation: it sets a value outright, or its condition matches rows that are not its own. " +
   "Make each change only its own try's amount and rows.";
 
+const UNCHECKED_VALUE =
+  'The confirm does not cope with this value. A confirm cannot refuse: check the value before tercet.confirm(), ' +
+  'take only what it says, and give back the rest of what the try reserved.';
+
 export function likelyCause({ kind, at, expected }: Violation): string {
   const { steps, observations, standings } = at;
   if (kind === 'handler-hangs') {
@@ -45,6 +49,8 @@ export function likelyCause({ kind, at, expected }: Violation): string {
   if (refused?.external && last?.kind === 'cancel') return UNFINISHED_TRY;
   if (refused && refused === observations.at(-1) && kind === 'try-not-undone') return OUTSIDE_TX;
   if (expected?.observations.some(({ error }) => error !== undefined)) return BORROWED;
+
+  if (last?.kind === 'confirm' && last.value !== undefined) return UNCHECKED_VALUE;
 
   const overlaps = standings.size > 1;
   if (steps.some((step) => step.kind === 'meanwhile')) {

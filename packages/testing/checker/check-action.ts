@@ -8,11 +8,13 @@ import { Judge } from './judge.js';
 import { emptyCheck, failureOf, reportOf } from './report.js';
 import { Saboteur } from './saboteur.js';
 import { search, type SearchBounds } from './search.js';
+import type { Values } from './steps.js';
 import type { CheckOptions, CheckReport } from './types.js';
 
 const OPTION_NAMES = [
   'start',
   'samples',
+  'values',
   'reset',
   'state',
   'invariant',
@@ -60,7 +62,8 @@ export async function checkAction<Args extends unknown[], State>(
   const instances = new Instances(coordinator, options.start);
   try {
     const { samples, meanwhile } = options;
-    const stage = { rig, saboteur, samples, meanwhile, service: await instances.add() };
+    const { values } = bounds;
+    const stage = { rig, saboteur, samples, values, meanwhile, service: await instances.add() };
     // This one runs all of phase two, and never sees a try.
     await instances.add();
     const judge = new Judge(options);
@@ -69,9 +72,9 @@ export async function checkAction<Args extends unknown[], State>(
     if (violation) {
       const isSuspect = instances.count > 1 && !['handler-hangs', 'not-repeatable'].includes(violation.kind);
       const alone = isSuspect && (await judge.visit({ ...stage, service: await instances.add() }, violation.at.steps));
-      throw failureOf(violation, samples, result.sequences, alone && !alone.violation);
+      throw failureOf(violation, stage, result.sequences, alone && !alone.violation);
     }
-    const failure = emptyCheck(result, samples);
+    const failure = emptyCheck(result, stage);
     if (failure) throw failure;
     return reportOf(result, bounds, samples, instances.count);
   } finally {
@@ -101,5 +104,16 @@ function boundsOf<Args extends unknown[], State>(options: CheckOptions<Args, Sta
   checkInteger('crashes', crashes, 0, CRASHES_MAX);
   checkInteger('sequencesMax', sequencesMax, 1, Number.MAX_SAFE_INTEGER);
   checkInteger('handlerTimeoutMs', handlerTimeoutMs, 1, STANDSTILL_MAX_MS - 1_000);
-  return { samples: samples.length, meanwhile: Object.keys(meanwhile), transactions, crashes, sequencesMax };
+  const values = valuesOf(options);
+  return { samples: samples.length, values, meanwhile: Object.keys(meanwhile), transactions, crashes, sequencesMax };
+}
+
+function valuesOf<Args extends unknown[], State>({ samples, values = [] }: CheckOptions<Args, State>): Values {
+  return samples.map((sample) => {
+    const given = typeof values === 'function' ? values(...sample) : values;
+    const isList: boolean = Array.isArray(given);
+    if (!isList) throw invalid('values', given, 'a list of values to confirm with, or a function that returns one');
+    // A confirm with no value is always tried.
+    return given.filter((value) => value !== undefined);
+  });
 }

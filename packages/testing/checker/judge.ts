@@ -2,7 +2,7 @@ import { messageOf } from '../../kit/errors.js';
 import type { CheckFailure } from './failure.js';
 import { Playback, type Stage } from './playback.js';
 import { differences, type Snapshot, snapshotOf } from './snapshot.js';
-import { idealOf, type Played, type Standing, type Step } from './steps.js';
+import { idealOf, type Played, type Standing, type Step, valueOf, type Values } from './steps.js';
 import type { CheckOptions } from './types.js';
 
 /** A sequence, and where it led. */
@@ -70,20 +70,25 @@ export class Judge<Args extends unknown[], State> {
       }
       for (const step of steps.slice(-1)) await playback.perform(step);
       const [at, state] = await look();
-      return { visited: at, violation: failureIn(at) ?? (await this.#breach(at, state)) };
+      return { visited: at, violation: failureIn(at) ?? (await this.#breach(at, state, stage.values)) };
     } finally {
       await playback.abandon();
     }
   }
 
-  async #breach(at: Visited, state: State): Promise<Violation | undefined> {
+  async #breach(at: Visited, state: State, values: Values): Promise<Violation | undefined> {
     const { invariant, samples } = this.#options;
-    const that = (standing: Standing): Args[] =>
+    const tries = (standing: Standing): (Step & { kind: 'try' })[] =>
       at.steps.flatMap((step) =>
-        step.kind === 'try' && at.standings.get(step.transaction) === standing ? [samples[step.sample] as Args] : [],
+        step.kind === 'try' && at.standings.get(step.transaction) === standing ? [step] : [],
       );
+    const that = (standing: Standing): Args[] => tries(standing).map(({ sample }) => samples[sample] as Args);
+    const confirms = tries('confirmed').map(({ transaction }) =>
+      at.steps.findLast((step) => step.transaction === transaction),
+    );
+    const given = this.#options.values && { values: confirms.map((step) => valueOf(step, at.steps, values)) };
     try {
-      const holds = await invariant?.(state, { pending: that('pending'), confirmed: that('confirmed') });
+      const holds = await invariant?.(state, { pending: that('pending'), confirmed: that('confirmed'), ...given });
       return holds === false ? { kind: 'invariant-broken', at } : undefined;
     } catch (error) {
       return { kind: 'invariant-broken', at, error: messageOf(error) };

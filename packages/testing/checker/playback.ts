@@ -3,7 +3,7 @@ import { TIMEOUT_MAX_MS } from '../../model/limits.js';
 import type { Rig } from '../coordinator/rig.js';
 import { deferred } from '../deferred.js';
 import type { Saboteur } from './saboteur.js';
-import type { Crash, Observation, Played, Standing, Step } from './steps.js';
+import { type Observation, type Played, type Standing, type Step, valueOf, type Values } from './steps.js';
 import type { CheckOptions, ServiceUnderCheck } from './types.js';
 
 const CANCEL = new Error('The checker cancelled this transaction.');
@@ -11,6 +11,7 @@ const CANCEL = new Error('The checker cancelled this transaction.');
 export interface Stage<Args extends unknown[]> extends Pick<CheckOptions<Args, unknown>, 'samples' | 'meanwhile'> {
   readonly rig: Rig;
   readonly saboteur: Saboteur;
+  readonly values: Values;
   /** The instance that runs the tries. */
   readonly service: ServiceUnderCheck<Args>;
 }
@@ -19,7 +20,7 @@ export interface Stage<Args extends unknown[]> extends Pick<CheckOptions<Args, u
 interface Begun {
   readonly id: string;
   /** Resolves once the decision is logged. */
-  decide(decision: 'confirm' | 'cancel'): Promise<void>;
+  decide(decision: 'confirm' | 'cancel', value?: unknown): Promise<void>;
 }
 
 /** One run of a sequence, through the real runtime, barrier and coordinator. */
@@ -57,14 +58,14 @@ export class Playback<Args extends unknown[]> implements Played {
 
   async #observe(step: Step): Promise<Observation> {
     if (step.kind === 'try') return this.#try(step);
-    if (step.kind !== 'meanwhile') return this.#finish(step.transaction, step.kind, step.crash);
+    if (step.kind !== 'meanwhile') return this.#finish(step);
     await this.#stage.meanwhile?.[step.name]?.();
     await this.#stage.rig.timeline.advance(0);
     return this.#stage.saboteur.watch('', undefined);
   }
 
   async #try({ transaction, sample, crash, redelivered }: Step & { kind: 'try' }): Promise<Observation> {
-    const { rig, saboteur, samples, service } = this.#stage;
+    const { rig, saboteur, samples, values, service } = this.#stage;
     const { tercet, action } = service;
     const tried = deferred<{ id: string; seen: Observation; succeeded: boolean }>();
     const decision = deferred<'confirm' | 'cancel'>();
@@ -86,27 +87,38 @@ export class Playback<Args extends unknown[]> implements Played {
     };
     // Ids begin with the time, and a state that is sorted by them must come out the same on each run.
     rig.clock.moveTo(rig.clock.monotonicMs() + 1);
-    const ended = tercet.transaction(body, { wait: 'decided', timeoutMs: TIMEOUT_MAX_MS }).catch((error: unknown) => {
+    // Only a hold can be confirmed with a value.
+    const isHold = Boolean(values[sample]?.length);
+    const running: Promise<unknown> = isHold
+      ? tercet.prepare(body, { holdMs: TIMEOUT_MAX_MS, timeoutMs: TIMEOUT_MAX_MS })
+      : tercet.transaction(body, { wait: 'decided', timeoutMs: TIMEOUT_MAX_MS });
+    const ended = running.catch((error: unknown) => {
       if (error !== CANCEL) throw error;
     });
     const { id, seen, succeeded } = await Promise.race([tried.promise, ended.then(() => tried.promise)]);
-    this.#begun.set(transaction, { id, decide: (given) => (decision.resolve(given), ended) });
+    const decide: Begun['decide'] = async (given, value) => {
+      decision.resolve(given);
+      await ended;
+      if (isHold && given === 'confirm') await tercet.confirm(id, { value, wait: 'decided' });
+    };
+    this.#begun.set(transaction, { id, decide });
     this.standings.set(transaction, succeeded ? 'pending' : 'doomed');
     // Its rollback is empty, so nothing can tell when that comes.
-    if (!succeeded && !seen.leftSomething && !seen.hung) await this.#finish(transaction, 'cancel', undefined);
+    if (!succeeded && !seen.leftSomething && !seen.hung) await this.#finish({ kind: 'cancel', transaction });
     await rig.timeline.advance(0);
     return seen;
   }
 
-  async #finish(transaction: number, decision: 'confirm' | 'cancel', crash: Crash | undefined): Promise<Observation> {
-    const { rig, saboteur } = this.#stage;
+  async #finish(step: Step & { kind: 'confirm' | 'cancel' }): Promise<Observation> {
+    const { transaction, kind: decision, crash } = step;
+    const { rig, saboteur, values } = this.#stage;
     const begun = this.#begun.get(transaction);
     const seen = saboteur.watch(begun?.id ?? '', crash);
     // In an ideal history, a try may be refused that was not in the real one.
     if (!begun || !this.#isOpen(transaction)) return seen;
     const confirms = decision === 'confirm' && this.standings.get(transaction) === 'pending';
     this.standings.set(transaction, confirms ? 'confirmed' : 'cancelled');
-    await begun.decide(confirms ? 'confirm' : 'cancel');
+    await begun.decide(confirms ? 'confirm' : 'cancel', valueOf(step, this.steps, values));
     await rig.timeline.advance(0);
     if (rig.log.statusOf(begun.id) === undefined) return seen;
     const message = `The ${decision} of transaction ${begun.id} did not finish. Keep every service that the action calls running during the check, and set no faults.`;

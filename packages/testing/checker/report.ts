@@ -5,7 +5,7 @@ import { CheckFailure } from './failure.js';
 import type { Violation, Visited } from './judge.js';
 import type { Search, SearchBounds } from './search.js';
 import { differences, show } from './snapshot.js';
-import type { Crash, Observation, Step } from './steps.js';
+import { type Crash, type Observation, type Step, valueOf, type Values } from './steps.js';
 import type { CheckReport } from './types.js';
 
 const DIFFERENCES_MAX = 10;
@@ -23,9 +23,14 @@ const HEADLINES: Record<CheckFailure['kind'], string> = {
 
 type Samples = readonly (readonly unknown[])[];
 
-export function failureOf(violation: Violation, samples: Samples, sequences: number, byMemory: boolean): CheckFailure {
+interface Inputs {
+  readonly samples: Samples;
+  readonly values: Values;
+}
+
+export function failureOf(violation: Violation, inputs: Inputs, sequences: number, byMemory: boolean): CheckFailure {
   const { kind, at, expected, error } = violation;
-  const steps = describeAll(at, samples, byMemory);
+  const steps = describeAll(at, inputs, byMemory);
   const facts: string[] = [];
   if (error !== undefined) facts.push(`Error:    ${show(shorten(error))}`);
   if (expected) facts.push(`Expected: ${expected.found.text}`, `          ${origin(violation)}`);
@@ -44,9 +49,9 @@ export function failureOf(violation: Violation, samples: Samples, sequences: num
 }
 
 /** A search that found no violation, and could not have. */
-export function emptyCheck({ succeeded, stateChanged, first }: Search, samples: Samples): CheckFailure | undefined {
+export function emptyCheck({ succeeded, stateChanged, first }: Search, inputs: Inputs): CheckFailure | undefined {
   if (succeeded.size > 0 && stateChanged) return undefined;
-  const steps = first ? describeAll(first, samples, false) : [];
+  const steps = first ? describeAll(first, inputs, false) : [];
   const problem =
     succeeded.size > 0
       ? 'state() gave the same value after every step. Make it read what the handlers write.'
@@ -66,6 +71,9 @@ export function reportOf(search: Search, bounds: SearchBounds, samples: Samples,
       ? `That is all of them within the bounds (${limits}), up to ${depth} steps long.`
       : `sequencesMax cut it short: only those of up to ${depth} steps (${limits}) were all run.`,
     ...(refused.length > 0 ? [`The try never succeeded for ${refused.join(', ')}.`] : []),
+    ...(bounds.values.flat().length > 0 && !search.valueWasRead
+      ? ['No confirm read tercet.branch.decision, so the values made no difference.']
+      : []),
     ...(instances < 2 ? ['start() always gave the same instance, so reliance on memory was not checked.'] : []),
   ];
   return { sequences, withCrashes, depth, complete, summary: summary.join(' ') };
@@ -77,16 +85,21 @@ function origin({ kind, at }: Violation): string {
   return cancelled.length > 0 ? `(as if ${cancelled.join(' and ')} had never run)` : '(as with no crash)';
 }
 
-function describeAll({ steps, observations }: Visited, samples: Samples, elsewhere: boolean): string[] {
-  return steps.map((step, index) => describe(step, observations[index] as Observation, samples, elsewhere));
+function describeAll({ steps, observations }: Visited, { samples, values }: Inputs, elsewhere: boolean): string[] {
+  return steps.map((step, index) => {
+    const value = valueOf(step, steps, values);
+    const how = `${value === undefined ? '' : ` with ${show(value)}`}${elsewhere ? ', in another process' : ''}`;
+    return describe(step, observations[index] as Observation, samples, how);
+  });
 }
 
-function describe(step: Step, seen: Observation, samples: Samples, elsewhere: boolean): string {
+/** `how` is said of a confirm or a cancel. */
+function describe(step: Step, seen: Observation, samples: Samples, how: string): string {
   if (step.kind === 'meanwhile') return `meanwhile, ${show(step.name).slice(1, -1)}`;
   const events = step.crash === undefined ? [] : [describeCrash(step.crash, seen)];
   if (step.kind !== 'try') {
     if (events.length > 0) events.push('runs again');
-    return joined(`T${step.transaction} ${step.kind}${elsewhere ? ', in another process' : ''}`, events);
+    return joined(`T${step.transaction} ${step.kind}${how}`, events);
   }
   if (step.redelivered) events.push('is delivered again');
   if (seen.error !== undefined && !seen.hung) events.push(`throws ${show(shorten(seen.error))}`);

@@ -60,7 +60,7 @@ export class Saboteur implements Examiner {
     return true;
   }
 
-  aroundHandler({ branch, local }: HandlerSetting<unknown>, body: () => unknown): unknown {
+  aroundHandler({ branch, local, decision }: HandlerSetting<unknown>, body: () => unknown): unknown {
     const watch = this.#watch;
     if (branch.transactionId !== watch?.transactionId) return body();
     const { seen, crash, crashed } = watch;
@@ -88,6 +88,7 @@ export class Saboteur implements Examiner {
       Promise.resolve(crashPoints.run(atPoint, body)).then((result) => {
         if (diesAt('end')) return;
         seen.leftSomething = true;
+        seen.readValue ||= decision?.wasRead;
         resolve(result);
       }, reject);
     });

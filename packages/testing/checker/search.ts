@@ -15,6 +15,7 @@ export interface Search {
   /** The samples whose try has succeeded. */
   readonly succeeded: Set<number>;
   stateChanged: boolean;
+  valueWasRead?: boolean;
   /** The first sequence of all. */
   first?: Visited;
   violation?: Violation | undefined;
@@ -52,6 +53,7 @@ export async function search(visit: Visit, bounds: SearchBounds): Promise<Search
         result.stateChanged ||= differences(start.found, visited.found).length > 0;
         const seen = visited.observations.at(-1);
         if (!seen || step.crash !== undefined) continue;
+        result.valueWasRead ||= seen.readValue;
         if (step.kind === 'try' && seen.handlerRan && seen.error === undefined) result.succeeded.add(step.sample);
         byCrashes[crashes + 1]?.push(...crashesOf(step, seen).map((crashed) => ({ before, step: crashed })));
       }

@@ -13,7 +13,13 @@ export type Step =
       /** After a crash, the request comes again. Otherwise its caller gives up. */
       readonly redelivered?: boolean;
     }
-  | { readonly kind: 'confirm' | 'cancel'; readonly transaction: number; readonly crash?: Crash }
+  | {
+      readonly kind: 'confirm' | 'cancel';
+      readonly transaction: number;
+      /** Which of its sample's values it is confirmed with. */
+      readonly value?: number;
+      readonly crash?: Crash;
+    }
   | { readonly kind: 'meanwhile'; readonly name: string; readonly transaction?: never; readonly crash?: never };
 
 /** `doomed` has failed after some effect, and awaits its cancel. */
@@ -30,6 +36,7 @@ export interface Observation {
   /** The message of what the try, or phase two, threw. A crash does not count. */
   error?: string;
   hung: boolean;
+  readValue?: boolean;
 }
 
 export interface Played {
@@ -42,6 +49,21 @@ export interface Bounds {
   readonly samples: number;
   readonly transactions: number;
   readonly meanwhile: readonly string[];
+  readonly values: Values;
+}
+
+/** For each sample, the values that it may be confirmed with. */
+export type Values = readonly (readonly unknown[])[];
+
+function valuesFor(steps: readonly Step[], transaction: number, values: Values): readonly unknown[] {
+  const tried = steps.find((step) => step.kind === 'try' && step.transaction === transaction);
+  return (tried?.kind === 'try' && values[tried.sample]) || [];
+}
+
+/** What the step confirms with, if anything. `steps` holds its try. */
+export function valueOf(step: Step | undefined, steps: readonly Step[], values: Values): unknown {
+  if (step?.kind !== 'confirm' || step.value === undefined) return undefined;
+  return valuesFor(steps, step.transaction, values)[step.value];
 }
 
 /** What can come next, if nothing crashes. */
@@ -49,7 +71,10 @@ export function nextSteps({ steps, standings }: Played, bounds: Bounds): Step[] 
   const next: Step[] = [];
   for (const [transaction, standing] of standings) {
     if (standing === 'pending' || standing === 'doomed') next.push({ kind: 'cancel', transaction });
-    if (standing === 'pending') next.push({ kind: 'confirm', transaction });
+    if (standing !== 'pending') continue;
+    next.push({ kind: 'confirm', transaction });
+    for (const value of valuesFor(steps, transaction, bounds.values).keys())
+      next.push({ kind: 'confirm', transaction, value });
   }
   const isOpen = next.length > 0;
   for (let sample = 0; sample < bounds.samples && standings.size < bounds.transactions; sample++) {
@@ -88,5 +113,6 @@ export function idealOf({ steps, standings }: Played): Step[] {
 
 function withoutCrash(step: Exclude<Step, { kind: 'meanwhile' }>): Step {
   const { transaction } = step;
-  return step.kind === 'try' ? { kind: 'try', transaction, sample: step.sample } : { kind: step.kind, transaction };
+  if (step.kind === 'try') return { kind: 'try', transaction, sample: step.sample };
+  return { kind: step.kind, transaction, value: step.value };
 }

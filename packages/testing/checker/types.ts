@@ -17,6 +17,8 @@ export interface CheckProgress<Args extends unknown[]> {
   /** Tried, and not yet confirmed or cancelled. */
   readonly pending: readonly Args[];
   readonly confirmed: readonly Args[];
+  /** The value that each of `confirmed` was confirmed with, if any. */
+  readonly values?: readonly unknown[];
 }
 
 /** What `checkAction` checks, and how far. */
@@ -28,6 +30,12 @@ export interface CheckOptions<Args extends unknown[], State> {
   start: (coordinator: TestCoordinator) => ServiceUnderCheck<Args> | Promise<ServiceUnderCheck<Args>>;
   /** Lists of arguments. Choose some that compete for the same thing, and one that is refused. */
   samples: readonly NoInfer<Args>[];
+  /**
+   * Values for `tercet.branch.decision`, or a function that gives those for a sample. Each confirm is then tried with
+   * each of them, and with none. Give the least and the most that your service would pass to `tercet.confirm`.
+   */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- `Args` here would stop options being shared among actions
+  values?: readonly unknown[] | ((...args: any[]) => readonly unknown[]);
   /** Puts your tables and fakes in the starting state. It is called before every sequence. */
   reset: () => unknown;
   /** Reads all that matters to the business, in a fixed order, and without generated ids or times. */
