@@ -62,6 +62,7 @@ describe('prepare, confirm and cancel', () => {
     expect(await webhook.status({ key: 'kept' })).toEqual({
       transactionId: kept.transactionId,
       status: 'prepared',
+      expiresAt: kept.expiresAt,
       stuck: false,
     });
     expect(await a.tercet.prepare(fail, { ...HOLD, key: 'kept' })).toEqual({ ...kept, result: 'held 10' });
