@@ -7,13 +7,14 @@ export type { TlsOptions } from '../protocol/credentials.js';
 export type { ActionHandlers, ActionOptions } from './actions/action-types.js';
 export { barrierDdl } from './barrier/schema.js';
 export type { Database } from './database/port.js';
-export type { TransactionStatus } from './scopes/decisions.js';
+export type { CancelOptions, ConfirmOptions, Extended, ExtendOptions, TransactionStatus } from './scopes/decisions.js';
 export { Tcc } from './actions/decorator.js';
 export type { EncryptionKey, EncryptionOptions } from './values/encryption.js';
 export type { BranchInfo } from './actions/handler.js';
 export type { Limits } from './limits/options.js';
 export { limitsDdl } from './limits/table.js';
 export type { Prepared, PrepareOptions, TransactionOptions } from './scopes/initiator.js';
+export type { SettledMessage, SettledTopics } from './scopes/on-settled.js';
 export type { SignalResult } from './sagas/signal.js';
 export type {
   RetryPolicy,

@@ -5,6 +5,7 @@ import { TercetError } from '../../kit/errors.js';
 import { HOLD_MAX_MS, SAGA_STEPS_MAX } from '../../model/limits.js';
 import { checkPlan, type PlannedStep, type RetryPolicy } from '../../model/transaction/plan.js';
 import { checkFlag, checkFunction, checkOptionNames } from '../options.js';
+import { checkSettledTopics, type SettledTopics } from '../scopes/on-settled.js';
 import type { Implementation } from './steps.js';
 import type { SagaOptions, StepHandlers } from './types.js';
 
@@ -32,6 +33,7 @@ export interface Definition<Tx> {
   /** The present one and the former ones. */
   readonly names: readonly string[];
   readonly timeoutMs: number | undefined;
+  readonly onSettled: SettledTopics | undefined;
   /** `own` steps run on the database of the instance that starts the saga. */
   readonly plan: readonly (PlannedStep & { readonly own: boolean })[];
   /** From each former name of a step to its present one. */
@@ -41,8 +43,9 @@ export interface Definition<Tx> {
 
 export function defineSaga<Tx>(service: string, name: string, stages: unknown, options: SagaOptions): Definition<Tx> {
   checkName("A saga's name", name);
-  checkOptionNames(`saga ${name}`, options, ['timeoutMs', 'formerNames']);
-  const { timeoutMs } = options;
+  checkOptionNames(`saga ${name}`, options, ['timeoutMs', 'formerNames', 'onSettled']);
+  const { timeoutMs, onSettled } = options;
+  checkSettledTopics(onSettled);
   if (timeoutMs !== undefined) checkInteger(`timeoutMs of saga ${name}`, timeoutMs, 1, HOLD_MAX_MS);
   const names = [name, ...formerNamesOf(`saga ${name}`, options)];
   const steps = flatten<Tx>(name, stages);
@@ -65,7 +68,7 @@ export function defineSaga<Tx>(service: string, name: string, stages: unknown, o
     const handlerNames = names.flatMap((saga) => [step.name, ...formerNames].map((each) => `${saga}/${each}`));
     implementations.push(implement(what, step.name, step, handlerNames, renamed));
   });
-  return { name, names, timeoutMs, plan, renamed, implementations };
+  return { name, names, timeoutMs, onSettled, plan, renamed, implementations };
 }
 
 /** A step that any saga may name. */

@@ -2,6 +2,7 @@
 import type { Ref } from '../../model/rpc/index.js';
 import type { RetryPolicy } from '../../model/transaction/plan.js';
 import type { TransactionStatus } from '../scopes/decisions.js';
+import type { SettledTopics } from '../scopes/on-settled.js';
 
 export type { RetryPolicy };
 
@@ -63,6 +64,8 @@ export interface SagaOptions {
   timeoutMs?: number;
   /** Names that this saga had before, under which some may still be in flight. */
   formerNames?: readonly string[];
+  /** The topics on which the end of each run is published. */
+  onSettled?: SettledTopics;
 }
 
 /** The options of one run of a saga. */
@@ -73,6 +76,8 @@ export interface SagaStartOptions {
   retryCancelled?: boolean;
   /** In place of the saga's own. */
   timeoutMs?: number;
+  /** In place of the saga's own. */
+  onSettled?: SettledTopics;
 }
 
 /** How long a caller waits for a saga that is being cancelled. */
