@@ -17,6 +17,7 @@ import { LoadLimit } from './intake/load-limit.js';
 import { checkRequest, isLongPoll } from './intake/policies.js';
 import type { Peer } from './intake/session.js';
 import { Sessions } from './intake/sessions.js';
+import type { AnswerEarly } from './transactions/early-answers.js';
 import type { TransactionEngine } from './transactions/transaction-engine.js';
 
 /** What a coordinator is made of. */
@@ -26,7 +27,11 @@ export interface Composition {
   /** In the order in which they start. */
   readonly others: readonly Part[];
   /** Hands a request that has been checked and admitted to the part that serves it. */
-  route(request: Request, gone: AbortSignal | undefined): Promise<Replies[keyof Replies]>;
+  route(
+    request: Request,
+    gone: AbortSignal | undefined,
+    early: AnswerEarly | undefined,
+  ): Promise<Replies[keyof Replies]>;
 }
 
 /** Starts, drains and stops the parts of a coordinator, and lets requests and streams in while they run. */
@@ -90,7 +95,7 @@ export class Supervisor {
   }
 
   /** Rejects only with a `TercetError`. `gone` aborts when the caller is no longer there. */
-  async handle<R extends Request>(request: R, gone?: AbortSignal): Promise<ReplyTo<R>> {
+  async handle<R extends Request>(request: R, gone?: AbortSignal, early?: AnswerEarly): Promise<ReplyTo<R>> {
     const { lifecycle, environment } = this.#context;
     const isTaken = lifecycle.stage === 'running' || (lifecycle.stage === 'draining' && !startsTransaction(request));
     if (!isTaken) throw lifecycle.whyNotReady();
@@ -101,7 +106,7 @@ export class Supervisor {
       admitted = true;
       // A drain does not wait for a poll, which would always be there.
       if (!isLongPoll(request)) lifecycle.activity.enter();
-      return (await this.#composition.route(request, gone)) as ReplyTo<R>;
+      return (await this.#composition.route(request, gone, early)) as ReplyTo<R>;
     } catch (error) {
       if (error instanceof TercetError) throw error;
       const fields = { op: request.op, transactionId: transactionIdIn(request), error: messageOf(error) };
@@ -141,6 +146,7 @@ export class Supervisor {
 
     lifecycle.enter('draining');
     transactions.stopClaiming();
+    transactions.ledger.stopLingering();
     await waitFor(lifecycle.activity.idle());
 
     lifecycle.enter('stopped');

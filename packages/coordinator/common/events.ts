@@ -40,7 +40,7 @@ export type EngineEvent =
       readonly type: 'outcome';
       readonly transactionId: string;
       readonly outcome: Outcome['kind'];
-      /** From when the work was sent until its outcome was in the log. */
+      /** From when the work was sent until its outcome was in the log or, if nobody waited for that, was heard. */
       readonly durationMs: number;
     } & OfWork)
   | ({ readonly type: 'messageSent' } & OfMessage)
@@ -85,7 +85,8 @@ export class Events {
     if (!before) this.emit({ type: 'started', ...of });
     const decision = decisionOf(after.status);
     if (decision && !(before && decisionOf(before.status))) this.emit({ type: 'decided', decision, reason, ...of });
-    if (decision && after.finishedMs !== undefined) this.emit({ type: 'finished', decision, reason, ...of });
+    if (decision && after.finishedMs !== undefined)
+      this.emit({ type: 'finished', decision, reason, ...of, atMs: after.finishedMs });
     if (after.finishedMs !== undefined && isValueUnread(after))
       this.#logger.warn({ transactionId, service }, VALUE_UNREAD);
     const item = becameStuck && after.work.find(({ stuck }) => stuck);

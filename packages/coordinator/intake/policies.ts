@@ -6,7 +6,14 @@ import { ROOT_POSITION } from '../../model/ids.js';
 import { HOLD_MAX_MS, PAGE_MAX, TIMEOUT_MAX_MS, WAIT_MAX_MS } from '../../model/limits.js';
 import type { QueuedEvent } from '../../model/message/calls.js';
 import { decodeEvent, EVENT_CONTENT_TYPE, sourceOf } from '../../model/message/event.js';
-import { type Operation, type OperationName, operationOf, type Request, STATUSES } from '../../model/rpc/index.js';
+import {
+  type BeginRequest,
+  type Operation,
+  type OperationName,
+  operationOf,
+  type Request,
+  STATUSES,
+} from '../../model/rpc/index.js';
 import { checkTopics } from '../../model/transaction/hold.js';
 import type { OnSettled } from '../../model/transaction/model.js';
 import { checkPlan } from '../../model/transaction/plan.js';
@@ -62,6 +69,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
     load: 'changes',
     check(request) {
       checkInteger('timeoutMs', request.timeoutMs, 1, TIMEOUT_MAX_MS);
+      checkRepeatedBegin(request);
       checkKeying(request);
       checkOnSettled(request.onSettled);
     },
@@ -216,6 +224,13 @@ export function weightOf(request: Request): number {
 /** One that a connected service always has open. */
 export function isLongPoll(request: Request): boolean {
   return loadClassOf(request) === 'polls';
+}
+
+function checkRepeatedBegin({ begunMs, deadlineMs, key }: BeginRequest): void {
+  if (begunMs === undefined && deadlineMs === undefined) return;
+  if (key !== undefined) throw invalid('The key of a begin that has begunMs', key, 'none');
+  checkInteger('begunMs', begunMs, 0, Number.MAX_SAFE_INTEGER - TIMEOUT_MAX_MS);
+  checkInteger('deadlineMs', deadlineMs, begunMs + 1, begunMs + TIMEOUT_MAX_MS);
 }
 
 function checkOnSettled(onSettled: OnSettled | undefined): void {

@@ -118,6 +118,9 @@ export class OperatorService implements Part {
 
   gauges(): Promise<Gauges> {
     const { lifecycle, nowMs } = this.context;
-    return lifecycle.whileRunning(async () => gaugesOf(await this.#survey.get(), await this.#services.get(), nowMs()));
+    return lifecycle.whileRunning(async () => {
+      await this.ledger.catchUp();
+      return gaugesOf(await this.#survey.get(), await this.#services.get(), nowMs());
+    });
   }
 }

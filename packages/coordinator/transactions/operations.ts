@@ -16,9 +16,10 @@ import { requireSwitch } from '../store/require-switch.js';
 import type { Change } from './change-queue.js';
 import type { Claimer } from './claimer.js';
 import type { EngineContext } from '../common/context.js';
+import { type AnswerEarly, cancellingOnConflict, EarlyAnswers } from './early-answers.js';
 import type { Ledger } from './ledger.js';
 import { detailOf, standingSignal, stateOf } from './views.js';
-import type { Watchers } from './watchers.js';
+import type { Seen, Watchers } from './watchers.js';
 
 /** Each round is lost only to another request's progress on the same key. */
 const BEGIN_ROUNDS_MAX = 10;
@@ -32,6 +33,7 @@ export class Operations {
   readonly #ledger: Ledger;
   readonly #watchers: Watchers;
   readonly #claimer: Claimer;
+  readonly #early: EarlyAnswers;
 
   constructor(context: EngineContext, log: Log, ledger: Ledger, watchers: Watchers, claimer: Claimer) {
     this.#context = context;
@@ -39,51 +41,68 @@ export class Operations {
     this.#ledger = ledger;
     this.#watchers = watchers;
     this.#claimer = claimer;
+    this.#early = new EarlyAnswers(context, ledger);
   }
 
-  async run(request: messages.TransactionRequest): Promise<Replies[keyof Replies]> {
+  /** `early` is given if the asker takes provisional answers. */
+  async run(request: messages.TransactionRequest, early?: AnswerEarly): Promise<Replies[keyof Replies]> {
     switch (request.op) {
       case 'begin':
-        return this.#state(await this.#begin(request), request.service);
+        return this.#state(await this.#begin(request, early), request.service);
       case 'startSaga':
-        return this.#state(await this.#startSaga(request), request.service);
+        return this.#state(await this.#startSaga(request, !!early), request.service);
       case 'signal':
         return this.#signal(request);
       case 'register':
         return this.#state(await this.#register(request));
       case 'report':
-        return this.#state(await this.#report(request));
+        return this.#state(await this.#report(request, early));
       case 'explain':
         return this.#state(await this.#explain(request));
       case 'endAttempt':
         return this.#endAttempt(request);
       case 'commit':
-        return this.#state(await this.#commit(request));
+        return this.#state(await this.#commit(request, !!early));
       case 'decide':
-        return this.#state(await this.#decide(request));
+        return this.#state(await this.#decide(request, !!early));
       case 'extend':
         return this.#state(await this.#extend(request));
       case 'status':
-        return this.#state(await this.#status(request), request.service);
+        return this.#state(await this.#status(request, !!early), request.service);
       case 'unfinished':
         return { transactionIds: await this.#log.findUnfinished(request.transactionIds) };
       case 'show':
         return detailOf(await this.#ledger.refresh(request.transactionId));
       case 'list':
+        await this.#ledger.catchUp();
         return { transactions: await this.#log.list(request) };
     }
   }
 
-  #begin(request: messages.BeginRequest): Promise<Transaction> {
-    return this.#create(request, 'tcc', (at) => newTransaction(request, 'tcc', at));
+  #begin(request: messages.BeginRequest, early: AnswerEarly | undefined): Promise<Transaction> {
+    const { transactionId, key, onSettled, begunMs, deadlineMs } = request;
+    const make = (at: Pick<Moment, 'nowMs'>): Transaction => newTransaction(request, 'tcc', at);
+    const nowMs = this.#context.nowMs();
+    this.#early.noteBegun(transactionId);
+    if (begunMs !== undefined && deadlineMs !== undefined) {
+      // By now it may have been logged, cancelled and purged, and must not live again.
+      if (nowMs - begunMs >= this.#context.settings.retentionMs) return this.#ledger.refresh(transactionId);
+      return this.#create(request, 'tcc', (at) => ({ ...make(at), createdMs: begunMs, deadlineMs }));
+    }
+    // A key must be held before the body runs, and a notice is owed from then on.
+    if (early && key === undefined && !onSettled) return this.#early.begin(make({ nowMs }), early);
+    return this.#create(request, 'tcc', make);
   }
 
-  async #startSaga(request: messages.StartSagaRequest): Promise<Transaction> {
+  async #startSaga(request: messages.StartSagaRequest, takesProvisional: boolean): Promise<Seen> {
     const saga = { name: request.name, input: toBase64(request.input) };
     const branches = branchesFor(request.steps);
     const make = (at: Moment): Transaction => advance({ ...newTransaction(request, 'saga', at), saga, branches }, at);
     const started = await this.#create(request, 'saga', make);
-    return this.#watchers.until(started, ({ status }) => hasReached(status, 'decided'), request.waitMs);
+    // Such a caller would go on to wait for the results, and asking for them would cost it a read of the log.
+    const isAnswer = ({ status }: Transaction): boolean =>
+      hasReached(status, takesProvisional && status === 'confirming' ? 'settled' : 'decided');
+    return this.#watchers.until(started, isAnswer, request.waitMs, takesProvisional);
   }
 
   async #signal({ ref, service, step, value }: messages.SignalRequest): Promise<messages.SignalReply> {
@@ -124,7 +143,7 @@ export class Operations {
     const takesValue = request.takesValue || undefined;
     const payload = toBase64(request.payload);
     const branch = { position, service, action, database, digest, traceparent, takesValue, payload };
-    const begunHere = this.#ledger.knows(transactionId);
+    const begunHere = this.#early.wasBegunHere(transactionId) || this.#ledger.knows(transactionId);
     const transaction = await this.#updateTcc(transactionId, (before, at) =>
       tree.addBranch(before, { ...branch, registeredMs: at.nowMs }),
     );
@@ -135,8 +154,12 @@ export class Operations {
     return transaction;
   }
 
-  #report({ transactionId, position, used: { tries, calls, attempts } }: messages.ReportRequest): Promise<Transaction> {
-    return this.#updateTcc(transactionId, (before) => tree.addReport(before, position, { tries, calls, attempts }));
+  #report(request: messages.ReportRequest, early: AnswerEarly | undefined): Promise<Transaction> {
+    const { transactionId, position, answered } = request;
+    const { tries, calls, attempts } = request.used;
+    const add: Change = (before) => tree.addReport(checkKind(before, 'tcc'), position, { tries, calls, attempts });
+    if (answered) return this.#ledger.update(transactionId, cancellingOnConflict(add));
+    return (early && this.#early.report(request, add, early)) ?? this.#ledger.update(transactionId, add);
   }
 
   #explain({ transactionId, position, reason }: messages.ExplainRequest): Promise<Transaction> {
@@ -155,7 +178,7 @@ export class Operations {
     return { settled: isSettled(latest), remainingMs: this.#state(latest).remainingMs };
   }
 
-  async #commit(request: messages.CommitRequest): Promise<Transaction> {
+  async #commit(request: messages.CommitRequest, takesProvisional: boolean): Promise<Seen> {
     const { transactionId, service, used, holdMs, reportWaitMs } = request;
     const result = request.result && toBase64(request.result);
     const attempt = (mayWait: boolean): Promise<Transaction> =>
@@ -169,15 +192,16 @@ export class Operations {
       await this.#watchers.until(transaction, canEnd, reportWaitMs);
       transaction = await attempt(false);
     }
-    transaction = await this.#settle(transaction, request.waitMs);
+    this.#early.noteEnded(transactionId);
+    transaction = await this.#settle(transaction, request.waitMs, takesProvisional);
     tree.refuseIfCancelled(transaction);
     return transaction;
   }
 
-  async #decide(request: messages.DecideRequest): Promise<Transaction> {
+  async #decide(request: messages.DecideRequest, takesProvisional: boolean): Promise<Seen> {
     const { decision, reason, waitMs } = request;
     const decided = decision === 'confirm' || !reason ? this.#confirm(request) : this.#cancel(request, reason);
-    return this.#settle(await decided, waitMs);
+    return this.#settle(await decided, waitMs, takesProvisional);
   }
 
   async #confirm({ ref, service, value: given }: messages.DecideRequest): Promise<Transaction> {
@@ -218,19 +242,19 @@ export class Operations {
     return transaction;
   }
 
-  async #status({ ref, service, until, waitMs }: messages.StatusRequest): Promise<Transaction> {
+  async #status({ ref, service, until, waitMs }: messages.StatusRequest, takesProvisional: boolean): Promise<Seen> {
     const transaction = await this.#load(ref, service);
     if (!until) return transaction;
-    return this.#watchers.until(transaction, ({ status }) => hasReached(status, until), waitMs);
+    return this.#watchers.until(transaction, ({ status }) => hasReached(status, until), waitMs, takesProvisional);
   }
 
   #updateTcc(transactionId: string, change: Change): Promise<Transaction> {
     return this.#ledger.update(transactionId, (before, at) => change(checkKind(before, 'tcc'), at));
   }
 
-  #settle(transaction: Transaction, waitMs: number): Promise<Transaction> {
+  #settle(transaction: Transaction, waitMs: number, takesProvisional: boolean): Promise<Seen> {
     const nothingToAwait = ({ status }: Transaction): boolean => !decisionOf(status) || hasReached(status, 'settled');
-    return this.#watchers.until(transaction, nothingToAwait, waitMs);
+    return this.#watchers.until(transaction, nothingToAwait, waitMs, takesProvisional);
   }
 
   async #load(ref: messages.Ref, service: string): Promise<Transaction> {
@@ -244,12 +268,13 @@ export class Operations {
     throw new TercetError('NOT_FOUND', `The log has no transaction of ${service} with the key ${quote(ref.key)}.`);
   }
 
-  #state(transaction: Transaction, asker?: string): TransactionState {
-    return stateOf(transaction, this.#context.nowMs(), asker);
+  #state(transaction: Seen, asker?: string): TransactionState {
+    const state = stateOf(transaction, this.#context.nowMs(), asker);
+    return transaction.provisional ? { ...state, provisional: true } : state;
   }
 }
 
-function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Moment): Transaction {
+function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Pick<Moment, 'nowMs'>): Transaction {
   const { transactionId: id, service, key, fingerprint, timeoutMs, traceparent, onSettled } = request;
   const deadlineMs = timeoutMs === undefined ? NO_DEADLINE_MS : nowMs + timeoutMs;
   return {

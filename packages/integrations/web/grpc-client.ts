@@ -2,6 +2,7 @@ import {
   InterceptingCall,
   type InterceptingListener,
   type Interceptor,
+  type InterceptorOptions,
   Metadata,
   status,
   type StatusObject,
@@ -15,6 +16,8 @@ import { checkNames, hostMatcher } from './hosts.js';
 /** What precedes the host in a target, such as `dns:` or `dns://resolver/`. */
 const HOST_SCHEME = /^(dns|ipv4|ipv6):(\/\/[^/]*\/|\/)?/;
 const HOSTLESS_TARGET = /^(unix|xds):\D/;
+/** A timer can fire this much before the wall clock says that it is due. */
+const TIMER_ERROR_MS = 2;
 
 /** The options of `callInterceptor`. */
 export interface CallInterceptorOptions {
@@ -38,7 +41,12 @@ export function callInterceptor<Tx>(tercet: Tercet<Tx>, options: CallInterceptor
 
   return (callOptions, nextCall) => {
     const call = nextCall(callOptions);
+    let isCancelled = false;
     return new InterceptingCall(call, {
+      cancel(next) {
+        isCancelled = true;
+        next();
+      },
       start(given, callersListener, next) {
         // A channel's events come in the async context of whichever transaction happened to open it.
         const listener = listenerIn(keepContext(tercet), callersListener);
@@ -51,9 +59,9 @@ export function callInterceptor<Tx>(tercet: Tercet<Tx>, options: CallInterceptor
         let received: StatusObject | undefined;
         const send = async (headers: Record<string, string>): Promise<StatusObject> => {
           for (const [name, value] of Object.entries(headers)) metadata.set(name, value);
-          received = await new Promise<StatusObject>((onReceiveStatus) =>
-            next(metadata, { ...listener, onReceiveStatus }),
-          );
+          received =
+            endedUnsent(callOptions, isCancelled) ??
+            (await new Promise<StatusObject>((onReceiveStatus) => next(metadata, { ...listener, onReceiveStatus })));
           if (received.code !== status.OK) throw failureOf(callOptions.method_definition.path, received);
           return received;
         };
@@ -70,6 +78,18 @@ export function callInterceptor<Tx>(tercet: Tercet<Tx>, options: CallInterceptor
       },
     });
   };
+}
+
+/** A transaction's first call waits for the log, and gRPC gives no status to a call that ends before it has started. */
+function endedUnsent(
+  { deadline = Infinity, parent }: InterceptorOptions,
+  isCancelled: boolean,
+): StatusObject | undefined {
+  const metadata = new Metadata();
+  if (isCancelled || parent?.cancelled) return { code: status.CANCELLED, details: 'Cancelled on client', metadata };
+  const leftMs = Math.min(Number(deadline), Number(parent?.getDeadline() ?? Infinity)) - Date.now();
+  if (leftMs > TIMER_ERROR_MS) return undefined;
+  return { code: status.DEADLINE_EXCEEDED, details: 'Deadline exceeded before the call was sent', metadata };
 }
 
 function listenerIn(run: Runner, listener: InterceptingListener): InterceptingListener {

@@ -2,6 +2,7 @@
 // when a stream opens, and nothing that needs one is sent to a peer that lacks it.
 import { TercetError } from '../../kit/errors.js';
 import type { Request } from './requests.js';
+import type { ParticipantFrame } from './stream.js';
 
 interface FeatureUse {
   /** What a user wrote to need it. It begins a sentence. */
@@ -29,6 +30,7 @@ const USES = {
     option: 'The option onSettled',
     isNeededBy: (request) => 'onSettled' in request && request.onSettled !== undefined,
   },
+  provisional: { option: 'An answer that comes before its write' },
 } satisfies Record<string, FeatureUse>;
 
 export type Feature = keyof typeof USES;
@@ -43,6 +45,14 @@ export interface FeatureList {
 
 export function hasFeature({ features }: FeatureList, feature: Feature): boolean {
   return features?.includes(feature) ?? false;
+}
+
+/** The frame as a participant that lacks the feature would send it. */
+export function withoutFeature(frame: ParticipantFrame, feature: Feature): ParticipantFrame {
+  const { hello } = frame;
+  return hello
+    ? { ...frame, hello: { ...hello, features: hello.features?.filter((name) => name !== feature) } }
+    : frame;
 }
 
 export function needsFeature(request: Request, feature: Feature): boolean {

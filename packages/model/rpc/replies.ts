@@ -24,6 +24,10 @@ export interface TransactionState {
   readonly valueUnread?: boolean;
   /** Phase two is done, and the status waits only for the notice of `onSettled`. */
   readonly publishing?: boolean;
+  /** The log does not say this yet. A `report` is then answered again, once it does. */
+  readonly provisional?: boolean;
+  /** Given with a provisional answer to `begin`. By the log's clock. */
+  readonly begunMs?: number;
 }
 
 export interface SignalReply extends TransactionState {

@@ -43,10 +43,13 @@ export interface BeginRequest {
   readonly traceparent?: string;
   /** Once phase two is done, `service` is given one more piece of work: to publish a notice. */
   readonly onSettled?: OnSettled;
+  /** These two repeat a begin whose answer was provisional, to make it durable. By the log's clock. */
+  readonly begunMs?: number;
+  readonly deadlineMs?: number;
 }
 
 /** Logs a saga's plan and input, from which the coordinators drive it. Keys work as for `begin`. */
-export interface StartSagaRequest extends Omit<BeginRequest, 'op' | 'timeoutMs'> {
+export interface StartSagaRequest extends Omit<BeginRequest, 'op' | 'timeoutMs' | 'begunMs' | 'deadlineMs'> {
   readonly op: 'startSaga';
   readonly name: string;
   readonly steps: readonly PlannedStep[];
@@ -88,6 +91,8 @@ export interface ReportRequest {
   readonly transactionId: string;
   readonly position: string;
   readonly used: Usage;
+  /** An earlier copy had a provisional answer, so the join has returned. */
+  readonly answered?: boolean;
 }
 
 /** Says why a `join` failed. It decides nothing, since a redelivery may yet succeed: it only improves the reason. */
@@ -201,7 +206,7 @@ export function operationOf(request: Request): Operation {
 
 /** New work is the first to be turned away, so that what is in flight can end. */
 export function startsTransaction(request: Request): request is BeginRequest | StartSagaRequest {
-  return request.op === 'begin' || request.op === 'startSaga';
+  return (request.op === 'begin' && request.begunMs === undefined) || request.op === 'startSaga';
 }
 
 export type TransactionRequest =

@@ -6,6 +6,7 @@ import type { LocalTransaction } from '../database/port.js';
 import { Handler } from './handler.js';
 import type { StoredResult } from '../values/results.js';
 import { type ScopeFailure, type Scope, timeoutError } from '../scopes/scope.js';
+import { requestIn } from '../scopes/unlogged-begin.js';
 import type { Service, Storage } from '../service.js';
 import { branchAttributes, currentTraceparent, traced } from '../tracing.js';
 import { decodeRecord, encodeRecord, type Tried } from './try-record.js';
@@ -82,7 +83,7 @@ export class Try<Tx> {
 
   /** Says whether the body may run. After the commit check, a redelivery may only read the first one's result. */
   async #register(): Promise<boolean> {
-    const { link, payloads, name: service, environment } = this.#service;
+    const { payloads, name: service, environment } = this.#service;
     const { transactionId, position } = this.#branch;
     this.#askedMs = environment.clock.monotonicMs();
     const request = {
@@ -97,7 +98,7 @@ export class Try<Tx> {
       takesValue: true,
     } as const;
     const { status, remainingMs } = await payloads.withDigest(this.#arguments.digest, (digest) =>
-      link.request({ ...request, digest }),
+      requestIn(this.#service, this.#scope.membership, { ...request, digest }),
     );
     if (status !== 'trying') return false;
     this.#scope.membership.deadlineMs = environment.clock.monotonicMs() + remainingMs;

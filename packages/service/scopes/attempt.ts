@@ -1,6 +1,7 @@
 import { TercetError } from '../../kit/errors.js';
 import { type Scope, timeoutError } from './scope.js';
 import type { Service } from '../service.js';
+import { requestIn } from './unlogged-begin.js';
 import { LONG_POLL_MS } from './waiting.js';
 
 /** Short, because a join may not know yet how near the deadline is. */
@@ -42,10 +43,11 @@ export async function attempt<Tx, T>(service: Service<Tx>, body: () => T | Promi
 }
 
 /** Resolves once the fate is durable and, for an abandoned attempt, its cancels have run. */
-async function record<Tx>({ link }: Service<Tx>, { membership, position }: Scope, keep: boolean): Promise<void> {
+async function record<Tx>(service: Service<Tx>, { membership, position }: Scope, keep: boolean): Promise<void> {
   const { transactionId } = membership;
   for (let waitMs = FIRST_WAIT_MS; ;) {
-    const { settled, remainingMs } = await link.request({ op: 'endAttempt', transactionId, position, keep, waitMs });
+    const request = { op: 'endAttempt', transactionId, position, keep, waitMs } as const;
+    const { settled, remainingMs } = await requestIn(service, membership, request);
     if (settled) return;
     if (remainingMs <= 0) throw timeoutError(membership, 'A cancel of an abandoned attempt');
     waitMs = Math.min(remainingMs, LONG_POLL_MS);

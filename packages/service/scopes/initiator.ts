@@ -13,6 +13,7 @@ import type { StoredResult } from '../values/results.js';
 import { type ScopeFailure, type Membership, reasonFor, Scope } from './scope.js';
 import type { Service } from '../service.js';
 import { currentTraceparent, decisionSpan, noteTransaction, traced } from '../tracing.js';
+import { requestIn } from './unlogged-begin.js';
 import {
   checkWait,
   finishWait,
@@ -133,13 +134,21 @@ async function begin<Tx>(
   const { transactionId } = membership;
   const onSettled = onSettledOf(service, topics);
   try {
-    const request = { op: 'begin', transactionId, service: name, timeoutMs, key, retryCancelled, onSettled } as const;
     const traceparent = currentTraceparent();
-    return await payloads.withDigest(
-      digest,
-      (fingerprint) => link.request({ ...request, fingerprint, traceparent }),
-      former,
-    );
+    const request = {
+      op: 'begin',
+      transactionId,
+      service: name,
+      timeoutMs,
+      key,
+      retryCancelled,
+      onSettled,
+      traceparent,
+    } as const;
+    const state = await payloads.withDigest(digest, (fingerprint) => link.request({ ...request, fingerprint }), former);
+    const { begunMs } = state;
+    if (begunMs !== undefined) membership.unlogged = { ...request, begunMs, deadlineMs: begunMs + timeoutMs };
+    return state;
   } catch (error) {
     // It may have begun all the same, and would keep repeats of its key waiting until the timeout.
     const mayHaveBegun = hasCode(error, 'UNAVAILABLE') || hasCode(error, 'INTERNAL');
@@ -239,7 +248,7 @@ async function commit<Tx>(
       waitMs: firstWaitMs(service, options),
     } as const;
     const span = decisionSpan(options.holdMs === undefined ? 'confirm' : 'prepare', transactionId);
-    state = await traced(span, () => service.link.request(request));
+    state = await traced(span, () => requestIn(service, membership, request));
   } catch (error) {
     if (hasCode(error, 'UNAVAILABLE')) throw outcomeUnknown(transactionId, error);
     if (hasCode(error, 'TRANSACTION_CANCELLED')) {
@@ -292,7 +301,7 @@ function requestCancel<Tx>(
     failedAt: failure.position,
     waitMs,
   } as const;
-  return traced(decisionSpan('cancel', membership.transactionId), () => service.link.request(request));
+  return traced(decisionSpan('cancel', membership.transactionId), () => requestIn(service, membership, request));
 }
 
 function fingerprintsOf<Tx>(service: Service<Tx>, options: Options): Fingerprints {

@@ -2,7 +2,7 @@ import { shorten } from '../../kit/checks.js';
 import { cancelledError, messageOf, type Reason, TercetError } from '../../kit/errors.js';
 import { childPosition } from '../../model/ids.js';
 import { DEPTH_MAX, POSITIONS_MAX } from '../../model/limits.js';
-import type { Usage } from '../../model/rpc/index.js';
+import type { BeginRequest, Usage } from '../../model/rpc/index.js';
 
 /** What this process knows of the transaction that a scope belongs to. */
 export interface Membership {
@@ -10,6 +10,8 @@ export interface Membership {
   readonly service: string;
   /** On the monotonic clock. A `join` learns it from its first reply. */
   deadlineMs: number;
+  /** In the initiator, for as long as the log may lack the transaction: the request that would put it there. */
+  unlogged?: BeginRequest;
 }
 
 export interface ScopeFailure {

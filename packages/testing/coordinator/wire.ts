@@ -1,6 +1,12 @@
 import { shorten } from '../../kit/checks.js';
 import { messageOf, PermanentError, TercetError } from '../../kit/errors.js';
-import type { CoordinatorFrame, Outcome, ParticipantFrame, Work } from '../../model/rpc/index.js';
+import {
+  type CoordinatorFrame,
+  type Outcome,
+  type ParticipantFrame,
+  withoutFeature,
+  type Work,
+} from '../../model/rpc/index.js';
 import type { Channel, Receiver } from '../../model/rpc/transport.js';
 import type { FaultTarget } from './faults.js';
 import type { Rig } from './rig.js';
@@ -96,7 +102,8 @@ export class Wire implements Channel<ParticipantFrame> {
   }
 
   #forward(frame: ParticipantFrame): void {
-    void this.#channel.then((channel) => channel.send(frame));
+    // A write that lingered would wait for a clock that only the test moves.
+    void this.#channel.then((channel) => channel.send(withoutFeature(frame, 'provisional')));
   }
 
   /** The instance is not told, since it would wait to reconnect on a clock that nobody moves any more. */

@@ -121,6 +121,8 @@ export interface TransactionState {
   readonly expiresMs?: number | undefined;
   readonly valueUnread?: boolean | undefined;
   readonly publishing?: boolean | undefined;
+  readonly provisional?: boolean | undefined;
+  readonly begunMs?: number | undefined;
 }
 
 export interface TransactionSummary {
@@ -224,6 +226,8 @@ export interface BeginRequest {
   readonly retryCancelled: boolean;
   readonly traceparent?: string | undefined;
   readonly onSettled: OnSettled | undefined;
+  readonly begunMs?: number | undefined;
+  readonly deadlineMs?: number | undefined;
 }
 
 export interface BeginResponse {
@@ -250,6 +254,7 @@ export interface ReportRequest {
   readonly transactionId: string;
   readonly position: string;
   readonly used: Usage | undefined;
+  readonly answered?: boolean | undefined;
 }
 
 export interface ReportResponse {
@@ -981,6 +986,8 @@ function createBaseTransactionState(): TransactionState {
     expiresMs: undefined,
     valueUnread: undefined,
     publishing: undefined,
+    provisional: undefined,
+    begunMs: undefined,
   };
 }
 
@@ -1015,6 +1022,12 @@ export const TransactionState: MessageFns<TransactionState> = {
     }
     if (message.publishing !== undefined) {
       writer.uint32(80).bool(message.publishing);
+    }
+    if (message.provisional !== undefined) {
+      writer.uint32(88).bool(message.provisional);
+    }
+    if (message.begunMs !== undefined) {
+      writer.uint32(96).int64(message.begunMs);
     }
     return writer;
   },
@@ -1110,6 +1123,22 @@ export const TransactionState: MessageFns<TransactionState> = {
             }
 
             message.publishing = reader.bool();
+            continue;
+          }
+          case 11: {
+            if (tag !== 88) {
+              break;
+            }
+
+            message.provisional = reader.bool();
+            continue;
+          }
+          case 12: {
+            if (tag !== 96) {
+              break;
+            }
+
+            message.begunMs = longToNumber(reader.int64());
             continue;
           }
         }
@@ -2210,6 +2239,8 @@ function createBaseBeginRequest(): BeginRequest {
     retryCancelled: false,
     traceparent: undefined,
     onSettled: undefined,
+    begunMs: undefined,
+    deadlineMs: undefined,
   };
 }
 
@@ -2238,6 +2269,12 @@ export const BeginRequest: MessageFns<BeginRequest> = {
     }
     if (message.onSettled !== undefined) {
       OnSettled.encode(message.onSettled, writer.uint32(66).fork()).join();
+    }
+    if (message.begunMs !== undefined) {
+      writer.uint32(72).int64(message.begunMs);
+    }
+    if (message.deadlineMs !== undefined) {
+      writer.uint32(80).int64(message.deadlineMs);
     }
     return writer;
   },
@@ -2317,6 +2354,22 @@ export const BeginRequest: MessageFns<BeginRequest> = {
             }
 
             message.onSettled = OnSettled.decode(reader, reader.uint32());
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.begunMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.deadlineMs = longToNumber(reader.int64());
             continue;
           }
         }
@@ -2569,7 +2622,7 @@ export const RegisterResponse: MessageFns<RegisterResponse> = {
 };
 
 function createBaseReportRequest(): ReportRequest {
-  return { transactionId: "", position: "", used: undefined };
+  return { transactionId: "", position: "", used: undefined, answered: undefined };
 }
 
 export const ReportRequest: MessageFns<ReportRequest> = {
@@ -2582,6 +2635,9 @@ export const ReportRequest: MessageFns<ReportRequest> = {
     }
     if (message.used !== undefined) {
       Usage.encode(message.used, writer.uint32(26).fork()).join();
+    }
+    if (message.answered !== undefined) {
+      writer.uint32(32).bool(message.answered);
     }
     return writer;
   },
@@ -2621,6 +2677,14 @@ export const ReportRequest: MessageFns<ReportRequest> = {
             }
 
             message.used = Usage.decode(reader, reader.uint32());
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.answered = reader.bool();
             continue;
           }
         }
