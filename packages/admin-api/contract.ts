@@ -20,6 +20,7 @@ import {
 } from './stored-messages.js';
 import {
   BranchResolution,
+  HoldExtension,
   TransactionAction,
   TransactionPage,
   TransactionRef,
@@ -86,6 +87,8 @@ const TABLE = {
     ActionResult,
     'Cancel an undecided transaction, even if its point of no return may have happened',
   ),
+  /** `CONFLICT` unless it is prepared. It never shortens the hold. */
+  extendHold: action('/transactions/{transactionId}/extend', HoldExtension, ActionResult, 'Make a hold last longer'),
   /** `CONFLICT` unless it is a confirm, a cancel or a step past the point of no return. No change if it is done. */
   resolveBranch: action(
     '/transactions/{transactionId}/resolve',

@@ -1,5 +1,6 @@
 // Transactions and sagas, as an operator finds, reads and repairs them.
 import { z } from 'zod';
+import { HOLD_MAX_MS } from '../model/limits.js';
 import { STATUSES } from '../model/rpc/index.js';
 import {
   keyInput,
@@ -52,6 +53,10 @@ export const CancelReason = z
     service: z.string(),
     action: z.string().optional(),
     message: z.string(),
+    by: z
+      .object({ kind: z.enum(['service', 'operator']), name: z.string() })
+      .optional()
+      .describe('With the kind `operator`, the service or the operator that asked for the cancel.'),
   })
   .meta({ id: 'CancelReason' });
 export type CancelReason = z.infer<typeof CancelReason>;
@@ -85,6 +90,10 @@ export const BranchView = z
       .object({ actor: z.string(), reason: z.string(), atMs: timeMs })
       .optional()
       .describe('It was marked as done by hand.'),
+    publishes: z
+      .string()
+      .optional()
+      .describe('Given if this is no action, but the message of `onSettled`, which comes last: its topic.'),
   })
   .meta({ id: 'BranchView' });
 export type BranchView = z.infer<typeof BranchView>;
@@ -138,6 +147,12 @@ export const TransactionView = TransactionRow.extend({
   deadlineMs: timeMs.optional().describe('When it is cancelled if still undecided. A saga may have none.'),
   finishedMs: timeMs.optional(),
   reason: CancelReason.optional(),
+  value: Payload.optional().describe('What it was confirmed with.'),
+  valueUnread: z.boolean().optional().describe('Every confirm has run, and none read the value.'),
+  onSettled: z
+    .object({ database: z.string(), confirmed: z.string().optional(), cancelled: z.string().optional() })
+    .optional()
+    .describe('The topics on which its service publishes its end, and the database whose outbox that uses.'),
   branches: z.array(BranchView).describe('In order of registration.'),
   scopes: z.array(ScopeView).describe('With `branches`, these make the call tree, by their positions.'),
   timeline: z.array(TimelineEvent).describe('Oldest first.'),
@@ -150,6 +165,11 @@ export type TransactionRef = z.infer<typeof TransactionRef>;
 
 export const TransactionAction = TransactionRef.extend({ reason: reasonInput.optional() });
 export type TransactionAction = z.infer<typeof TransactionAction>;
+
+export const HoldExtension = TransactionAction.extend({
+  holdMs: z.int().min(1).max(HOLD_MAX_MS).describe('The hold ends this long from now, unless it ends later already.'),
+});
+export type HoldExtension = z.infer<typeof HoldExtension>;
 
 export const BranchResolution = TransactionRef.extend({ position: positionInput, reason: reasonInput });
 export type BranchResolution = z.infer<typeof BranchResolution>;

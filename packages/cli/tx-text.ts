@@ -1,7 +1,8 @@
 // Transactions, as people read them.
-import type { Reason } from '../kit/errors.js';
+import { originOf } from '../kit/errors.js';
 import { NO_DEADLINE_MS } from '../model/limits.js';
 import type { BranchDetail, StepDetail, TransactionDetail, TransactionSummary } from '../model/rpc/index.js';
+import { NOTICE_ACTION, NOTICE_POSITION } from '../model/transaction/model.js';
 import { NONE, timeText } from './commands/output.js';
 import { neutralise, table } from './terminal.js';
 
@@ -33,12 +34,22 @@ export function detailText(detail: TransactionDetail, nowMs: number): string {
     ['Key', detail.key ?? NONE],
     ['Created', timeText(detail.createdMs)],
     ['Deadline', detail.deadlineMs < NO_DEADLINE_MS ? timeText(detail.deadlineMs) : NONE],
-    ...(detail.reason ? [['Reason', reasonText(detail.reason)]] : []),
+    ...(detail.reason ? [['Reason', `${originOf(detail.reason)}: ${detail.reason.message}`]] : []),
+    ...holdFacts(detail),
   ]);
   if (detail.branches.length === 0) return `${facts}\n\nNo branches.`;
   const rows = detail.saga === undefined ? branchRows(detail) : stepRows(detail);
   const notes = detail.branches.flatMap((branch) => notesOn(branch, nowMs)).map(neutralise);
   return [facts, table(rows), notes.join('\n')].join('\n\n').trimEnd();
+}
+
+function holdFacts({ valueBytes, valueUnread, onSettled }: TransactionDetail): string[][] {
+  const facts: string[][] = [];
+  if (valueBytes !== undefined)
+    facts.push(['Value', `${valueBytes} bytes${valueUnread ? ', which no confirm read' : ''}`]);
+  if (onSettled?.confirmed) facts.push(['Once confirmed', `publishes ${onSettled.confirmed}`]);
+  if (onSettled?.cancelled) facts.push(['Once cancelled', `publishes ${onSettled.cancelled}`]);
+  return facts;
 }
 
 function branchRows(detail: TransactionDetail): string[][] {
@@ -65,7 +76,7 @@ function stepRows({ branches }: TransactionDetail): string[][] {
       branch.service,
       branch.database || NONE,
       runText(branch),
-      branch.phase === 'cancel' ? branch.state : NONE,
+      branch.step && branch.phase === 'cancel' ? branch.state : NONE,
       String(branch.failures),
       branch.step ? planText(branch.step) : '',
     ]),
@@ -75,7 +86,7 @@ function stepRows({ branches }: TransactionDetail): string[][] {
 function runText({ step, phase, state }: BranchDetail): string {
   if (step?.succeeded) return 'done';
   if (step?.outcomeUnknown) return 'unknown';
-  if (phase === 'run') return state;
+  if (phase === 'run' || !step) return state;
   if (phase === 'resolve') return 'in doubt';
   return phase === undefined ? NONE : 'stopped';
 }
@@ -94,11 +105,13 @@ function notesOn(
   if (state === 'waiting' && step?.signal) {
     notes.push(`${subject} waits for its signal${dueMs === undefined ? '' : ` until ${timeText(dueMs)}`}.`);
   } else if (state === 'waiting' && dueMs !== undefined) {
-    const offer = `the ${step ? 'step' : 'action'} ${action}${database && ` on database ${database}`}`;
+    const isNotice = position === NOTICE_POSITION && action === NOTICE_ACTION;
+    const need = isNotice ? 'has started a Bus' : `offers the ${step ? 'step' : 'action'} ${action}`;
+    const offer = `${need}${database && ` on database ${database}`}`;
     notes.push(
       dueMs > nowMs
         ? `${subject} is next due at ${timeText(dueMs)}.`
-        : `${subject}, due since ${timeText(dueMs)}, waits for an instance of ${service} that offers ${offer}.`,
+        : `${subject}, due since ${timeText(dueMs)}, waits for an instance of ${service} that ${offer}.`,
     );
     if (dueMs <= nowMs) notes.push(`"tercet service list" shows whether ${service} is absent or paused.`);
   }
@@ -113,8 +126,4 @@ function notesOn(
 
 function statusText({ status, stuck }: TransactionSummary): string {
   return stuck ? `${status} (stuck)` : status;
-}
-
-function reasonText({ kind, service, action, message }: Reason): string {
-  return `${kind} in ${service}${action === undefined ? '' : `, action ${action}`}: ${message}`;
 }

@@ -25,6 +25,7 @@ export const ACTIONS: {
 } = {
   retryTransaction: { path: '/api/v1/transactions/{transactionId}/retry', target: 'transactionId' },
   cancelTransaction: { path: '/api/v1/transactions/{transactionId}/cancel', target: 'transactionId' },
+  extendHold: { path: '/api/v1/transactions/{transactionId}/extend', target: 'transactionId' },
   resolveBranch: { path: '/api/v1/transactions/{transactionId}/resolve', target: 'transactionId' },
   pauseService: { path: '/api/v1/services/pause', target: 'service' },
   resumeService: { path: '/api/v1/services/resume', target: 'service' },

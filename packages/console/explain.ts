@@ -23,6 +23,13 @@ function say(literals: TemplateStringsArray, ...values: (string | Phrase)[]): Ph
 /** `services` is absent when it could not be read, which only makes the advice less exact. */
 export function explain(transaction: TransactionView, services?: Services): Explanation {
   const { status, reason, nowMs, deadlineMs } = transaction;
+  if (status === 'confirmed' && transaction.valueUnread) {
+    return {
+      tone: 'warning',
+      why: ['Confirmed with a value that no confirm read, so the value had no effect.'],
+      advice: say`Check what was taken, and make the confirms read ${name('tercet.branch.decision')}.`,
+    };
+  }
   if (status === 'confirmed') return { tone: 'good', why: [`Confirmed${byHand(transaction)}. Nothing is left to do.`] };
   if (status === 'cancelled') {
     const why = say`Cancelled${cause(transaction)}${byHand(transaction)}. Nothing is left to do.`;
@@ -75,8 +82,7 @@ function findObstacle(transaction: TransactionView, services: Services | undefin
   const steps = transaction.saga?.steps ?? [];
   for (const branch of branches) {
     const step = steps.find(({ position }) => position === branch.position);
-    const work = step ? stepWork(step) : say`the ${branch.phase ?? 'work'} of ${name(branch.action)}`;
-    const obstacle = obstacleOf(branch, work, transaction.nowMs, services);
+    const obstacle = obstacleOf(branch, step ? stepWork(step) : branchWork(branch), transaction, services);
     if (obstacle) return obstacle;
   }
   const step =
@@ -85,11 +91,22 @@ function findObstacle(transaction: TransactionView, services: Services | undefin
   return step && failing(step, stepWork(step), transaction.nowMs);
 }
 
+function branchWork({ phase, action, publishes }: BranchView): Phrase {
+  return publishes === undefined
+    ? say`the ${phase ?? 'work'} of ${name(action)}`
+    : say`the publishing of ${name(publishes)}`;
+}
+
 function stepWork(step: SagaStepView): Phrase {
   return say`${step.state === 'compensating' ? 'the compensation of ' : ''}step ${name(step.name)}`;
 }
 
-function obstacleOf(branch: BranchView, work: Phrase, nowMs: number, services?: Services): Obstacle | undefined {
+function obstacleOf(
+  branch: BranchView,
+  work: Phrase,
+  { nowMs, value }: TransactionView,
+  services?: Services,
+): Obstacle | undefined {
   const service = name(branch.service);
   const view = services?.services.find((other) => other.service === branch.service);
   if (branch.paused) {
@@ -115,6 +132,18 @@ function obstacleOf(branch: BranchView, work: Phrase, nowMs: number, services?: 
       return {
         why: say`${work} cannot run, because ${service} is connected with another database than the one it used.`,
         advice: say`Start an instance of ${service} on the database whose identity is ${name(branch.database)}.`,
+      };
+    }
+    if (branch.publishes !== undefined) {
+      return {
+        why: say`${work} cannot run, because no instance of ${service} on its database has started a bus.`,
+        advice: say`Start an instance of ${service} that has a ${name('Bus')}. Every confirm or cancel is done.`,
+      };
+    }
+    if (value && view.instances.some(({ actions }) => actions.includes(branch.action))) {
+      return {
+        why: say`${work} cannot run, because the instances of ${service} are too old to take the decision's value.`,
+        advice: say`Start an instance of ${service} with a newer release of Tercet.`,
       };
     }
     return {
@@ -153,6 +182,7 @@ function failing(source: BranchView | SagaStepView, work: Phrase, nowMs: number)
 function cause({ reason }: TransactionView): Phrase {
   if (!reason) return [];
   if (reason.kind === 'timeout') return [', because it was not decided in time'];
+  if (reason.by) return say` by the ${reason.by.kind} ${name(reason.by.name)}`;
   if (reason.kind === 'operator') return [' by an operator'];
   const action = reason.action === undefined ? '' : say`${name(reason.action)} in `;
   return say`, because ${action}${name(reason.service)} failed`;

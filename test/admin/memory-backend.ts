@@ -88,6 +88,17 @@ export class MemoryBackend implements Api.AdminBackend {
     });
   }
 
+  extendHold(action: Api.HoldExtension, actor: string) {
+    return this.#act('extendHold', action.transactionId, action, actor, () => {
+      const transaction = this.#transaction(action);
+      if (!['trying', 'prepared'].includes(transaction.status)) throw new TercetError('CONFLICT', 'It is decided.');
+      const endMs = Date.now() + action.holdMs;
+      if (endMs <= (transaction.deadlineMs ?? 0)) return false;
+      transaction.deadlineMs = endMs;
+      return 'Its hold is extended.';
+    });
+  }
+
   resolveBranch(action: Api.BranchResolution, actor: string) {
     return this.#act('resolveBranch', action.transactionId, action, actor, () => {
       const transaction = this.#transaction(action);

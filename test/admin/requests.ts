@@ -13,6 +13,7 @@ export const GOOD_INPUT: { [Name in RouteName]: InputOf<Name> } = {
   getTransaction: { transactionId: IDS.saga },
   retryTransaction: { transactionId: IDS.stuck },
   cancelTransaction: { transactionId: IDS.trying, reason: 'abandoned' },
+  extendHold: { transactionId: IDS.trying, holdMs: 60_000 },
   resolveBranch: { transactionId: IDS.stuck, position: '2.1', reason: 'credited by hand' },
   listServices: {},
   pauseService: { service: 'bank-b' },

@@ -36,6 +36,12 @@ export function count(text: string): number {
   throw new InvalidArgumentError(`Give a whole number from 1 to ${PAGE_MAX}.`);
 }
 
+export function duration(text: string): number {
+  const ms = durationMs(text);
+  if (ms >= 1) return ms;
+  throw new InvalidArgumentError('Give a duration with its unit, such as 30m or 2d.');
+}
+
 /** A time without a zone is refused: the tables show UTC, and this machine may not be on it. */
 function time(text: string): number {
   const ageMs = durationMs(text);

@@ -11,6 +11,7 @@ import {
   adminCommand,
   type AdminFlags,
   count,
+  duration,
   searchCommand,
   type SearchFlags,
 } from './flags.js';
@@ -25,7 +26,7 @@ const RESEND_BATCH_DEFAULT = 200;
 type ActionCommands<Name extends AuditedAction> = Record<Name, [command: string, description: string]>;
 
 // The actions that take only a target and a reason. The types hold these to the contract, which is slow to load.
-const TRANSACTION_ACTIONS: ActionCommands<Exclude<ActionOn<'transactionId'>, 'resolveBranch'>> = {
+const TRANSACTION_ACTIONS: ActionCommands<Exclude<ActionOn<'transactionId'>, 'extendHold' | 'resolveBranch'>> = {
   retryTransaction: ['retry', "make a transaction's waiting work due now"],
   cancelTransaction: ['cancel', 'cancel an undecided transaction, even if its point of no return may have happened'],
 };
@@ -42,6 +43,7 @@ const MESSAGE_ACTIONS: ActionCommands<ActionOn<'messageId'>> = {
 
 const AUDITED_ACTIONS = Object.keys({
   ...TRANSACTION_ACTIONS,
+  extendHold: true,
   resolveBranch: true,
   ...SERVICE_ACTIONS,
   ...MESSAGE_ACTIONS,
@@ -90,6 +92,15 @@ function addTransactionCommands(tx: Command): void {
     .action(reportingFailure(async (flags: SearchFlags & TransactionFilters) => (await transactions()).search(flags)));
 
   addActions(tx, TRANSACTION_ACTIONS, ['<id>', "the transaction's id"], transactions);
+
+  actionCommand(tx, 'extend', "make a prepared transaction's hold last longer")
+    .argument('<id>', "the transaction's id")
+    .argument('<duration>', 'how long from now, such as 30m or 2d', duration)
+    .action(
+      reportingFailure(async (id: string, holdMs: number, flags: ActionFlags) =>
+        (await transactions()).extend(id, holdMs, flags),
+      ),
+    );
 
   adminCommand(tx, 'resolve', "mark a confirm, a cancel or a saga's step as done by hand: its handler will not be run")
     .argument('<id>', "the transaction's id")

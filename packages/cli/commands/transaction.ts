@@ -21,12 +21,17 @@ export async function search(flags: SearchFlags & TransactionFilters): Promise<v
 }
 
 export async function change(
-  route: Exclude<ActionOn<'transactionId'>, 'resolveBranch'>,
+  route: Exclude<ActionOn<'transactionId'>, 'extendHold' | 'resolveBranch'>,
   transactionId: string,
   flags: ActionFlags,
 ): Promise<void> {
   const call = await adminClient(flags);
   printResult(flags, await call(route, { transactionId, reason: flags.reason }));
+}
+
+export async function extend(transactionId: string, holdMs: number, flags: ActionFlags): Promise<void> {
+  const call = await adminClient(flags);
+  printResult(flags, await call('extendHold', { transactionId, holdMs, reason: flags.reason }));
 }
 
 export async function resolve(

@@ -31,7 +31,7 @@ function scopeNode({ position, type, state, error }: ScopeView): Child {
 }
 
 function branchNode(branch: BranchView, transaction: TransactionView): Child {
-  const { position, service, action, phase, state, stuck, paused, failures, dueMs, resolved } = branch;
+  const { position, service, action, phase, state, stuck, paused, failures, dueMs, resolved, publishes } = branch;
   const { nowMs } = transaction;
   return h(
     'div',
@@ -40,10 +40,15 @@ function branchNode(branch: BranchView, transaction: TransactionView): Child {
       'header',
       {},
       h('h3', {}, muted(position), ' ', code(action), muted(' in '), code(service)),
-      h('span', {}, phase && muted(`${phase} `), badges(state, stuck && 'stuck', paused && 'paused')),
+      h(
+        'span',
+        {},
+        phase && muted(`${publishes ? 'publish' : phase} `),
+        badges(state, stuck && 'stuck', paused && 'paused'),
+      ),
     ),
     facts([
-      ['Arguments', payload(branch.arguments)],
+      publishes ? ['Topic', code(publishes)] : ['Arguments', payload(branch.arguments)],
       ['Failures', failures > 0 && number(failures)],
       ['Last error', errorText(branch.lastError)],
       ['Due', state === 'waiting' && dueMs !== undefined && moment(dueMs, nowMs)],
@@ -65,13 +70,19 @@ function resolveButton(branch: BranchView, phase: string, { transactionId }: Tra
     subject: `branch ${position}, ${action} in ${service}`,
     style: 'danger',
     needsReason: true,
-    consequence: branch.outcomeUnknown
-      ? 'The saga goes on as if this step had succeeded, with no result. Do this only if the other system says that it happened. This is final.'
-      : [
-          `Tercet will count this ${phase} as done, and will not run it. Do this only if you have made its change in `,
-          code(service),
-          ' by hand: otherwise what it reserved stays reserved. This is final.',
-        ],
+    consequence: consequenceOf(branch, phase),
     run: (reason = '') => call('resolveBranch', { transactionId, position, reason }),
   });
+}
+
+function consequenceOf({ service, outcomeUnknown, publishes }: BranchView, phase: string): Child {
+  if (publishes) return ['The message ', code(publishes), ' will not be published. This is final.'];
+  if (outcomeUnknown) {
+    return 'The saga goes on as if this step had succeeded, with no result. Do this only if the other system says that it happened. This is final.';
+  }
+  return [
+    `Tercet will count this ${phase} as done, and will not run it. Do this only if you have made its change in `,
+    code(service),
+    ' by hand: otherwise what it reserved stays reserved. This is final.',
+  ];
 }

@@ -5,11 +5,13 @@ import { timestamp } from '../format.js';
 import { linkTo } from '../links.js';
 import { actionButton } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
-import { badges, card, code, errorText, facts, link, moment, muted, verdict } from '../ui/widgets.js';
+import { badges, card, code, errorText, facts, link, moment, muted, payload, verdict } from '../ui/widgets.js';
 import type { Page } from '../ui/view.js';
 import { callTree } from './call-tree.js';
 import { sagaSteps } from './saga.js';
 import { resumeButton } from './services.js';
+
+const EXTENSION_MS = 60 * 60_000;
 
 export function transactionPage(transactionId: string): Page {
   return {
@@ -30,6 +32,7 @@ export function transactionPage(transactionId: string): Page {
         ),
         verdict(explanation, [
           paused === undefined ? retryButton(transaction) : resumeButton(paused),
+          extendButton(transaction),
           cancelButton(transaction),
         ]),
         h(
@@ -72,6 +75,19 @@ function retryButton({ transactionId, key, stuck, branches, saga }: TransactionV
   );
 }
 
+function extendButton({ transactionId, key, status }: TransactionView): Child {
+  return (
+    status === 'prepared' &&
+    actionButton({
+      label: 'Extend hold',
+      subject: key ?? transactionId,
+      consequence:
+        'Its reservations are kept until an hour from now, unless they are held for longer already. An outside system, such as a card company, may end its own reservation sooner.',
+      run: (reason) => call('extendHold', { transactionId, holdMs: EXTENSION_MS, reason }),
+    })
+  );
+}
+
 function cancelButton(transaction: TransactionView): Child {
   const { transactionId, key, saga, branches } = transaction;
   const noReturn = saga?.steps.find((step) => step.pointOfNoReturn);
@@ -94,6 +110,7 @@ function cancelButton(transaction: TransactionView): Child {
 
 function details(transaction: TransactionView): Child {
   const { transactionId, key, service, kind, createdMs, deadlineMs, finishedMs, reason, nowMs } = transaction;
+  const { value, onSettled } = transaction;
   return facts([
     ['Id', code(transactionId)],
     ['Key', key !== undefined && code(key)],
@@ -102,6 +119,10 @@ function details(transaction: TransactionView): Child {
     ['Started', moment(createdMs, nowMs)],
     ['Deadline', isUndecided(transaction) && deadlineMs !== undefined && moment(deadlineMs, nowMs)],
     ['Finished', finishedMs !== undefined && moment(finishedMs, nowMs)],
+    ['Confirmed with', value && payload(value)],
+    ['Once confirmed', onSettled?.confirmed && ['Publishes ', code(onSettled.confirmed)]],
+    ['Once cancelled', onSettled?.cancelled && ['Publishes ', code(onSettled.cancelled)]],
+    ['Cancelled by', reason?.by && [`The ${reason.by.kind} `, code(reason.by.name)]],
     ['Cancelled for', errorText(reason?.message)],
   ]);
 }

@@ -70,6 +70,11 @@ export function adminBackend(operator: OperatorService): AdminBackend {
         actions.cancel(ledger, input, actor),
       ),
 
+    extendHold: (input, actor) =>
+      act({ actor, action: 'extendHold', target: input.transactionId, reason: input.reason }, () =>
+        actions.extend(ledger, input),
+      ),
+
     resolveBranch: (input, actor) =>
       act({ actor, action: 'resolveBranch', target: input.transactionId, reason: input.reason }, () =>
         actions.resolve(ledger, input, actor),

@@ -1,5 +1,12 @@
 import type { AuditEntry, TimelineEvent } from '../../admin-api/contract.js';
-import { branchOf, decisionOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
+import {
+  branchOf,
+  decisionOf,
+  NOTICE_BRANCH,
+  noticeTopic,
+  type Transaction,
+  type WorkItem,
+} from '../../model/transaction/model.js';
 
 /** Oldest first. A transaction that an earlier release wrote lacks some times, and those events keep their place. */
 export function timelineOf(transaction: Transaction, audit: readonly AuditEntry[]): TimelineEvent[] {
@@ -12,11 +19,15 @@ export function timelineOf(transaction: Transaction, audit: readonly AuditEntry[
   if (transaction.holdUntilMs !== undefined) {
     events.push({ type: 'prepared', atMs: preparedMs, text: 'It was prepared, and its hold began.' });
   }
+  if (transaction.extendedMs !== undefined) {
+    events.push({ type: 'prepared', atMs: transaction.extendedMs, text: 'Its hold was last extended.' });
+  }
   const isForward = ({ phase }: WorkItem): boolean => phase === 'run' || phase === 'resolve';
   events.push(...work.filter(isForward).flatMap((item) => eventsOf(transaction, item)));
   const decision = decisionOf(status);
   if (decision) {
-    const text = `It was decided to ${decision}${reason ? `: ${reason.message}` : '.'}`;
+    const who = reason?.by?.kind === 'service' ? `${reason.by.name} decided` : 'It was decided';
+    const text = `${who} to ${decision}${transaction.value ? ' with a value' : ''}${reason ? `: ${reason.message}` : '.'}`;
     events.push({ type: 'decided', atMs: decidedMs, text });
   }
   events.push(...work.flatMap((item) => (isForward(item) ? [] : eventsOf(transaction, item))));
@@ -37,7 +48,10 @@ export function timelineOf(transaction: Transaction, audit: readonly AuditEntry[
 function eventsOf(transaction: Transaction, item: WorkItem): TimelineEvent[] {
   const { position, service, action, step, result } = branchOf(transaction, item);
   const { phase, failures = 0, rejections = 0, lastError, resolved } = item;
-  const what = `The ${item.signal ? 'signal' : phase} of ${service}'s ${step?.name ?? action}`;
+  const what =
+    item.branch === NOTICE_BRANCH
+      ? `The publishing of ${service}'s ${noticeTopic(transaction)}`
+      : `The ${item.signal ? 'signal' : phase} of ${service}'s ${step?.name ?? action}`;
   const events: TimelineEvent[] = [];
   if (lastError !== undefined) {
     const times = failures + rejections === 1 ? 'once' : `${failures + rejections} times, last`;

@@ -1,7 +1,7 @@
 // Each makes one change through the ledger, and says what came of it.
-import type { ActionResult, BranchResolution, TransactionAction } from '../../admin-api/contract.js';
+import type { ActionResult, BranchResolution, HoldExtension, TransactionAction } from '../../admin-api/contract.js';
 import { branchOf, type Transaction } from '../../model/transaction/model.js';
-import { cancelByOperator, resolveByHand, retryNow } from '../../model/transaction/operator.js';
+import { cancelByOperator, extendByOperator, resolveByHand, retryNow } from '../../model/transaction/operator.js';
 import { isUnclaimed } from '../../model/transaction/work.js';
 import type { Change } from '../transactions/change-queue.js';
 import type { Ledger } from '../transactions/ledger.js';
@@ -39,6 +39,14 @@ export async function cancel(
     return { changed, message };
   }
   return { changed, message: 'Its point of no return has been sent. It will be cancelled unless that step succeeded.' };
+}
+
+export async function extend(ledger: Ledger, { transactionId, holdMs }: HoldExtension): Promise<ActionResult> {
+  const { changed, after } = await apply(ledger, transactionId, (transaction, at) =>
+    extendByOperator(transaction, holdMs, at),
+  );
+  const end = new Date(after.holdUntilMs ?? 0).toISOString();
+  return { changed, message: changed ? `Its hold now ends at ${end}.` : `Its hold already lasts until ${end}.` };
 }
 
 export async function resolve(

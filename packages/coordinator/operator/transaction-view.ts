@@ -1,7 +1,13 @@
 import type { AuditEntry, BranchView, SagaStepView, ScopeView, TransactionView } from '../../admin-api/contract.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
-import type { Transaction, WorkItem } from '../../model/transaction/model.js';
-import { detailOf } from '../transactions/views.js';
+import {
+  type Branch,
+  NOTICE_BRANCH,
+  noticeTopic,
+  type Transaction,
+  type WorkItem,
+} from '../../model/transaction/model.js';
+import { detailOf, shownBranches } from '../transactions/views.js';
 import { shownValue } from './payloads.js';
 import { timelineOf } from './timeline.js';
 
@@ -14,18 +20,21 @@ export interface Viewing {
 }
 
 export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audit }: Viewing): TransactionView {
-  const { branches: details, saga: _, deadlineMs, ...summary } = detailOf(transaction);
-  const { saga, finishedMs } = transaction;
+  const { branches: details, saga: _, valueBytes: __, deadlineMs, ...summary } = detailOf(transaction);
+  const { saga, finishedMs, value } = transaction;
+  const shown = shownBranches(transaction);
   const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
-  const branches = details.map(({ step, ...detail }, index): BranchView => {
+  const branches = details.map(({ step, ...detail }, place): BranchView => {
+    const [index, { payload }] = shown[place] as [number, Branch];
     const item = latestOf.get(index);
     return {
       ...detail,
-      arguments: shownValue(transaction.branches[index]?.payload ?? '', redact),
+      arguments: shownValue(payload, redact),
       stuck: item?.stuck ?? false,
       paused: finishedMs === undefined && !item?.done && isPaused(detail.service),
       outcomeUnknown: step?.outcomeUnknown,
       resolved: item?.resolved,
+      publishes: index === NOTICE_BRANCH ? noticeTopic(transaction) : undefined,
     };
   });
   return {
@@ -33,6 +42,7 @@ export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audi
     nowMs,
     deadlineMs: deadlineMs < NO_DEADLINE_MS ? deadlineMs : undefined,
     finishedMs,
+    value: value && shownValue(value.payload, redact),
     branches,
     scopes: scopesOf(transaction),
     timeline: timelineOf(transaction, audit),

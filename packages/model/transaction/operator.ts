@@ -3,6 +3,7 @@ import { shorten } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { cancel } from './decision.js';
 import { decisionOf, NOTICE_BRANCH, NOTICE_POSITION, noticeOf, type Transaction, type WorkItem } from './model.js';
+import { extendHold } from './hold.js';
 import { completeStep, isOutcomeUnknown, overrule } from './saga.js';
 import { completeWork, isUnclaimed, type Moment } from './work.js';
 
@@ -31,6 +32,14 @@ export function cancelByOperator(
     by: { kind: 'operator', name: actor },
   } as const;
   return overrule(transaction, why, at) ?? cancel(transaction, why, at);
+}
+
+/** Unlike a service, an operator is not kept waiting for the tries to end, and is told of a cancel as a `CONFLICT`. */
+export function extendByOperator(transaction: Transaction, holdMs: number, at: Moment): Transaction {
+  const { id: transactionId, status } = transaction;
+  if (status === 'prepared') return extendHold(transaction, holdMs, at);
+  const message = `Transaction ${transactionId} is ${status}, and only a prepared one has a hold to extend.`;
+  throw new TercetError('CONFLICT', message, { transactionId });
 }
 
 export function refuseIfConfirmed({ id: transactionId, status, saga }: Transaction): void {
