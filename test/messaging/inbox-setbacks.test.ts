@@ -80,7 +80,8 @@ describeEngines(
         beside.push(--running);
       };
       await rig.node('shop', { url: shop.url, on: { paid } });
-      await shop.expectEffects('a', 'b', 'c', 'new');
+      // Other messages go between one suspect and the next.
+      await shop.untilCount(4, 'inbox', { state: 'done' });
       expect(beside).toEqual([0, 0, 0, 0]);
     });
 

@@ -57,9 +57,9 @@ export const MESSAGE_BUGS: readonly Bug[] = [
   ),
   bug(
     'suspects-run-together',
-    'packages/messaging/bus/inbox/workers.ts',
-    'this.#run(this.max, work)',
-    'this.#run(0, work)',
+    'packages/messaging/bus/inbox/scheduler.ts',
+    'this.#isolation.alone(extent, deliver)',
+    'deliver()',
   ),
   bug(
     'retry-time-ignored',

@@ -17,6 +17,7 @@ import { migrate, missingTables } from '../../sql/migrator.js';
 import { coordinatorTransport } from './coordinator-transport.js';
 import { Dependant } from '../dependant.js';
 import { type DeadMessage, dropTopic, type FailingMessage, listDead, listFailing, repair } from './inbox/dead.js';
+import { ensureTopicIndex } from './inbox/topic-index.js';
 import { InboxTable } from './inbox/table.js';
 import type { Subscriber } from './message.js';
 import { type CompletedMessage, type HistoryOptions, listHistory } from './outbox/history.js';
@@ -80,7 +81,7 @@ export class Bus<Tx = Knex.Transaction> {
     }
     const { runner } = storage;
     const dialect = service.hooks.busDialect(dialectNamed(runner.database.dialect));
-    this.#store = new BusStore(service.name, runner, service.environment, dialect);
+    this.#store = new BusStore(service.name, runner, service.environment, dialect, 'outbox');
     this.#transport = transport;
     this.#createTables = createTables;
     this.#dependant = new Dependant(service, { open: () => this.#open(), close: (running) => running.stop() });
@@ -91,7 +92,7 @@ export class Bus<Tx = Knex.Transaction> {
       lateEvents,
       settings: resolveSettings(options),
       outbox: new OutboxTable(this.#store),
-      inbox: new InboxTable(this.#store),
+      inbox: new InboxTable(new BusStore(service.name, runner, service.environment, dialect, 'inbox')),
       subscribers: this.#subscribers,
       causes: new WeakMap(),
     };
@@ -288,6 +289,9 @@ export class Bus<Tx = Knex.Transaction> {
       const message = `The bus could not set up its tables in ${name}'s database: ${messageOf(error)}. If this account may not create tables, run busDdl() in a migration and set createTables: false.`;
       throw new TercetError('UNAVAILABLE', message, { cause: error });
     });
+    const { inbox, subscribers } = this.#dependencies;
+    // With one topic there is nothing to pass over.
+    if (subscribers.size > 1) inbox.hasTopicIndex = await ensureTopicIndex(inbox.store, this.#createTables);
     const connection = await this.#connect();
     const running = new RunningBus(this.#dependencies, connection);
     try {

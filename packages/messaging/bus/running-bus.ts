@@ -2,6 +2,7 @@ import type { BackgroundJob } from '../../kit/background-job.js';
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf } from '../../kit/errors.js';
 import type { IncomingMessage, TransportConnection } from '../../model/message/transport.js';
+import { observeQueues } from '../../service/extension.js';
 import type { InboxDependencies } from './inbox/subscriber-run.js';
 import { InboxScheduler } from './inbox/scheduler.js';
 import { Reporter } from './inbox/reporter.js';
@@ -12,6 +13,7 @@ import { recordReceipts } from './outbox/receipts.js';
 import { Relay } from './outbox/relay.js';
 import type { OutboxTable } from './outbox/table.js';
 import { startPurge } from './purge.js';
+import { backlogReader } from './queue/backlog.js';
 import { decodeReceipt, type Receipt, receiptTopicOf } from './receipt-format.js';
 import type { TopicSubscription } from './subscription.js';
 
@@ -29,6 +31,7 @@ export class RunningBus<Tx> {
   readonly scheduler: InboxScheduler<Tx>;
   readonly #reporter: Reporter<Tx>;
   #purge: BackgroundJob | undefined;
+  #stopObserving: (() => void) | undefined;
   readonly #unhandled: BackgroundJob;
   readonly #receiptTopic: string;
 
@@ -59,6 +62,10 @@ export class RunningBus<Tx> {
       this.#unhandled.start(settings.unhandledWaitMs);
     }
     this.#purge = startPurge(outbox, inbox, service.timings.retentionMs);
+    const readers = [backlogReader('inbox', inbox, subscribers.keys()), backlogReader('outbox', outbox, [])];
+    this.#stopObserving = observeQueues(service.name, async () =>
+      (await Promise.all(readers.map((read) => read()))).flat(),
+    );
   }
 
   async stop(): Promise<void> {
@@ -66,6 +73,7 @@ export class RunningBus<Tx> {
     const { timings, environment } = this.dependencies.service;
     const within = (limitMs: number, ...work: unknown[]): Promise<boolean> =>
       settlesWithin(environment.clock, limitMs, Promise.all(work));
+    this.#stopObserving?.();
     relay.stopping = scheduler.stopping = true;
     const handled = scheduler.queue.drain();
     const reported = handled.then(() => this.#reporter.idle());

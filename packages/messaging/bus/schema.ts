@@ -1,6 +1,7 @@
 import type { Dialect, SqlDialect } from '../../sql/dialect.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import { statementsAfter, type TableSet } from '../../sql/migrator.js';
+import { topicIndexStatement } from './inbox/topic-index.js';
 
 export const BUS_TABLES: TableSet = {
   title: "The bus's tables",
@@ -20,7 +21,8 @@ export const BUS_TABLES: TableSet = {
  * for (const sql of busDdl('postgres')) await knex.raw(sql);
  */
 export function busDdl(dialect: Dialect): string[] {
-  return statementsAfter(0, BUS_TABLES, dialectNamed(dialect));
+  const statements = statementsAfter(0, BUS_TABLES, dialectNamed(dialect));
+  return dialect === 'mysql' ? statements : [...statements, topicIndexStatement(dialect)];
 }
 
 function firstTables(dialect: SqlDialect): string[] {

@@ -33,7 +33,7 @@ export class BusStore<Tx = unknown> {
     readonly environment: Environment,
     readonly dialect: SqlDialect,
     /** The relay and the inbox take turns at the pool, and neither waits behind the other. */
-    private readonly queueName = 'bus',
+    private readonly queueName: 'outbox' | 'inbox',
   ) {}
 
   /** One short transaction of the bus's own, run again after a deadlock. */

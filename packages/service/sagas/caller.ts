@@ -92,6 +92,8 @@ class Caller<Tx> {
     }
     if (!handler) service.refuseUnlessRunning();
     handler?.noteCallOut();
+    const { subscriber } = service.context.frame;
+    if (subscriber) subscriber.calledOut = true;
     return service.activity.during(() => traced({ name: `saga ${name}` }, body));
   }
 

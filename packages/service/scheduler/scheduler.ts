@@ -102,6 +102,12 @@ export class Scheduler {
     this.#cancelReview = undefined;
   }
 
+  /** How many connections the queue could be holding now. */
+  reach(name: QueueName): number {
+    const { held } = this.#queueOf(name);
+    return held + roomFor(held, this.#free);
+  }
+
   /** Of every queue that has ever had work. */
   read(): Required<QueueReading>[] {
     const nowMs = this.#clock.monotonicMs();

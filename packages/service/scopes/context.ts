@@ -10,7 +10,7 @@ export interface Frame<Tx> {
   readonly scope?: Scope;
   readonly handler?: Handler<Tx>;
   /** A subscriber has only this: it is in no transaction, and may start one. */
-  readonly subscriber?: { readonly tx: Tx; ended: boolean };
+  readonly subscriber?: { readonly tx: Tx; ended: boolean; calledOut?: true };
   /** The subscriber that started the scope's transaction. */
   readonly startedBy?: Frame<Tx>['subscriber'];
 }
@@ -74,6 +74,7 @@ export class Context<Tx> implements MarkStore {
 
   run<T>(frame: Frame<Tx> | undefined, body: () => T): T {
     const startedBy = frame?.scope && this.#nearestSubscriber;
+    if (startedBy) startedBy.calledOut = true;
     return this.#store.run(frame && { frame: startedBy ? { ...frame, startedBy } : frame, mark: this.mark }, body);
   }
 

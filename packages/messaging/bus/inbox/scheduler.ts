@@ -1,33 +1,34 @@
+import { batched } from '../../../kit/batcher.js';
 import { sleep } from '../../../kit/environment.js';
-import { roomFor } from '../../../kit/fair-share.js';
 import type { DecodedEvent } from '../../../model/message/event.js';
 import type { ClaimedBatch, Consumer } from '../queue/pump.js';
 import { Queue } from '../queue/queue.js';
-import { type Locked, type PendingState, seqsOf } from '../queue/table.js';
+import { type Locked, PAGE_ROWS, type PendingState, seqsOf } from '../queue/table.js';
 import { groupBy } from '../sql.js';
 import type { TopicSubscription } from '../subscription.js';
 import { type SubscriberOutcome, SubscriberRun, type InboxDependencies } from './subscriber-run.js';
+import { TopicIntake } from './intake.js';
+import { SubscriberIsolation } from './isolation.js';
 import { Lacks } from './lacks.js';
 import { historyOf } from './stored.js';
 import { hasLapsed } from './table.js';
 import { noSubscriberHere } from './unhandled.js';
-import { Workers } from './workers.js';
-
-/** Messages claimed for each subscriber that can run at once: enough to share a claim's cost, too few to hoard. */
-const CLAIMED_PER_WORKER = 8;
 
 /** Between attempts to tell a database that is away that a suspect did no harm. */
 const ACQUITTAL_PAUSE_MS = 500;
 
-/** Runs subscribers on what the inbox holds: several keys at once, and each key in order. */
+/** How long a topic whose messages were put back claims no more, unless one of its runs ends. */
+const POLLS_LEFT_TO_OTHERS = 2;
+
+/** Runs subscribers on what the inbox holds: topics in turn, several keys at once, and each key in order. */
 export class InboxScheduler<Tx> {
   readonly queue: Queue<ClaimedBatch>;
   /** Once set, what has not begun is given back. */
   stopping = false;
-  readonly #workers: Workers;
+  readonly #isolation: SubscriberIsolation;
+  readonly #intakes = new Map<string, TopicIntake>();
   readonly #lacks: Lacks;
   readonly #running = new Set<SubscriberRun<Tx>>();
-  readonly #held: Record<PendingState, number> = { new: 0, retry: 0 };
   /** Those whose subscribers have been found to raise their own isolation level. */
   readonly #topicsToShield = new Set<string>();
   readonly #topicsWarnedOf = new Set<string>();
@@ -37,8 +38,13 @@ export class InboxScheduler<Tx> {
     private readonly subscriptions: ReadonlyMap<string, TopicSubscription<Tx>>,
     private readonly onDone: (event: DecodedEvent) => void,
   ) {
-    this.#workers = new Workers(roomFor(0, dependencies.runner.scheduler.size));
-    this.#lacks = new Lacks(dependencies.service.environment.clock, dependencies.settings.unhandledWaitMs);
+    const { clock } = dependencies.service.environment;
+    this.#isolation = new SubscriberIsolation(clock);
+    for (const name of subscriptions.keys()) {
+      const reach = (): number => dependencies.runner.scheduler.reach({ kind: 'subscriber', name });
+      this.#intakes.set(name, new TopicIntake(clock, reach));
+    }
+    this.#lacks = new Lacks(clock, dependencies.settings.unhandledWaitMs);
     this.queue = new Queue(dependencies.table, dependencies.settings, (state) => this.#consumer(state));
   }
 
@@ -47,11 +53,10 @@ export class InboxScheduler<Tx> {
   }
 
   #consumer(state: PendingState): Consumer<ClaimedBatch> {
-    const { max } = this.#workers;
     return {
       // A new row is claimed whatever it holds, and moved among the retries if need be, so the busy scan skips nothing.
       ...(state === 'retry' && { topics: [...this.subscriptions.keys()], leftToOthers: this.#lacks }),
-      room: () => (this.#held[state] > max ? 0 : max * CLAIMED_PER_WORKER),
+      room: () => new Map([...this.#intakes].map(([topic, intake]) => [topic, intake.room(state)])),
       prepare: (_sql, batch) => Promise.resolve(batch),
       consume: (batch) => this.#consume(batch, state),
     };
@@ -62,22 +67,25 @@ export class InboxScheduler<Tx> {
     const unsubscribed = heads.filter(({ row }) => !this.subscriptions.has(String(row.topic)));
     // The likeliest culprit goes last, so that it does not keep taking the others down with it.
     const ours = heads.filter((head) => !unsubscribed.includes(head)).sort((a, b) => loneRunsOf(a) - loneRunsOf(b));
-    const untouched: Locked[] = [];
+    const giveBack = batched<Locked, undefined>({
+      limit: { maxCount: PAGE_ROWS },
+      run: (untouched) => table.store.run((sql) => table.giveBack(sql, seqsOf(untouched), claim)).then(() => []),
+    });
     const deliver = async (head: Locked): Promise<void> => {
       const outcome = await this.#inTurn(state, claim, head);
       if (outcome.kind === 'done') this.onDone(outcome.event);
-      if (outcome.kind === 'overtaken') untouched.push(head);
+      if (isUntouched(outcome)) await giveBack(head);
       if (outcome.kind === 'putOff') this.queue.wake('retry');
     };
-    this.#held[state] += ours.length;
     const outcomes = await Promise.allSettled([...ours.map(deliver), this.#leaveToOthers(claim, unsubscribed)]);
-    if (untouched.length > 0) await table.store.run((sql) => table.giveBack(sql, seqsOf(untouched), claim));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   /** A message that was held by a process which died is a suspect. It runs alone, so that a second death points to it. */
   async #inTurn(state: PendingState, claim: string, head: Locked): Promise<SubscriberOutcome> {
     const alone = hasLapsed(head.row) || historyOf(head.row).loneRuns !== undefined;
+    const intake = this.#intakes.get(String(head.row.topic))!;
+    intake.held[state]++;
     let outcome: SubscriberOutcome | undefined;
     let began = false;
     const deliver = async (): Promise<SubscriberOutcome> => {
@@ -86,14 +94,17 @@ export class InboxScheduler<Tx> {
       return await this.#deliver(claim, head, alone);
     };
     try {
-      outcome = await (alone ? this.#workers.alone(deliver) : this.#workers.beside(deliver));
+      const extent = loneRunsOf(head) > 0 ? 'whole' : 'brief';
+      outcome = await (alone ? this.#isolation.alone(extent, deliver) : this.#isolation.beside(deliver));
       return outcome;
     } finally {
-      this.#held[state]--;
+      intake.held[state]--;
+      if (outcome?.kind === 'putBack') intake.pause(POLLS_LEFT_TO_OTHERS * this.dependencies.settings.pollIntervalMs);
+      const wasPaused = outcome?.kind !== 'putBack' && intake.noteFinished();
       // There may be room now, and the next of its key may be due.
       this.queue.wake('new');
-      if (state === 'retry') this.queue.wake('retry');
-      if (alone && began && (!outcome || outcome.kind === 'overtaken')) await this.#acquit(head);
+      if (state === 'retry' || wasPaused) this.queue.wake('retry');
+      if (alone && began && (!outcome || isUntouched(outcome))) await this.#acquit(head);
     }
   }
 
@@ -133,6 +144,10 @@ export class InboxScheduler<Tx> {
       service.environment.logger.warn({ topic, error }, 'messages are left to other instances');
     }
   }
+}
+
+function isUntouched({ kind }: SubscriberOutcome): boolean {
+  return kind === 'overtaken' || kind === 'putBack';
 }
 
 function loneRunsOf({ row }: Locked): number {

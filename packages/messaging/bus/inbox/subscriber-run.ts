@@ -6,8 +6,11 @@ import {
   type Frame,
   type LocalRunner,
   type LocalTransaction,
+  PutBack,
   refuseFailedResponse,
+  type Returnable,
   type Service,
+  START_WITHIN_MS,
   traced,
 } from '../../../service/extension.js';
 import { classifyFailure } from '../../../sql/failures.js';
@@ -35,7 +38,7 @@ export interface InboxDependencies<Tx> {
 
 export type SubscriberOutcome =
   | { readonly kind: 'done'; readonly event: DecodedEvent }
-  | { readonly kind: 'putOff' | 'dead' | 'overtaken' | 'needsShield' };
+  | { readonly kind: 'putOff' | 'putBack' | 'dead' | 'overtaken' | 'needsShield' };
 
 interface Manner {
   /** Nothing else is running, so the message is to blame if the process ends. */
@@ -46,6 +49,7 @@ interface Manner {
 /** One run of a subscriber on a claimed message. */
 export class SubscriberRun<Tx> {
   #local: LocalTransaction<Tx> | undefined;
+  #frame: Frame<Tx> | undefined;
   #controller: AbortController | undefined;
   #abortReason: Error | undefined;
   #abandoned = false;
@@ -81,7 +85,9 @@ export class SubscriberRun<Tx> {
       const text = `${what} was not finished within handlerTimeoutMs (${settings.handlerTimeoutMs} ms), and was rolled back.`;
       return this.#abort(new TercetError('UNAVAILABLE', text));
     };
-    const deadlineMs = service.environment.clock.monotonicMs() + settings.handlerTimeoutMs;
+    const queue = { kind: 'subscriber', name: message.topic } as const;
+    const returnable = this.#returnable(manner);
+    const deadlineMs = returnable.start();
     const mayRerun = (): boolean => !this.#needsShield;
     const span = processSpan(message);
     const work = async (local: LocalTransaction<Tx>): Promise<void> => {
@@ -91,6 +97,7 @@ export class SubscriberRun<Tx> {
       const given = message ?? this.#toMessage(decodeStored(row));
       message = undefined;
       const frame = { subscriber: { tx: local.tx, ended: false } };
+      this.#frame = frame;
       this.dependencies.causes.set(frame, given);
       try {
         const result = await service.context.run(frame, () =>
@@ -104,15 +111,11 @@ export class SubscriberRun<Tx> {
       await this.#markDone(local, manner);
     };
     try {
-      await traced(span, () =>
-        runner.run(
-          { queue: { kind: 'subscriber', name: String(row.topic) }, what, deadlineMs, overdue, mayRerun },
-          work,
-        ),
-      );
+      await traced(span, () => runner.run({ queue, returnable, what, deadlineMs, overdue, mayRerun }, work));
       return { kind: 'done', event };
     } catch (error) {
       if (error === OVERTAKEN || this.#abandoned) return { kind: 'overtaken' };
+      if (error instanceof PutBack) return { kind: 'putBack' };
       if (this.#needsShield) return { kind: 'needsShield' };
       // It never got a connection, which is no fault of the message's.
       if (!this.#local) throw error;
@@ -128,6 +131,20 @@ export class SubscriberRun<Tx> {
     this.#abandoned = true;
     this.#abort(new TercetError('UNAVAILABLE', 'The bus stopped before the subscriber had finished.'));
     this.#local?.abort();
+  }
+
+  #returnable({ alone }: Manner): Returnable {
+    const { handlerTimeoutMs } = this.subscription.settings;
+    return {
+      // A suspect that went back would be a suspect no longer.
+      startWithinMs: alone ? Math.max(handlerTimeoutMs, START_WITHIN_MS) : START_WITHIN_MS,
+      start: () => this.dependencies.service.environment.clock.monotonicMs() + handlerTimeoutMs,
+      makeWay: (reason) => {
+        if (this.#frame?.subscriber?.calledOut) return false;
+        this.#abort(reason);
+        return true;
+      },
+    };
   }
 
   /** Says whether the claim still holds. */

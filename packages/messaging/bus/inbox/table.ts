@@ -11,12 +11,12 @@
  */
 import type { SqlRunner } from '../../../sql/runner.js';
 import { type Page, type PageOptions, readPage } from '../paging.js';
-import { PAGE_ROWS } from '../queue/pump.js';
-import { type Locked, QueueTable, type Row, seqsOf } from '../queue/table.js';
+import { type Candidate, type Locked, PAGE_ROWS, QueueTable, type Row, type Scan, seqsOf } from '../queue/table.js';
 import { digestOf, groupBy, marks, packJson } from '../sql.js';
 import type { BusStore } from '../store.js';
 import { InboxRecords } from './records.js';
 import { type History, NO_HISTORY, PUBLISHER_END, PUBLISHER_START, withHistory } from './stored.js';
+import { topicIndexStatement } from './topic-index.js';
 
 /** These take the place of a claim's first character, which is otherwise a hex digit. */
 const SHIELDED = 'S';
@@ -54,10 +54,22 @@ export function hasLapsed({ claim }: Row): boolean {
 
 export class InboxTable extends QueueTable {
   readonly records: InboxRecords;
+  #hasAskedForIndex = false;
 
   constructor(store: BusStore) {
     super('tercet_inbox', store);
     this.records = new InboxRecords(store);
+  }
+
+  override scan(sql: SqlRunner, scan: Scan): Promise<Candidate[]> {
+    if (scan.apart && !this.hasTopicIndex && !this.#hasAskedForIndex) {
+      this.#hasAskedForIndex = true;
+      this.store.environment.logger.info(
+        { statement: topicIndexStatement(this.store.dialect.name) },
+        "the inbox lacks an index, without which one topic's backlog slows the others: run the statement and restart",
+      );
+    }
+    return super.scan(sql, scan);
   }
 
   /** The row as it is now, with the database's time, if the claim still holds it. */

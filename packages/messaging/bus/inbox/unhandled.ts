@@ -1,6 +1,6 @@
 import { BackgroundJob } from '../../../kit/background-job.js';
 import { jitter } from '../../../kit/retry.js';
-import { PAGE_ROWS } from '../queue/pump.js';
+import { PAGE_ROWS } from '../queue/table.js';
 import type { InboxTable } from './table.js';
 
 const INTERVAL_MAX_MS = 60_000;

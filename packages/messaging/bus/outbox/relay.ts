@@ -1,8 +1,8 @@
 import { sleep } from '../../../kit/environment.js';
 import type { TransportConnection } from '../../../model/message/transport.js';
-import { type Consumer, PAGE_ROWS } from '../queue/pump.js';
+import type { Consumer } from '../queue/pump.js';
 import { Queue } from '../queue/queue.js';
-import type { PendingState } from '../queue/table.js';
+import { PAGE_ROWS, type PendingState } from '../queue/table.js';
 import type { BusSettings } from '../settings.js';
 import { type Outgoing, readRuns, type SendRun } from './runs.js';
 import { describeRefusal, settle } from './settle.js';

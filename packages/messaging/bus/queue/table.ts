@@ -11,6 +11,8 @@
  * Rows are found by plain reads and then locked by primary key: MySQL's range locks would hold up publishers.
  */
 import { toBase64 } from '../../../kit/bytes.js';
+import { batches } from '../../../kit/batches.js';
+import { takeTurns } from '../../../kit/fair-share.js';
 import type { SqlRunner, SqlValue } from '../../../sql/runner.js';
 import { groupBy, marks } from '../sql.js';
 import type { BusStore } from '../store.js';
@@ -31,8 +33,15 @@ const NO_STRAND = 'NULL';
 /** From 1,000 values on, MariaDB turns a list into a subquery and locks what that scans. */
 export const LIST_MAX = 999;
 
+/** A page of followers and their heads fits one list. */
+export const PAGE_ROWS = Math.floor(LIST_MAX / 2);
+
+/** SQLite allows a UNION 500 parts. */
+const TOPICS_PER_SCAN = 100;
+
 export interface Candidate {
   readonly seq: number;
+  readonly topic: string;
   readonly orderingKey: string | null;
   /** The head of its key or strand, or itself. No row, if it is not yet due or its key's rows have just changed. */
   readonly head: number;
@@ -47,7 +56,7 @@ export interface Locked {
   readonly row: Row;
 }
 
-/** Part of an UPDATE's SET clause. */
+/** Part of a statement, such as an UPDATE's SET clause. */
 export interface Assignment {
   readonly text: string;
   readonly values: readonly SqlValue[];
@@ -62,6 +71,8 @@ export interface LeftToOthers {
 export interface Scan {
   readonly state: PendingState;
   readonly topics?: readonly string[];
+  /** Gives each of the topics a page of its own, if the table has the index for that. */
+  readonly apart?: boolean;
   readonly leftToOthers?: LeftToOthers;
   readonly withinMs: number;
   readonly limit: number;
@@ -69,6 +80,7 @@ export interface Scan {
 }
 
 export abstract class QueueTable {
+  hasTopicIndex = false;
   readonly #byPrimaryKey: string;
 
   constructor(
@@ -79,27 +91,33 @@ export abstract class QueueTable {
   }
 
   /** The rows that are due or soon will be, oldest first. */
-  async scan(sql: SqlRunner, { state, topics, leftToOthers, withinMs, limit, offset }: Scan): Promise<Candidate[]> {
-    const { nowMs } = this.store.dialect;
-    const left = leftToOthers?.marks ?? [];
-    const unlessLeft =
-      left.length > 0
-        ? ` AND (claim IS NULL OR claim NOT IN ${marks(left)} OR due_ms <= ${nowMs} - ${leftToOthers?.forMs})`
-        : '';
-    const { rows } = await sql.query(
-      `SELECT seq, lane, ${this.strandOf('t')} AS strand, size, due_ms - ${nowMs} AS due_in_ms FROM ${this.name} t${this.byIndex('due')} WHERE service = ? AND state = ? AND due_ms <= ${nowMs} + ?${topics ? ` AND topic IN ${marks(topics)}` : ''}${unlessLeft}${this.isUnheld()} ORDER BY due_ms, seq LIMIT ? OFFSET ?`,
-      [this.store.service, state, withinMs, ...(topics ?? []), ...left, limit, offset],
-    );
+  async scan(sql: SqlRunner, scan: Scan): Promise<Candidate[]> {
+    const rows = await this.#findRows(sql, scan);
     const heads = await this.#headsOf(
       sql,
       rows.filter((row) => row.lane !== null && Number(row.due_in_ms) <= 0),
     );
     return rows.map((row) => ({
       seq: Number(row.seq),
+      topic: String(row.topic),
       orderingKey: row.lane as string | null,
       head: Number(row.lane === null ? row.seq : (heads.get(strandName(row)) ?? NO_ROW)),
       size: Number(row.size),
       dueInMs: Number(row.due_in_ms),
+    }));
+  }
+
+  /** By topic, the rows that are due or wait behind their key's head, and how long the oldest has been ready. */
+  async backlog(sql: SqlRunner): Promise<{ topic: string; depth: number; ageMs: number }[]> {
+    const { nowMs } = this.store.dialect;
+    const { rows } = await sql.query(
+      `SELECT topic, COUNT(*) AS depth, ${nowMs} - MIN(ready_ms) AS age_ms FROM ${this.name}${this.byIndex('due')} WHERE service = ? AND state IN ('new', 'retry') AND (due_ms <= ${nowMs} OR due_ms = ${PARKED_MS}) GROUP BY topic`,
+      [this.store.service],
+    );
+    return rows.map((row) => ({
+      topic: String(row.topic),
+      depth: Number(row.depth),
+      ageMs: Math.max(Number(row.age_ms), 0),
     }));
   }
 
@@ -228,6 +246,43 @@ export abstract class QueueTable {
   /** An expression that gives bytes, or null. */
   protected strandOf(_alias: string): string {
     return NO_STRAND;
+  }
+
+  #scanQuery({ state, topics, leftToOthers, withinMs, limit, offset }: Scan, index: string): Assignment {
+    const { nowMs } = this.store.dialect;
+    const left = leftToOthers?.marks ?? [];
+    const unlessLeft =
+      left.length > 0
+        ? ` AND (claim IS NULL OR claim NOT IN ${marks(left)} OR due_ms <= ${nowMs} - ${leftToOthers?.forMs})`
+        : '';
+    return {
+      text: `SELECT seq, topic, lane, ${this.strandOf('t')} AS strand, size, due_ms - ${nowMs} AS due_in_ms FROM ${this.name} t${this.byIndex(index)} WHERE service = ? AND state = ? AND due_ms <= ${nowMs} + ?${topics ? ` AND topic IN ${marks(topics)}` : ''}${unlessLeft}${this.isUnheld()} ORDER BY due_ms, seq LIMIT ? OFFSET ?`,
+      values: [this.store.service, state, withinMs, ...(topics ?? []), ...left, limit, offset],
+    };
+  }
+
+  async #findRows(sql: SqlRunner, scan: Scan): Promise<readonly Row[]> {
+    if (!scan.apart || !scan.topics || !this.hasTopicIndex) {
+      const { text, values } = this.#scanQuery(scan, 'due');
+      return (await sql.query(text, [...values])).rows;
+    }
+    const found: Row[] = [];
+    for (const topics of batches(scan.topics, { maxCount: TOPICS_PER_SCAN })) {
+      const parts = topics.map((topic) => this.#scanQuery({ ...scan, topics: [topic] }, 'topic'));
+      const union = parts.map(({ text }, index) => `SELECT * FROM (${text}) p${index}`).join(' UNION ALL ');
+      found.push(
+        ...(
+          await sql.query(
+            union,
+            parts.flatMap(({ values }) => values),
+          )
+        ).rows,
+      );
+    }
+    const dueInMs = (row: Row): number => Number(row.due_in_ms);
+    found.sort((a, b) => dueInMs(a) - dueInMs(b) || Number(a.seq) - Number(b.seq));
+    const due = found.filter((row) => dueInMs(row) <= 0);
+    return [...takeTurns(due, ({ topic }) => topic), ...found.slice(due.length)].slice(0, PAGE_ROWS);
   }
 
   /** Once for each strand, because a look-up passes over the key's deleted rows until the database has cleared them. */
