@@ -7,6 +7,7 @@ import { Barrier } from './barrier/barrier.js';
 import { CoordinatorLink } from './connection/link.js';
 import { Context } from './scopes/context.js';
 import { asyncLocalStore } from './scopes/context-store.js';
+import { Redirects } from './scopes/redirects.js';
 import { LocalRunner } from './database/local-runner.js';
 import { hooksOf } from './hooks.js';
 import { Lifecycle, type Participation } from './lifecycle.js';
@@ -68,6 +69,7 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
     hooks,
     payloads: new Payloads(codec, options.encryption, environment.random),
     results: new Results(codec, database?.isRecord?.bind(database)),
+    redirects: new Redirects(options.redirectOrigins, environment.logger),
     activity: new Activity(),
     dependants: new Set(),
     refuseUnlessRunning: () => refuseUnlessRunning(name, lifecycle),

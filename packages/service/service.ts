@@ -5,6 +5,7 @@ import type { Barrier } from './barrier/barrier.js';
 import type { CoordinatorLink } from './connection/link.js';
 import type { Context } from './scopes/context.js';
 import type { Outbox } from './scopes/on-settled.js';
+import type { Redirects } from './scopes/redirects.js';
 import type { LocalRunner } from './database/local-runner.js';
 import type { TestHooks } from './hooks.js';
 import type { Payloads } from './values/payloads.js';
@@ -22,6 +23,7 @@ export interface Service<Tx> {
   readonly results: Results;
   readonly context: Context<Tx>;
   readonly link: CoordinatorLink;
+  readonly redirects: Redirects;
   /** They do nothing unless the coordinator is the test kit's. */
   readonly hooks: TestHooks;
   /** The transactions and joins in progress. */

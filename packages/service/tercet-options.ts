@@ -35,6 +35,12 @@ export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings>, 
   classes?: readonly ValueClass[];
   /** Encrypts what this service puts in the log. */
   encryption?: EncryptionOptions;
+  /**
+   * The origins, such as `'https://bank-b:8443'`, to which `tercet.fetch` may follow a redirect with the transaction's
+   * header. A redirect to any other than these and the request's own is `CALL_FAILED`. With no list, any is followed,
+   * with a warning.
+   */
+  redirectOrigins?: readonly string[];
   /** Where the current transaction is kept. Default `AsyncLocalStorage`; see `tercet/cls-hooked`. */
   context?: ContextStoreFactory;
   /** A pino logger, or anything with its `info`, `warn` and `error`. By default warnings and errors go to stderr as JSON. */
@@ -53,6 +59,7 @@ const NAMES = [
   'createTables',
   'classes',
   'encryption',
+  'redirectOrigins',
   'context',
   'logger',
   ...TIMING_NAMES,

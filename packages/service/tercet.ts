@@ -217,7 +217,10 @@ export class Tercet<Tx = Knex.Transaction> {
     });
   }
 
-  /** `call` with `fetch`. It gives up at the deadline, and rejects with `CALL_FAILED` on a status of 400 or more. */
+  /**
+   * `call` with `fetch`. It gives up at the deadline, and rejects with `CALL_FAILED` on a status of 400 or more, or a
+   * redirect that the option `redirectOrigins` does not allow.
+   */
   fetch(input: string | URL | Request, init?: RequestInit): Promise<Response> {
     return callByFetch(this.#service, input, init);
   }

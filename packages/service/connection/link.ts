@@ -17,7 +17,7 @@ import { type Backoff, backoffMs } from '../../kit/retry.js';
 import type { Transport } from '../../model/rpc/transport.js';
 import { noCoordinator, stopped, turnedAway, unavailable } from './errors.js';
 import { CoordinatorStream } from './stream.js';
-import { PendingRequests } from './pending-requests.js';
+import { PendingRequests, type Refusal } from './pending-requests.js';
 
 const RECONNECT_BACKOFF: Backoff = { baseMs: 50, capMs: 1_000 };
 /** A coordinator that accepts a connection and then says nothing is passed over. */
@@ -47,6 +47,8 @@ export class CoordinatorLink {
   #opening: { succeed(): void; fail(error: TercetError): void } | undefined;
   #nextTransport: number;
   #failuresInARow = 0;
+  /** When a request about a transaction was last served. */
+  #servedMs = -Infinity;
   /** By coordinator. */
   readonly #lastErrors = new Map<string, TercetError>();
 
@@ -167,12 +169,28 @@ export class CoordinatorLink {
       this.#welcomed(stream, welcome);
     }
     if (work.length > 0) this.#options.work(work, stream);
-    let refusal: TercetError | undefined;
-    for (const answer of answers) refusal = this.#pending.settle(answer) ?? refusal;
-    if (!refusal) return;
-    this.#lastErrors.set(stream.label, refusal);
-    const stayedMs = this.#environment.clock.monotonicMs() - stream.openedMs;
-    if (this.#options.transports.length > 1 && stayedMs >= STAY_MIN_MS) this.#moveOn(stream, refusal);
+    const refusals: Refusal[] = [];
+    for (const answer of answers) {
+      const refusal = this.#pending.settle(answer);
+      if (refusal) refusals.push(refusal);
+    }
+    if (answers.some((answer) => 'op' in answer && answer.op !== 'messaging')) {
+      this.#servedMs = this.#environment.clock.monotonicMs();
+    }
+    for (const refusal of refusals) if (stream === this.#stream) this.#refused(stream, refusal);
+  }
+
+  /**
+   * Leaving a stream has all its work done again, so a request that fails is no reason for it. A coordinator is left
+   * only if it starts no transaction, as when it drains, or has lately served none. A call about messages can fail for
+   * its broker, and says nothing of that.
+   */
+  #refused(stream: CoordinatorStream, { request, error }: Refusal): void {
+    if (request.op === 'messaging') return;
+    this.#lastErrors.set(stream.label, error);
+    const sinceMs = startsTransaction(request) ? stream.openedMs : Math.max(stream.openedMs, this.#servedMs);
+    const hasFailed = this.#environment.clock.monotonicMs() - sinceMs >= STAY_MIN_MS;
+    if (hasFailed && this.#options.transports.length > 1) this.#moveOn(stream, error);
   }
 
   #welcomed(stream: CoordinatorStream, welcome: Welcome): void {

@@ -14,6 +14,11 @@ interface PendingRequestsPorts {
   overdue(request: Request, limitMs: number, wasSent: boolean): TercetError;
 }
 
+export interface Refusal {
+  readonly request: Request;
+  readonly error: TercetError;
+}
+
 interface Pending {
   readonly request: Request;
   readonly askedMs: number;
@@ -23,6 +28,8 @@ interface Pending {
   readonly onSend: (() => void) | undefined;
   cancelResend?: () => void;
   refusals: number;
+  /** The answer to the latest copy that had one. */
+  lastRefusal?: TercetError;
   /** How many have left. */
   copies: number;
 }
@@ -43,9 +50,10 @@ export class PendingRequests {
     const { clock } = this.#environment;
     const id = (this.#lastId = (this.#lastId % 0x7fffffff) + 1);
     return new Promise((resolve, reject) => {
-      const cancelTimeout = clock.after(limitMs, () =>
-        this.#take(id)?.reject(this.#ports.overdue(request, limitMs, pending.copies > 0)),
-      );
+      const cancelTimeout = clock.after(limitMs, () => {
+        const ownCause = request.op === 'messaging' ? pending.lastRefusal : undefined;
+        this.#take(id)?.reject(ownCause ?? this.#ports.overdue(request, limitMs, pending.copies > 0));
+      });
       const askedMs = clock.monotonicMs();
       const pending: Pending = { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0, copies: 0 };
       this.#pending.set(id, pending);
@@ -62,8 +70,8 @@ export class PendingRequests {
     for (const id of this.#pending.keys()) this.#take(id)?.reject(newError());
   }
 
-  /** Returns the error if the coordinator could not serve the request, which will be sent again. */
-  settle(answer: Answer): TercetError | undefined {
+  /** Returns the refusal if the coordinator could not serve the request, which will be sent again. */
+  settle(answer: Answer): Refusal | undefined {
     const { id } = answer;
     const pending = this.#pending.get(id);
     if (!pending) return undefined;
@@ -81,7 +89,8 @@ export class PendingRequests {
     pending.cancelResend = clock.after(backoffMs(RESEND_BACKOFF, ++pending.refusals, random), () =>
       this.#resend(id, pending),
     );
-    return answer.error;
+    pending.lastRefusal = answer.error;
+    return { request: pending.request, error: answer.error };
   }
 
   #resend(id: number, pending: Pending): void {

@@ -2,6 +2,7 @@
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { type CallHeader, formatHeader, HEADER_NAME, type HeaderSource, readHeader } from '../../model/header.js';
+import { RedirectRefused } from './redirects.js';
 import { reasonFor, Scope, timeoutError } from './scope.js';
 import type { Service } from '../service.js';
 import { branchAttributes, currentTraceparent, traced, unlessCarried } from '../tracing.js';
@@ -26,14 +27,28 @@ export async function call<Tx, T>(
   }
 }
 
+/**
+ * Calls `giveUp` at the deadline of the running code's transaction, if it has one. That holds until its scope ends, so
+ * that a response whose body stalls is given up too.
+ */
+export function atDeadline<Tx>(
+  { context, environment: { clock } }: Service<Tx>,
+  what: () => string,
+  giveUp: (error: TercetError) => void,
+): void {
+  const { scope } = context.frame;
+  if (!scope || scope.membership.deadlineMs === Infinity) return;
+  const { membership } = scope;
+  const leftMs = membership.deadlineMs - clock.monotonicMs();
+  scope.whenEnded(clock.after(leftMs, () => giveUp(timeoutError(membership, what()))));
+}
+
 export function callByFetch<Tx>(
   service: Service<Tx>,
   input: string | URL | Request,
   init?: RequestInit,
 ): Promise<Response> {
-  const { clock } = service.environment;
-  const { scope } = service.context.frame;
-  const membership = scope?.membership;
+  const membership = service.context.frame.scope?.membership;
   return call(service, async (added) => {
     const request = input instanceof Request ? input : undefined;
     const headers = new Headers(init?.headers ?? request?.headers);
@@ -45,18 +60,17 @@ export function callByFetch<Tx>(
 
     const ownSignal = init?.signal ?? request?.signal;
     const deadline = new AbortController();
-    const cancelTimer =
-      membership && membership.deadlineMs < Infinity
-        ? clock.after(membership.deadlineMs - clock.monotonicMs(), () =>
-            deadline.abort(timeoutError(membership, what())),
-          )
-        : undefined;
+    atDeadline(service, what, (error) => deadline.abort(error));
     const signal = ownSignal ? AbortSignal.any([ownSignal, deadline.signal]) : deadline.signal;
     let response: Response;
     try {
-      response = await fetch(input, { ...init, headers, signal });
+      const options = { ...init, headers, signal };
+      response = await (membership ? service.redirects.fetch(input, options) : fetch(input, options));
     } catch (error) {
       if (signal.aborted) throw error;
+      if (error instanceof RedirectRefused) {
+        throw new TercetError('CALL_FAILED', `${what()} failed: ${error.message}`, membership);
+      }
       const cause = (error as Error).cause;
       if (cause !== undefined && !(cause as { input?: unknown }).input) {
         throw new TercetError('CALL_FAILED', `${what()} failed: ${messageOf(cause)}`, { ...membership, cause: error });
@@ -64,9 +78,6 @@ export function callByFetch<Tx>(
       // fetch refused the request itself. Its error can quote the URL whole, so it is not kept.
       const message = `${what()} failed: fetch refused the URL or the options. A URL must be absolute, with no user name or password.`;
       throw new TercetError('CALL_FAILED', message, membership);
-    } finally {
-      // Until then, so that a body which stalls is given up too.
-      if (cancelTimer) scope?.whenEnded(cancelTimer);
     }
     if (response.status < 400) return response;
     throw new TercetError('CALL_FAILED', `${what()} answered ${response.status}.`, { ...membership, response });
