@@ -16,6 +16,7 @@ import * as wire from './generated/tercet/v1/coordinator.js';
 import { type MessagingQuestion, MessageServiceService } from './generated/tercet/v1/messaging.js';
 import { OPERATIONS } from './operations.js';
 import type { ModelReplies, ModelRequests, WireReplies, WireRequests } from './shapes.js';
+import { NO_OPERATION } from './silence.js';
 
 type TransactionOp = TransactionRequest['op'];
 
@@ -33,10 +34,7 @@ export function requestToWire(request: Request): NonNullable<wire.Question['op']
 
 /** Throws `INVALID_ARGUMENT` for what the model's types cannot hold. */
 export function requestFromWire(request: wire.Question['op']): Request {
-  if (!request) {
-    const message = 'The request has no operation that this coordinator knows. Set one, or upgrade the coordinator.';
-    throw new TercetError('INVALID_ARGUMENT', message);
-  }
+  if (!request) throw NO_OPERATION;
   if (request.$case === 'messaging') return callFromWire(request.value.call);
   return namedRequest(request.$case, request.value);
 }

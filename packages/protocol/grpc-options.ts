@@ -3,7 +3,7 @@ import type { ChannelOptions } from '@grpc/grpc-js';
 /** Leaves room above a full frame's payloads for all its other fields. */
 export const MESSAGE_MAX_BYTES = 8 * 1024 * 1024;
 
-const PING_INTERVAL_MS = 2_000;
+export const PING_INTERVAL_MS = 2_000;
 const PING_TIMEOUT_MS = 3_000;
 
 /** The longest that a peer can be silent before it is dropped. */

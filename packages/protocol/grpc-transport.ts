@@ -7,8 +7,9 @@ import { type Credentials, type Proof, prover } from './credentials.js';
 import { decodeCoordinatorFrame, encodeParticipantFrame } from './frames.js';
 import { CoordinatorServiceService } from './generated/tercet/v1/coordinator.js';
 import { abortableClient } from './grpc-client.js';
-import { SILENCE_MAX_MS, unchanged } from './grpc-options.js';
+import { PING_INTERVAL_MS, SILENCE_MAX_MS, unchanged } from './grpc-options.js';
 import { errorFromStatus, unreachable } from './grpc-status.js';
+import { PROBE, PROBE_ID, Silence } from './silence.js';
 
 /** How long a closed stream's last frames have to reach a peer that is slow to take them. */
 const LINGER_MS = 1_000;
@@ -61,6 +62,8 @@ class GrpcChannel implements Channel<ParticipantFrame> {
   /** Undefined once it is to hear nothing more. */
   #receiver: Receiver<CoordinatorFrame> | undefined;
   #timer: NodeJS.Timeout;
+  /** In each direction, from the welcome on. */
+  #silences: { heard: Silence; said: Silence } | undefined;
 
   constructor(address: Address, proof: Proof, receiver: Receiver<CoordinatorFrame>) {
     this.#address = address;
@@ -85,6 +88,7 @@ class GrpcChannel implements Channel<ParticipantFrame> {
 
   send(frame: ParticipantFrame): void {
     if (!this.#receiver || this.#call.writableEnded) return;
+    this.#silences?.said.break();
     try {
       this.#call.write(encodeParticipantFrame(frame));
     } catch (cause) {
@@ -110,13 +114,32 @@ class GrpcChannel implements Channel<ParticipantFrame> {
     } catch (cause) {
       return this.#end(unreachable(this.#address, `it sent a bad frame. ${messageOf(cause)}`));
     }
+    if (frame.welcome && this.#receiver) this.#silences ??= this.#watchSilences();
+    this.#silences?.heard.break();
+    const { answers } = frame;
+    if (answers.some(({ id }) => id === PROBE_ID)) {
+      frame = { ...frame, answers: answers.filter(({ id }) => id !== PROBE_ID) };
+      if (frame.answers.length + frame.work.length === 0) return;
+    }
     this.#receiver?.frame(frame);
+  }
+
+  #watchSilences(): { heard: Silence; said: Silence } {
+    const probeAfter = (silentMs: number): void => void (silentMs === PING_INTERVAL_MS && this.send(PROBE));
+    const heard = new Silence((silentMs) => {
+      if (silentMs < SILENCE_MAX_MS) return probeAfter(silentMs);
+      this.#end(unreachable(this.#address, `it has been silent for ${silentMs} ms`));
+    });
+    // The coordinator listens for silence too.
+    return { heard, said: new Silence(probeAfter) };
   }
 
   #end(cause?: TercetError): void {
     const receiver = this.#receiver;
     this.#receiver = undefined;
     clearTimeout(this.#timer);
+    this.#silences?.heard.stop();
+    this.#silences?.said.stop();
     this.#call.cancel();
     this.#connection.abort();
     receiver?.closed(cause);

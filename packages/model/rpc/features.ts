@@ -13,6 +13,7 @@ interface FeatureUse {
 
 /** The names travel, so they never change. docs/protocol.md lists them. */
 const USES = {
+  probes: { option: 'Leaving a silent stream' },
   signalFrom: {
     option: "A signal step's from",
     isNeededBy: (request) => request.op === 'startSaga' && request.steps.some((step) => 'from' in step),

@@ -1,15 +1,19 @@
 import { type handleUnaryCall, Metadata, type Server, type ServerDuplexStream } from '@grpc/grpc-js';
 import type { Logger } from '../../../kit/environment.js';
 import { messageOf, TercetError } from '../../../kit/errors.js';
-import type { OperationName } from '../../../model/rpc/index.js';
+import { hasFeature, type OperationName } from '../../../model/rpc/index.js';
 import { decodeUnaryRequest, UNARY_METHODS, unaryReplyToWire } from '../../../protocol/envelopes.js';
 import { decodeParticipantFrame, encodeCoordinatorFrame } from '../../../protocol/frames.js';
 import { CoordinatorServiceService } from '../../../protocol/generated/tercet/v1/coordinator.js';
-import { unchanged } from '../../../protocol/grpc-options.js';
+import { SILENCE_MAX_MS, unchanged } from '../../../protocol/grpc-options.js';
 import { statusFromError } from '../../../protocol/grpc-status.js';
 import { OPERATION_NAMES } from '../../../protocol/operations.js';
+import { Silence } from '../../../protocol/silence.js';
 import type { Engine } from '../../engine.js';
 import type { CallerEngine } from '../security/caller.js';
+
+/** Longer than a participant waits, since one that is only busy should keep its work. */
+const PARTICIPANT_SILENCE_MAX_MS = 2 * SILENCE_MAX_MS;
 
 export type ServedEngine = Pick<Engine, 'ready' | 'onReadyChange' | 'handle' | 'accept'>;
 
@@ -74,10 +78,18 @@ function participate(call: ServerDuplexStream<Buffer, Buffer>, engine: CallerEng
     end,
   });
 
+  /** Kept only for a participant that promises to probe, since any other may rightly have nothing to say. */
+  let silence: Silence | undefined;
+  function endIfSilent(silentMs: number): void {
+    if (silentMs < PARTICIPANT_SILENCE_MAX_MS) return;
+    fail(new TercetError('UNAVAILABLE', `The stream sent nothing for ${silentMs} ms, so the coordinator ended it.`));
+  }
+
   let engineKnows = false;
   function closed(): void {
     if (engineKnows) return;
     engineKnows = true;
+    silence?.stop();
     stream.closed();
     end();
   }
@@ -86,7 +98,10 @@ function participate(call: ServerDuplexStream<Buffer, Buffer>, engine: CallerEng
   call.on('data', (bytes: Buffer) => {
     if (!isOpen()) return;
     try {
-      stream.frame(decodeParticipantFrame(bytes));
+      const frame = decodeParticipantFrame(bytes);
+      if (frame.hello && hasFeature(frame.hello, 'probes')) silence ??= new Silence(endIfSilent);
+      silence?.break();
+      stream.frame(frame);
     } catch (error) {
       fail(error);
     }
