@@ -8,6 +8,8 @@ export class Line {
   /** What its welcome said. */
   logId: string | undefined;
   open = true;
+  /** Nothing is sent on it, as behind a proxy whose coordinator has frozen. */
+  muted = false;
   /** Outcomes of work that this stream never brought. */
   readonly strays: Outcome[] = [];
   readonly #awaited = new Map<number, (outcome: Outcome | undefined) => void>();

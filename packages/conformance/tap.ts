@@ -4,6 +4,7 @@ import type { Peer } from '../coordinator/intake/session.js';
 import type { ServedEngine } from '../coordinator/servers/grpc/coordinator-service.js';
 import { TercetError } from '../kit/errors.js';
 import type { Answer, ReplyTo, Request } from '../model/rpc/index.js';
+import { NO_OPERATION } from '../protocol/silence.js';
 import { Line } from './line.js';
 
 /** The same in every run, since a service refuses a coordinator whose log has changed. The vectors have it too. */
@@ -105,6 +106,7 @@ export class Tap implements ServedEngine {
     const welcomed = new Promise<void>((resolve) => (welcome = resolve));
     const session = this.engine.accept({
       send: (frame) => {
+        if (line.muted) return;
         peer.send(
           frame.welcome ? { ...frame, welcome: { ...frame.welcome, logId: (line.logId = this.logId) } } : frame,
         );
@@ -127,10 +129,10 @@ export class Tap implements ServedEngine {
         session.frame({ hello, requests: [], outcomes: outcomes.filter(({ workId }) => workId < FIRST_WORK_ID) });
         for (const outcome of outcomes) if (outcome.workId >= FIRST_WORK_ID) line.receive(outcome);
         for (const { id, request } of requests) {
-          if (request instanceof TercetError) this.#note(request);
+          if (request instanceof TercetError && request !== NO_OPERATION) this.#note(request);
           void answer(id, request)
             .catch((error: TercetError) => ({ id, error }))
-            .then((reply) => peer.send({ answers: [reply], work: [] }));
+            .then((reply) => line.muted || peer.send({ answers: [reply], work: [] }));
         }
       },
       closed: () => {
