@@ -24,7 +24,8 @@ def post(url: str, body: bytes, headers: dict[str, str]) -> bytes:
 
 def record(tx: Tx, phase: str, url: str, value: object) -> bytes:
     tx.execute(native("INSERT INTO effect (url, phase) VALUES (?, ?)"), (url, phase))
-    return post(f"{url}/{phase}", codec.encode(value), {})
+    told = {"id": tx.branch_id, "decision": tx.decision} if value == "branch" else value
+    return post(f"{url}/{phase}", codec.encode(told), {})
 
 
 def phase_two(phase: str) -> Callable[..., object]:
@@ -61,6 +62,20 @@ def run_step(step: dict[str, Any]) -> object:
     raise RuntimeError("The step threw.")
 
 
+def act_on_hold(request: dict[str, Any]) -> list[object]:
+    key = request["key"]
+    match request["do"]:
+        case "prepare":
+            return tercet.prepare(lambda: run_steps(request["steps"]), key=key, hold=request["holdMs"] / 1000).result
+        case "extend":
+            return [tercet.extend(key=key, hold=request["holdMs"] / 1000)]
+        case "confirm":
+            tercet.confirm(key=key, value=request.get("value"))
+        case "cancel":
+            tercet.cancel(key=key, reason=request.get("reason"))
+    return []
+
+
 class Routes(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         try:
@@ -80,6 +95,8 @@ class Routes(BaseHTTPRequestHandler):
         if self.path == "/transaction":
             timeout = request["timeoutMs"] / 1000
             return tercet.transaction(lambda: run_steps(request["steps"]), key=request.get("key"), timeout=timeout)
+        if self.path == "/hold":
+            return act_on_hold(request)
         return [phase for (phase,) in run("SELECT phase FROM effect WHERE url = ?", request["url"])]
 
     def log_message(self, *_: object) -> None:

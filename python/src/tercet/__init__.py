@@ -3,8 +3,21 @@
 from ._codec import ValueClass
 from ._connection import Tls
 from ._database import Database
-from ._errors import PermanentError, Reason, TercetError
+from ._errors import Canceller, PermanentError, Reason, TercetError
+from ._holds import Prepared
 from ._local import Result, Tx
 from ._tercet import Tercet
 
-__all__ = ["Database", "PermanentError", "Reason", "Result", "Tercet", "TercetError", "Tls", "Tx", "ValueClass"]
+__all__ = [
+    "Canceller",
+    "Database",
+    "PermanentError",
+    "Prepared",
+    "Reason",
+    "Result",
+    "Tercet",
+    "TercetError",
+    "Tls",
+    "Tx",
+    "ValueClass",
+]

@@ -5,17 +5,20 @@ from collections.abc import Collection
 
 from ._errors import TercetError, invalid
 from ._participant import Action
+from .v1 import coordinator_pb2 as pb
 
-MAX_SECONDS = 24 * 24 * 3600
+DAY_SECONDS = 24 * 3600
+HOLD_MAX_DAYS = 366
+REASON_MAX_CHARS = 500
 KEY_MAX_BYTES = 255
 NAME_MAX_CHARS = 100
 
 
-def check_seconds(name: str, seconds: float) -> float:
+def check_seconds(name: str, seconds: float, max_days: int = 24) -> float:
     if not isinstance(seconds, int | float) or not seconds > 0:
         raise invalid(f"{name} is a number of seconds, above 0.")
-    if seconds > MAX_SECONDS:
-        raise TercetError("LIMIT_EXCEEDED", f"{name} is in seconds, and at most 24 days.")
+    if seconds > max_days * DAY_SECONDS:
+        raise TercetError("LIMIT_EXCEEDED", f"{name} is in seconds, and at most {max_days} days.")
     return seconds
 
 
@@ -27,6 +30,27 @@ def check_key(name: str, key: str | None) -> str | None:
     if len(key.encode()) > KEY_MAX_BYTES:
         raise TercetError("LIMIT_EXCEEDED", f"{name} has over {KEY_MAX_BYTES} bytes. Use a hash of it.")
     return key
+
+
+def check_hold(seconds: float) -> int:
+    """Gives it in milliseconds."""
+    return max(1, round(check_seconds("hold", seconds, HOLD_MAX_DAYS) * 1000))
+
+
+def check_ref(what: str, transaction_id: str | None, key: str | None) -> pb.Ref:
+    if (transaction_id is None) == (key is None):
+        raise invalid(f"{what} takes either a transaction's id or a key.")
+    return pb.Ref(transaction_id=check_key("transaction_id", transaction_id), key=check_key("key", key))
+
+
+def check_reason(reason: str | None) -> str | None:
+    if reason is None:
+        return None
+    if not isinstance(reason, str) or not reason.strip() or reason.encode(errors="replace").decode() != reason:
+        raise invalid("reason is a str of valid Unicode, and not blank.")
+    if len(reason.encode("utf-16-be")) > 2 * REASON_MAX_CHARS:
+        raise TercetError("LIMIT_EXCEEDED", f"reason has over {REASON_MAX_CHARS} characters. Use a shorter one.")
+    return reason
 
 
 def check_action(action: Action, taken: Collection[str]) -> None:

@@ -1,6 +1,7 @@
 """Payloads: the byte 1, then JSON in which an object with the key "$" is a tagged value."""
 
 import base64
+import copy
 import hashlib
 import json
 import math
@@ -38,10 +39,17 @@ class ValueClass(Generic[T]):
 class Codec:
     def __init__(self, classes: Iterable[ValueClass[Any]] = ()) -> None:
         known = [ValueClass("Decimal", Decimal, str, Decimal), *classes]
+        self._reads_undefined = False
         self._by_name = {one.name: one for one in known}
         self._by_type = {one.type: one for one in known}
         if not len(known) == len(self._by_name) == len(self._by_type):
             raise invalid("Each of classes needs a name and a type of its own. Decimal is there already.")
+
+    def for_other_services(self) -> "Codec":
+        """Reads JavaScript's undefined as None. A confirm cannot refuse a value that another service wrote."""
+        lenient = copy.copy(self)
+        lenient._reads_undefined = True
+        return lenient
 
     def encode(self, value: object, *, canonical: bool = False) -> bytes:
         """Only a payload that is not canonical keeps a dict's order, and 1.0 apart from 1."""
@@ -110,6 +118,8 @@ class Codec:
                 return self._by_name[name].decode(read(value))
             case {"$": str(tag), "v": str(text)}:
                 return _read_scalar(tag, text)
+            case {"$": "undefined"} if self._reads_undefined:
+                return None
             case {"$": _}:
                 _refuse("this tag")
         return {key: read(value) for key, value in node.items()}

@@ -74,14 +74,19 @@ class Connection:
             if not self.log_id:
                 raise self._problem
 
-    def ask(self, question: pb.Question, waits_ms: int = 0, patience: float | None = None) -> pb.Answer:
-        """After UNAVAILABLE, the request may or may not have had its effect."""
+    def ask(
+        self, question: pb.Question, waits_ms: int = 0, patience: float | None = None, feature: str | None = None
+    ) -> pb.Answer:
+        """After UNAVAILABLE, the request may or may not have had its effect. Each copy needs the `feature`."""
         deadline = time.monotonic() + (patience or self._patience) + waits_ms / 1000
         copies = 0
         for failures in itertools.count():
             with self._changed:
                 self._changed.wait_for(lambda: self._stream or self._closed.is_set(), deadline - time.monotonic())
                 stream = self._stream
+            if stream and feature and feature not in stream.features:
+                message = f"This needs a newer coordinator, which has the feature {feature}. Upgrade every one first."
+                raise TercetError("UNAVAILABLE" if copies else "INVALID_ARGUMENT", message)
             answer = None
             copies += stream is not None
             with suppress(futures.TimeoutError):

@@ -4,6 +4,14 @@ from .v1 import coordinator_pb2 as pb
 
 
 @dataclass(frozen=True)
+class Canceller:
+    """Who asked for a cancel. `kind` is "service" or "operator"."""
+
+    kind: str
+    name: str
+
+
+@dataclass(frozen=True)
 class Reason:
     """Why a transaction was cancelled. `kind` is "error", "timeout" or "operator"."""
 
@@ -11,6 +19,7 @@ class Reason:
     service: str
     action: str | None
     message: str
+    by: Canceller | None = None
 
 
 class TercetError(Exception):
@@ -34,7 +43,8 @@ KINDS = {"error": pb.REASON_KIND_ERROR, "timeout": pb.REASON_KIND_TIMEOUT, "oper
 
 def read_reason(reason: pb.Reason) -> Reason:
     kind = next((name for name, number in KINDS.items() if number == reason.kind), "error")
-    return Reason(kind, reason.service, reason.action or None, reason.message)
+    by = Canceller("service" if reason.by.kind == pb.CANCELLER_KIND_SERVICE else "operator", reason.by.name)
+    return Reason(kind, reason.service, reason.action or None, reason.message, by if reason.HasField("by") else None)
 
 
 def write_reason(reason: Reason) -> pb.Reason:
@@ -48,7 +58,8 @@ def read_error(error: pb.Error) -> TercetError:
 
 def cancelled(state: pb.TransactionState) -> TercetError:
     reason = read_reason(state.reason)
-    message = f"Transaction {state.transaction_id} was cancelled ({reason.kind} in {reason.service}): {reason.message}"
+    origin = f"by the {reason.by.kind} {reason.by.name}" if reason.by else f"{reason.kind} in {reason.service}"
+    message = f"Transaction {state.transaction_id} was cancelled ({origin}): {reason.message}"
     return TercetError("TRANSACTION_CANCELLED", message, state.transaction_id, reason)
 
 

@@ -17,6 +17,7 @@ from .v1 import coordinator_pb2 as pb
 
 SHORT_WAIT_MS = 2_000
 LONG_WAIT_MS = 10_000
+UNSEALED = (pb.TRANSACTION_STATUS_TRYING,)
 UNDECIDED = (pb.TRANSACTION_STATUS_TRYING, pb.TRANSACTION_STATUS_PREPARED)
 
 
@@ -24,7 +25,11 @@ class Lifecycles:
     def __init__(self, service: str, connection: Connection, codec: Codec, context: Context) -> None:
         self._service, self._connection, self._codec, self._context = service, connection, codec, context
 
-    def transaction(self, body: Callable[[], object], begin: pb.BeginRequest) -> Any:
+    def transaction(
+        self, body: Callable[[], object], begin: pb.BeginRequest, hold_ms: int | None = None
+    ) -> tuple[pb.TransactionState, Any]:
+        """Gives the state and the result. With `hold_ms` it stops at prepared."""
+        until, awaited = (pb.MILESTONE_SEALED, UNSEALED) if hold_ms else (pb.MILESTONE_DECIDED, UNDECIDED)
         retry_until = time.monotonic() + begin.timeout_ms / 1000
         while True:
             begin.transaction_id = f"{time.time_ns() // 1_000_000:012x}{secrets.token_hex(12)}"
@@ -32,12 +37,12 @@ class Lifecycles:
             if state.transaction_id == begin.transaction_id:
                 if state.HasField("reason"):
                     raise cancelled(state)
-                return self._run(body, Scope(state.transaction_id, ""), keyed=begin.HasField("key"))
+                return self._run(body, Scope(state.transaction_id, ""), hold_ms, keyed=begin.HasField("key"))
             with _outcome_unknown(state.transaction_id):
-                while state.status in UNDECIDED:
-                    state = self._await(state, pb.MILESTONE_DECIDED, LONG_WAIT_MS)
+                while state.status in awaited:
+                    state = self._await(state, until, LONG_WAIT_MS)
                 if not state.HasField("reason"):
-                    return self._codec.decode(state.result)
+                    return state, self._codec.decode(state.result)
             if not begin.retry_cancelled or time.monotonic() >= retry_until:
                 raise cancelled(state)
             self._await(state, pb.MILESTONE_SETTLED, SHORT_WAIT_MS)
@@ -103,7 +108,9 @@ class Lifecycles:
         with suppress(TercetError):
             self._cancel(scope, error)
 
-    def _run(self, body: Callable[[], object], scope: Scope, *, keyed: bool) -> object:
+    def _run(
+        self, body: Callable[[], object], scope: Scope, hold_ms: int | None, *, keyed: bool
+    ) -> tuple[pb.TransactionState, object]:
         try:
             with self._context.enter(scope):
                 result = finished(body())
@@ -111,20 +118,20 @@ class Lifecycles:
         except BaseException as error:
             self._give_up(scope, error)
             raise
-        self._commit(scope, stored)
-        return result
+        return self._commit(scope, stored, hold_ms), result
 
-    def _commit(self, scope: Scope, result: bytes | None) -> None:
+    def _commit(self, scope: Scope, result: bytes | None, hold_ms: int | None) -> pb.TransactionState:
         commit = pb.CommitRequest(
             transaction_id=scope.transaction_id,
             service=self._service,
             used=pb.Usage(**asdict(scope.usage)),
             result=result,
+            hold_ms=hold_ms,
             report_wait_ms=SHORT_WAIT_MS,
             wait_ms=SHORT_WAIT_MS,
         )
         try:
-            self._connection.ask(pb.Question(commit=commit), 2 * SHORT_WAIT_MS)
+            return self._connection.ask(pb.Question(commit=commit), 2 * SHORT_WAIT_MS).commit.state
         except TercetError as error:
             if error.code != "TRANSACTION_CANCELLED":
                 with _outcome_unknown(scope.transaction_id):
@@ -173,5 +180,10 @@ def _outcome_unknown(transaction_id: str) -> Iterator[None]:
     try:
         yield
     except TercetError as error:
-        message = f"The outcome of transaction {transaction_id} is unknown. Repeat it with its key, or ask status()."
-        raise TercetError("OUTCOME_UNKNOWN", message, transaction_id) from error
+        raise unknown_outcome(transaction_id) from error
+
+
+def unknown_outcome(transaction_id: str | None) -> TercetError:
+    subject = f"transaction {transaction_id}" if transaction_id else "the transaction"
+    message = f"The outcome of {subject} is unknown. Repeat it with its key, or ask status()."
+    return TercetError("OUTCOME_UNKNOWN", message, transaction_id)

@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -119,11 +119,26 @@ class LocalTransaction:
 class Tx:
     """What a handler gets first: its local transaction, which Tercet commits."""
 
-    def __init__(self, local: LocalTransaction, transaction_id: str, result: Any = None) -> None:
+    def __init__(
+        self,
+        local: LocalTransaction,
+        transaction_id: str,
+        position: str = "",
+        result: Any = None,
+        read_decision: Callable[[], Any] = lambda: None,
+    ) -> None:
         self._local: LocalTransaction | None = local
         self.transaction_id = transaction_id
         self.result = result
         """In a confirm or a cancel, what the try returned."""
+        self.branch_id = f"{transaction_id}-{position}"
+        """The same in this branch's try, confirm and cancel, and different for any other."""
+        self._read_decision = read_decision
+
+    @property
+    def decision(self) -> Any:
+        """In a confirm, the value that the transaction was confirmed with, and otherwise None."""
+        return self._read_decision()
 
     def execute(self, sql: str, parameters: Parameters = ()) -> Result:
         """Runs one statement that reads or writes rows, with the driver's own placeholders.

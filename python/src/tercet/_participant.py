@@ -52,6 +52,7 @@ class Participant:
             database=self.identity,
             payload=payload,
             digest=self._codec.digest(arguments),
+            takes_value=True,
         )
         state = self._connection.ask(pb.Question(register=request)).register.state
         trying = state.status == pb.TRANSACTION_STATUS_TRYING
@@ -59,7 +60,7 @@ class Participant:
         def run_body(local: LocalTransaction) -> bytes:
             inner = Scope(transaction_id, position, scope, local)
             with self._context.enter(inner):
-                result = self._handle(action.body, Tx(local, transaction_id), payload)
+                result = self._handle(action.body, Tx(local, transaction_id, position), payload)
             used = {"used": asdict(inner.usage)} if inner.usage != Usage() else {}
             return self._codec.encode({"result": result, **used})
 
@@ -81,30 +82,41 @@ class Participant:
         """Call it in a thread of its own."""
         self._context.in_phase_two.set(True)
         try:
-            self._settle(work)
+            value_unread = self._settle(work)
         except BaseException as error:
             message = "Phase two of %r failed in transaction %s, and will be retried."
             log.warning(message, work.action, work.transaction_id, exc_info=error)
             failed = pb.Outcome.Failed(message=message_of(error), permanent=isinstance(error, PermanentError))
             return pb.Outcome(work_id=work.work_id, failed=failed)
-        return pb.Outcome(work_id=work.work_id, done=pb.Outcome.Done())
+        return pb.Outcome(work_id=work.work_id, done=pb.Outcome.Done(value_unread=value_unread))
 
-    def _settle(self, work: pb.Work) -> None:
+    def _settle(self, work: pb.Work) -> bool:
+        """Says whether it is known to have left the decision's value unread. A repeat runs nothing, and cannot tell."""
         action = self.actions.get(work.action)
         if action is None or work.phase not in (pb.PHASE_CONFIRM, pb.PHASE_CANCEL):
             raise invalid(f"{self._service} cannot run phase {work.phase} of {work.action!r}.")
         confirming = work.phase == pb.PHASE_CONFIRM
+        unread = False
+
+        def read_decision() -> Any:
+            nonlocal unread
+            unread = False
+            return self._codec.for_other_services().decode(work.value) if work.HasField("value") else None
 
         def behind_barrier(local: LocalTransaction) -> None:
             def run_handler(record: bytes) -> None:
+                nonlocal unread
+                unread = work.HasField("value")
                 if handler := action.confirm if confirming else action.cancel:
-                    self._handle(handler, Tx(local, work.transaction_id, self._read_record(record)[0]), work.payload)
+                    tx = Tx(local, work.transaction_id, work.position, self._read_record(record)[0], read_decision)
+                    self._handle(handler, tx, work.payload)
 
             barrier = Barrier(local, self._connection.log_id, work.transaction_id, work.position)
             (barrier.confirm if confirming else barrier.cancel)(run_handler)
 
         late = TercetError("UNAVAILABLE", f"It took over {work.timeout_ms} ms, and was rolled back.")
         self.pool.transact(behind_barrier, work.timeout_ms / 1000, late)
+        return unread
 
     def _handle(self, handler: Handler, tx: Tx, payload: bytes) -> object:
         try:

@@ -21,6 +21,8 @@ FINAL_STATUSES = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DE
 
 class Stream:
     def __init__(self, address: str, channel: grpc.Channel, metadata: tuple[tuple[str, str], ...]) -> None:
+        self.features: list[str] = []
+        """The coordinator's, once it has sent its Welcome."""
         self._address = address
         self._channel = channel
         self._outgoing: queue.SimpleQueue[pb.ParticipateRequest | None] = queue.SimpleQueue()
@@ -58,6 +60,7 @@ class Stream:
             for frame in self._call:
                 if frame.HasField("welcome"):
                     unwelcome.cancel()
+                    self.features = list(frame.welcome.features)
                     on_welcome(frame.welcome.log_id)
                 for answer in frame.answers:
                     if waiting := self._unanswered.pop(answer.id, None):

@@ -5,14 +5,16 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
-from ._checks import check_action, check_key, check_seconds
+from ._checks import check_action, check_hold, check_key, check_reason, check_ref, check_seconds
 from ._codec import Codec, ValueClass
 from ._connection import Connection, TlsSource, Token
 from ._database import Database, Pool
 from ._errors import TercetError, invalid
 from ._header import NAME, Header, Headers, find_header
+from ._holds import Holds, Prepared, expiry_of
 from ._lifecycles import Lifecycles
 from ._local import Tx
 from ._participant import Action, Participant
@@ -53,6 +55,7 @@ class Tercet:
         parts = (self._connection, self._codec, self._context)
         self._participant = Participant(service, Pool(db), *parts) if db else None
         self._lifecycles = Lifecycles(service, *parts)
+        self._holds = Holds(service, self._connection, self._codec)
         self._service = Service(service, self._connection, self._participant)
 
     def start(self) -> None:
@@ -130,17 +133,59 @@ class Tercet:
                 if key is not None:
                     raise invalid("A transaction inside another is a part of that one, so it cannot have a key.")
                 return finished(body())
-        if key is None and (fingerprint is not None or retry_cancelled):
-            raise invalid("fingerprint and retry_cancelled need a key.")
-        begin = pb.BeginRequest(
-            service=self._name,
-            timeout_ms=max(1, round(check_seconds("timeout", timeout) * 1000)),
-            key=check_key("key", key),
-            fingerprint=None if fingerprint is None else self._codec.digest(fingerprint),
-            retry_cancelled=retry_cancelled,
-        )
+        begin = self._begin_request(key, fingerprint, retry_cancelled, timeout)
         with self._service.admit():
-            return cast(T, self._lifecycles.transaction(body, begin))
+            return cast(T, self._lifecycles.transaction(body, begin)[1])
+
+    def prepare(
+        self,
+        body: Callable[[], T],
+        *,
+        hold: float,
+        key: str | None = None,
+        fingerprint: object = None,
+        retry_cancelled: bool = False,
+        timeout: float = 60.0,
+    ) -> Prepared[T]:
+        """Reserves now, and leaves the decision to `confirm` or `cancel`. After `hold` seconds it is cancelled.
+
+        Keys and errors are as for `transaction`. A repeat of the key does not change the hold.
+        """
+        self._context.refuse_in_phase_two("prepare()")
+        if scope := self._context.scope:
+            with scope.step():
+                raise invalid("prepare() cannot run inside another transaction, which makes the one decision.")
+        hold_ms, begin = check_hold(hold), self._begin_request(key, fingerprint, retry_cancelled, timeout)
+        if key is not None:
+            # A prepare and a transaction end differently, so one is never a repeat of the other.
+            begin.fingerprint = f"prepare {begin.fingerprint}"
+        with self._service.admit():
+            state, result = self._lifecycles.transaction(body, begin, hold_ms)
+        return Prepared(state.transaction_id, result, expiry_of(state))
+
+    def confirm(self, transaction_id: str | None = None, *, key: str | None = None, value: object = None) -> None:
+        """Confirms a prepared transaction. Each confirm reads `value` as `tx.decision`, and cannot refuse it.
+
+        Raises TRANSACTION_CANCELLED if that came first, and CONFLICT if it was confirmed with another value, or none.
+        """
+        ref = check_ref("confirm", transaction_id, key)
+        with self._service.admit():
+            self._holds.confirm(ref, value)
+
+    def cancel(self, transaction_id: str | None = None, *, key: str | None = None, reason: str | None = None) -> None:
+        """Cancels an undecided transaction of this service. Raises CONFLICT if it is confirmed."""
+        ref = check_ref("cancel", transaction_id, key)
+        with self._service.admit():
+            self._holds.cancel(ref, check_reason(reason))
+
+    def extend(self, transaction_id: str | None = None, *, key: str | None = None, hold: float) -> datetime:
+        """Makes the hold end `hold` seconds from now, unless it ends later already, and gives its end.
+
+        Raises TRANSACTION_CANCELLED if the hold has ended or was cancelled, and CONFLICT if it is confirmed.
+        """
+        ref = check_ref("extend", transaction_id, key)
+        with self._service.admit():
+            return self._holds.extend(ref, check_hold(hold))
 
     @contextmanager
     def call(self) -> Iterator[dict[str, str]]:
@@ -178,9 +223,15 @@ class Tercet:
 
     def status(self, transaction_id: str | None = None, *, key: str | None = None) -> str | None:
         """Such as "confirming" or "cancelled". None if the log has no such transaction."""
-        if (transaction_id is None) == (key is None):
-            raise invalid("status takes either a transaction's id or a key.")
-        ref = pb.Ref(transaction_id=check_key("transaction_id", transaction_id), key=check_key("key", key))
+        state = self._find(check_ref("status", transaction_id, key))
+        return pb.TransactionStatus.Name(state.status).removeprefix("TRANSACTION_STATUS_").lower() if state else None
+
+    def expires_at(self, transaction_id: str | None = None, *, key: str | None = None) -> datetime | None:
+        """The end of its hold, by the log's clock. None if it has none, or if the log has no such transaction."""
+        state = self._find(check_ref("expires_at", transaction_id, key))
+        return expiry_of(state) if state else None
+
+    def _find(self, ref: pb.Ref) -> pb.TransactionState | None:
         try:
             with self._service.admit():
                 answer = self._connection.ask(pb.Question(status=pb.StatusRequest(ref=ref, service=self._name)))
@@ -188,4 +239,17 @@ class Tercet:
             if error.code == "NOT_FOUND":
                 return None
             raise
-        return pb.TransactionStatus.Name(answer.status.state.status).removeprefix("TRANSACTION_STATUS_").lower()
+        return answer.status.state
+
+    def _begin_request(
+        self, key: str | None, fingerprint: object, retry_cancelled: bool, timeout: float
+    ) -> pb.BeginRequest:
+        if key is None and (fingerprint is not None or retry_cancelled):
+            raise invalid("fingerprint and retry_cancelled need a key.")
+        return pb.BeginRequest(
+            service=self._name,
+            timeout_ms=max(1, round(check_seconds("timeout", timeout) * 1000)),
+            key=check_key("key", key),
+            fingerprint=None if fingerprint is None else self._codec.digest(fingerprint),
+            retry_cancelled=retry_cancelled,
+        )
