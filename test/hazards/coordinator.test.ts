@@ -127,16 +127,16 @@ describeEngines('the coordinator', (engine) => {
       times(1_000, (index) => awaitingConfirm(longAgoMs + index)),
     );
     const stock = new Participant(coordinator, { capacity: 64, answers: 'hold' });
-    await until(() => stock.held.size === 64, 'the stream to fill');
+    await until(() => stock.held.size === 52, 'the backlog to take its four fifths');
 
     const fresh = await caller.committed();
-    await until(() => stock.transactionIds.includes(fresh) || stock.answer(), 'the fresh confirm');
-    expect(stock.transactionIds.indexOf(fresh)).toBeLessThan(500);
+    await until(() => stock.transactionIds.includes(fresh), 'the fresh confirm');
+    expect(stock.transactionIds.indexOf(fresh)).toBe(52);
 
     stock.answers = 'done';
     stock.answer();
     await until(async () => (await log.list({ status: 'confirming', limit: 1 })).length === 0, 'the backlog to end');
-    expect([new Set(stock.transactionIds).size, stock.mostHeld]).toEqual([1_001, 64]);
+    expect([new Set(stock.transactionIds).size, stock.mostHeld]).toEqual([1_001, 53]);
   });
 
   test.each([-10, 10])('nodes whose clocks are %i minutes out time nothing out early or late', async (minutes) => {

@@ -1,20 +1,48 @@
-import type { Log, QueuedWork, ScanOrder } from '../store/port.js';
+import { takeTurns } from '../../kit/fair-share.js';
+import type { Log, ScanOrder } from '../store/port.js';
 import type { EngineContext } from '../common/context.js';
 import { ObservedJob, pollDelayMs } from '../common/jobs.js';
-import type { ParticipantSlot, ParticipantSlots } from './participant-slot.js';
+import { awaitedQueueOf, type Lane } from './lanes.js';
+import type { Offer, ParticipantSlot, ParticipantSlots } from './participant-slot.js';
 import type { Recovery } from './recovery.js';
+import { Tally } from './stream-shares.js';
 
-/** With every stream full a pass makes no query, so it can watch closely for room. */
-const FULL_POLL_MS = 20;
+/** While callers are being served, one pass takes no more of the backlogs than this, since they share its write. */
+const BACKLOG_SLICE = 32;
+const CALLERS_GONE_MS = 1_000;
 
-/** Finds work in the log's queues for the streams here: retries, backlogs, and what other coordinators decided. */
+type QueueLook = Parameters<Log['findQueued']>[0][number];
+
+/** One lane of one queue, and the streams that have room for it. */
+interface Wanted {
+  readonly offer: Offer;
+  readonly lane: Lane;
+  readonly slots: readonly ParticipantSlot[];
+  readonly look: QueueLook;
+}
+
+/**
+ * Finds work in the log's queues for the streams here: retries, backlogs, and what other coordinators decided. A
+ * *sweep* looks in every queue. Between sweeps, it looks only in a queue with a backlog, and only when one of its places has come
+ * free, so that a backlog that cannot move costs nothing.
+ */
 export class Claimer {
   readonly job: ObservedJob;
   readonly #context: EngineContext;
   readonly #log: Log;
   readonly #slots: ParticipantSlots;
   readonly #recovery: Recovery;
+  /** The queues that may hold work that is due, each with the number of the last pass that had a sign of it. */
+  readonly #backlogs = new Map<string, number>();
+  /** Those of them that the next pass looks in, even if it is no sweep. */
+  readonly #woken = new Set<string>();
+  #claiming: ReadonlySet<string> = new Set();
+  /** How much of what it loaded has been sent. */
+  #claimed = 0;
+  #passes = 0;
   #hintedMs = -Infinity;
+  #callerServedMs = -Infinity;
+  #sweepAtMs = -Infinity;
   #order: ScanOrder = 'oldest';
 
   constructor(context: EngineContext, log: Log, slots: ParticipantSlots, recovery: Recovery) {
@@ -27,54 +55,168 @@ export class Claimer {
 
   /** Work is likely soon, so poll quickly for a while. Without the hint it is found all the same, only later. */
   hint(): void {
-    this.#hintedMs = this.#context.environment.clock.monotonicMs();
-    this.job.runWithin(pollDelayMs(0, this.#context.settings.recoveryIntervalMs));
+    this.#hintedMs = this.#monotonicMs;
+    this.#sweepWithin(this.#soonMs);
   }
 
   expectAt(dueMs: number): void {
     const inMs = dueMs - this.#context.nowMs();
-    if (inMs > 0) this.job.runWithin(inMs + 1);
+    if (inMs > 0) this.#sweepWithin(inMs + 1);
     else this.hint();
   }
 
-  async #pass(): Promise<number> {
-    const { recoveryBatch, recoveryIntervalMs } = this.#context.settings;
-    const room = new Map<string, number>();
-    let totalRoom = 0;
-    let anyFull = false;
-    for (const slot of this.#slots) {
-      const share = backlogShare(slot);
-      anyFull ||= share === 0 && slot.running.size > 0;
-      if (share === 0) continue;
-      totalRoom += share;
-      for (const queue of slot.queues.values()) room.set(queue, (room.get(queue) ?? 0) + share);
-    }
-
-    if (room.size > 0) {
-      const queues = [...room].map(([queue, limit]) => ({ queue, limit: Math.min(limit, recoveryBatch) }));
-      this.#order = this.#order === 'oldest' ? 'newest' : 'oldest';
-      const found = await this.#log.findQueued(queues, this.#context.nowMs(), this.#order);
-      // Loading a transaction is what leases its due work.
-      const loaded = await this.#recovery.refreshAll(takeTurns(found).slice(0, Math.min(totalRoom, recoveryBatch)));
-      if (loaded > 0) this.#hintedMs = this.#context.environment.clock.monotonicMs();
-    }
-    const delayMs = pollDelayMs(this.#context.environment.clock.monotonicMs() - this.#hintedMs, recoveryIntervalMs);
-    return anyFull && room.size === 0 ? Math.min(delayMs, FULL_POLL_MS) : delayMs;
+  /** Work that is due was left in this queue. */
+  leftIn(queue: string): void {
+    const isNews = !this.#backlogs.has(queue);
+    this.#backlogs.set(queue, this.#passes);
+    if (isNews) this.wake([queue]);
   }
-}
 
-/** Leaves a quarter of a stream for fresh work, but never shuts the queues out altogether. */
-function backlogShare({ free, capacity }: ParticipantSlot): number {
-  return Math.max(free - Math.floor(capacity / 4), Math.min(free, 1), 0);
-}
+  /** There may be room again for the work in these queues. */
+  wake(queues: Iterable<string>): void {
+    for (const queue of queues) {
+      if (!this.#backlogs.has(queue)) continue;
+      this.#woken.add(queue);
+      this.job.runWithin(this.#soonMs);
+    }
+  }
 
-/** The first of every queue, then the second of every queue, so that a long one does not crowd out the rest. */
-function takeTurns(found: readonly QueuedWork[]): string[] {
-  const seen = new Map<string, number>();
-  const ranked = found.map(({ queue, transactionId }) => {
-    const rank = (seen.get(queue) ?? 0) + 1;
-    seen.set(queue, rank);
-    return { rank, transactionId };
-  });
-  return [...new Set(ranked.sort((a, b) => a.rank - b.rank).map(({ transactionId }) => transactionId))];
+  sent(transactionId: string, lane: Lane): void {
+    if (lane === 'awaited') this.#callerServedMs = this.#monotonicMs;
+    if (this.isClaiming(transactionId)) this.#claimed++;
+  }
+
+  hasBacklog(queue: string): boolean {
+    return this.#backlogs.has(queue);
+  }
+
+  /** Whether the transaction is being loaded because its turn in a queue has come. */
+  isClaiming(transactionId: string): boolean {
+    return this.#claiming.has(transactionId);
+  }
+
+  get #monotonicMs(): number {
+    return this.#context.environment.clock.monotonicMs();
+  }
+
+  get #soonMs(): number {
+    return pollDelayMs(0, this.#context.settings.recoveryIntervalMs);
+  }
+
+  #sweepWithin(delayMs: number): void {
+    this.#sweepAtMs = Math.min(this.#sweepAtMs, this.#monotonicMs + delayMs);
+    this.job.runWithin(delayMs);
+  }
+
+  async #pass(): Promise<number> {
+    const { recoveryIntervalMs } = this.#context.settings;
+    // A timer may fire a little early.
+    const isSweep = this.#monotonicMs + 1 >= this.#sweepAtMs;
+    if (isSweep) this.#sweepAtMs = Infinity;
+    this.#passes++;
+    try {
+      const wanted = this.#wanted(isSweep);
+      if (wanted.length > 0) await this.#claim(wanted);
+    } finally {
+      this.#claiming = new Set();
+      if (isSweep) this.#sweepWithin(pollDelayMs(this.#monotonicMs - this.#hintedMs, recoveryIntervalMs));
+    }
+    return Math.max(this.#sweepAtMs - this.#monotonicMs, 0);
+  }
+
+  #wanted(isSweep: boolean): Wanted[] {
+    const offered = new Map<string, { offer: Offer; slots: ParticipantSlot[] }>();
+    for (const slot of this.#slots) {
+      for (const offer of slot.offers.values()) {
+        if (!isSweep && !this.#woken.has(offer.queue)) continue;
+        if (!offered.get(offer.queue)?.slots.push(slot)) offered.set(offer.queue, { offer, slots: [slot] });
+      }
+    }
+    this.#woken.clear();
+    if (isSweep) for (const queue of this.#backlogs.keys()) if (!offered.has(queue)) this.#backlogs.delete(queue);
+
+    const wanted: Wanted[] = [];
+    for (const { offer, slots } of offered.values()) {
+      const { queue, target, handler } = offer;
+      const want = (lane: Lane, where: Omit<QueueLook, 'limit'>, most: number): boolean => {
+        const room = slots.reduce((sum, slot) => sum + slot.room(target, lane), 0);
+        const look = { ...where, limit: Math.min(room, most) };
+        if (room > 0) wanted.push({ offer, lane, slots, look });
+        return room > 0;
+      };
+      const { recoveryBatch } = this.#context.settings;
+      const isBacklog = this.#backlogs.has(queue);
+      // With no room to look, nothing shows that the queue is empty.
+      if (!want('backlog', { queue }, isBacklog ? this.#backlogMax : recoveryBatch)) this.#backlogs.set(queue, 0);
+      else if (!isBacklog) continue;
+      if (handler.isStep) want('awaited', { queue: awaitedQueueOf(queue) }, recoveryBatch);
+    }
+    return wanted;
+  }
+
+  get #backlogMax(): number {
+    const { recoveryBatch } = this.#context.settings;
+    const callersAreGone = this.#monotonicMs - this.#callerServedMs > CALLERS_GONE_MS;
+    return callersAreGone ? recoveryBatch : Math.min(BACKLOG_SLICE, recoveryBatch);
+  }
+
+  async #claim(wanted: readonly Wanted[]): Promise<void> {
+    const nowMs = this.#context.nowMs();
+    const order = (this.#order = this.#order === 'oldest' ? 'newest' : 'oldest');
+    const found: { transactionId: string; from: Wanted }[] = [];
+    // What callers wait for comes first. Each lane has a statement of its own, since both may look in one queue.
+    for (const lane of ['awaited', 'backlog']) {
+      const looks = wanted.filter((each) => each.lane === lane);
+      if (looks.length === 0) continue;
+      const byQueue = new Map(looks.map((each) => [each.look.queue, each]));
+      const rows = await this.#log.findQueued(
+        looks.map(({ look }) => look),
+        nowMs,
+        order,
+      );
+      for (const { queue, transactionId } of takeTurns(rows, (row) => row.queue)) {
+        const from = byQueue.get(queue);
+        if (from) found.push({ transactionId, from });
+      }
+    }
+
+    const ids = this.#thatFit(found);
+    const wasExpected = found.every(({ from }) => this.#backlogs.has(from.offer.queue));
+    const sentBefore = this.#claimed;
+    this.#claiming = new Set(ids);
+    // Loading a transaction is what leases its due work.
+    const loaded = await this.#recovery.refreshAll(ids);
+    // Another coordinator is leaving work for this one, and may leave more.
+    if (loaded > 0 && !wasExpected) this.#hintedMs = this.#monotonicMs;
+
+    for (const each of wanted) {
+      const { queue } = each.offer;
+      const ofLook = found.filter(({ from }) => from === each);
+      const hasMore =
+        ofLook.length === each.look.limit || ofLook.some(({ transactionId }) => !this.isClaiming(transactionId));
+      if (hasMore) this.#backlogs.set(queue, this.#passes);
+    }
+    for (const { offer, lane } of wanted) {
+      if (lane === 'backlog' && this.#backlogs.get(offer.queue) !== this.#passes) this.#backlogs.delete(offer.queue);
+    }
+    // If nothing could be leased, looking again at once would find the same.
+    if (this.#claimed > sentBefore) this.wake(found.map(({ from }) => from.offer.queue));
+  }
+
+  /** Each look asked for all the room that it could have, and they cannot all have it. */
+  #thatFit(found: readonly { transactionId: string; from: Wanted }[]): string[] {
+    const promised = new Map<ParticipantSlot, Tally>();
+    const ids = new Set<string>();
+    for (const { transactionId, from } of found) {
+      if (ids.size === this.#context.settings.recoveryBatch) break;
+      const { offer, lane, slots } = from;
+      const slot = slots.find((each) => each.room(offer.target, lane, promised.get(each)) > 0);
+      if (!slot || ids.has(transactionId)) continue;
+      const tally = promised.get(slot) ?? new Tally();
+      tally.add(offer.handler, lane, 1);
+      promised.set(slot, tally);
+      ids.add(transactionId);
+    }
+    return [...ids];
+  }
 }

@@ -119,9 +119,9 @@ describe('retries', () => {
 });
 
 describe('a stalled participant', () => {
-  test('is sent no more than it asked for, and delays no other service at all', async () => {
+  test("is sent no more than its action's share of what it asked for, and delays no other service at all", async () => {
     const { caller, clock, engine } = await fakeWorld();
-    const stalled = new Participant(engine, { service: 'stalled', capacity: 4, answers: 'hold' });
+    const stalled = new Participant(engine, { service: 'stalled', capacity: 5, answers: 'hold' });
     const healthy = new Participant(engine, { service: 'healthy' });
     await Promise.all(times(200, () => caller.committed(['stalled', 'healthy'])));
     await clock.settle();

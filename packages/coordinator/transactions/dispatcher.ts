@@ -1,18 +1,24 @@
 import { messageOf } from '../../kit/errors.js';
 import type { Hello, Outcome } from '../../model/rpc/index.js';
 import { lossesOnAnswer, lost, suspicionOf } from '../../model/transaction/losses.js';
-import { branchOf, decisionOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
+import { branchOf, decisionOf, targetKeyOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
 import { changeHeldWork, isUnclaimed, leaseWork } from '../../model/transaction/work.js';
 import type { Change } from './change-queue.js';
 import type { Claimer } from './claimer.js';
 import type { EngineContext } from '../common/context.js';
 import type { WorkRef } from './isolation.js';
+import { type Lane, laneOf } from './lanes.js';
 import type { Ledger } from './ledger.js';
 import { OutcomeSharing } from './outcome-sharing.js';
 import { Outcomes } from './outcomes.js';
-import { Placement } from './placement.js';
+import { laneGranted, Placement } from './placement.js';
 import type { WorkAssignment, ParticipantSlot, ParticipantSlots } from './participant-slot.js';
 import { workOf } from './views.js';
+import type { Watchers } from './watchers.js';
+
+/** Leases that fall due together are renewed this many to a write, so that no caller's change waits behind them all. */
+const RENEWAL_SLICE = 16;
+const RENEWAL_PAUSE_MS = 10;
 
 /** Work that a stream leaves unanswered is `lost` if its process may have died, and otherwise `released`. */
 export type Fate = 'lost' | 'released';
@@ -23,15 +29,17 @@ export class Dispatcher {
   readonly #ledger: Ledger;
   readonly #slots: ParticipantSlots;
   readonly #claimer: Claimer;
+  readonly #watchers: Watchers;
   readonly #outcomes: Outcomes;
   readonly #sharing = new OutcomeSharing();
   readonly #offerListeners: (() => void)[] = [];
 
-  constructor(context: EngineContext, ledger: Ledger, slots: ParticipantSlots, claimer: Claimer) {
+  constructor(context: EngineContext, ledger: Ledger, slots: ParticipantSlots, claimer: Claimer, watchers: Watchers) {
     this.#context = context;
     this.#ledger = ledger;
     this.#slots = slots;
     this.#claimer = claimer;
+    this.#watchers = watchers;
     this.#outcomes = new Outcomes(context.settings, context.environment.random);
   }
 
@@ -78,31 +86,44 @@ export class Dispatcher {
   leasing(): Change {
     const placement = new Placement(this.#context.settings, this.#context.environment.random);
     return (transaction, { nowMs }) =>
-      leaseWork(transaction, nowMs, (item, index) =>
-        placement.place(
-          { transactionId: transaction.id, index },
-          item,
-          this.#slots.offering(transaction, item) ?? [],
-          nowMs,
-        ),
-      );
+      leaseWork(transaction, nowMs, (item, index) => {
+        const target = targetKeyOf(transaction, item);
+        const slots = this.#slots.offering(target);
+        if (!slots) return undefined;
+        const demand = {
+          transactionId: transaction.id,
+          index,
+          target,
+          lane: this.#laneOf(transaction, item, nowMs),
+          hasTurn: this.#claimer.isClaiming(transaction.id),
+          hasBacklog: this.#claimer.hasBacklog(this.#slots.queueOf(target) ?? ''),
+        };
+        return placement.place(demand, item, slots, nowMs);
+      });
   }
 
   /** Sends whatever this durable state leases to a stream here. Going by the state survives a write whose reply was lost. */
   deliver(transaction: Transaction): void {
     const { id: transactionId } = transaction;
     transaction.work.forEach((item, index) => {
-      if (isUnclaimed(item) && this.#slots.offering(transaction, item)) this.#claimer.expectAt(item.dueMs);
-      const slot = item.lease && this.#slots.get(item.lease.holder);
+      if (isUnclaimed(item)) this.#expect(targetKeyOf(transaction, item), item.dueMs);
+      const { lease } = item;
+      const slot = lease && this.#slots.get(lease.holder);
       if (!slot || slot.has(transactionId, index)) return;
+      const nowMs = this.#context.nowMs();
+      const ownLane = this.#laneOf(transaction, item, nowMs);
+      const lane = laneGranted(lease) ?? ownLane;
+      const handler = slot.handlerOf(targetKeyOf(transaction, item));
+      this.#claimer.sent(transactionId, ownLane);
       const sentMs = this.#context.environment.clock.monotonicMs();
       this.#context.lifecycle.activity.enter();
       this.#sharing.sent(transactionId);
       const awaited = !decisionOf(transaction.status) || transaction.work.some(({ after }) => after?.includes(index));
       const suspect = suspicionOf(item) !== 'none';
+      const work = workOf(transaction, item, nowMs, this.#context.settings.workTimeoutMs);
       slot.assign(
-        { transactionId, index, awaited, suspect, alone: item.lease?.alone, sentMs, renewedMs: sentMs },
-        workOf(transaction, item, this.#context.nowMs(), this.#context.settings.workTimeoutMs),
+        { transactionId, index, awaited, handler, lane, suspect, alone: lease.alone, sentMs, renewedMs: sentMs },
+        work,
       );
     });
   }
@@ -118,12 +139,13 @@ export class Dispatcher {
     );
   }
 
-  /** One pass: renews the leases of work in progress, and gives up on work that is long past its timeout. */
-  async tendLeases(): Promise<void> {
+  /** One pass: renews the leases of work in progress, and gives up on work that is long past its timeout. Says when the next is due. */
+  async tendLeases(): Promise<number> {
     const { leaseMs, workTimeoutMs } = this.#context.settings;
     const nowMs = this.#context.environment.clock.monotonicMs();
     this.#sharing.releaseAll();
     const renewals: Promise<unknown>[] = [];
+    let nextInMs = leaseMs / 4;
     for (const slot of this.#slots) {
       for (const [workId, assignment] of slot.running) {
         if (nowMs - assignment.sentMs > workTimeoutMs + leaseMs) {
@@ -132,6 +154,10 @@ export class Dispatcher {
           const outcome = { workId, kind: 'failed', message } as const;
           this.#close(slot, assignment, outcome, this.#outcomes.changeFor(outcome, assignment.index, slot.id));
         } else if (nowMs - assignment.renewedMs >= leaseMs / 4) {
+          if (renewals.length >= RENEWAL_SLICE && nowMs - assignment.renewedMs < leaseMs / 2) {
+            nextInMs = Math.min(nextInMs, RENEWAL_PAUSE_MS);
+            continue;
+          }
           assignment.renewedMs = nowMs;
           const renew: Change = (transaction, at) =>
             changeHeldWork(transaction, assignment.index, slot.id, () => ({
@@ -142,6 +168,18 @@ export class Dispatcher {
       }
     }
     await Promise.all(renewals);
+    return nextInMs;
+  }
+
+  #laneOf(transaction: Transaction, item: WorkItem, nowMs: number): Lane {
+    return laneOf(transaction, item, nowMs, this.#watchers.has(transaction.id));
+  }
+
+  #expect(target: string, dueMs: number): void {
+    const queue = this.#slots.queueOf(target);
+    if (queue === undefined) return;
+    if (dueMs > this.#context.nowMs()) this.#claimer.expectAt(dueMs);
+    else this.#claimer.leftIn(queue);
   }
 
   /** Any change leases what is due. If that gives the empty stream nothing, the work has gone elsewhere. */
@@ -159,7 +197,8 @@ export class Dispatcher {
   }
 
   #close(slot: ParticipantSlot, assignment: WorkAssignment, outcome: Outcome, change: Change): void {
-    slot.running.delete(outcome.workId);
+    slot.release(outcome, assignment);
+    this.#claimer.wake(assignment.handler.queues);
     const canWait = outcome.kind === 'done' && !assignment.awaited;
     this.#sharing.answered(assignment.transactionId, canWait, () => this.#write(slot, assignment, outcome, change));
     this.#endTurn(slot, assignment);

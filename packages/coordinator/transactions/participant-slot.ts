@@ -1,21 +1,32 @@
 import type { Clock } from '../../kit/environment.js';
-import type { Hello, Work } from '../../model/rpc/index.js';
+import type { Hello, Outcome, Work } from '../../model/rpc/index.js';
 import {
   ANY_DATABASE,
   type WorkLease,
   stepTargetKey,
   targetKey,
-  targetKeyOf,
   type Transaction,
-  type WorkItem,
 } from '../../model/transaction/model.js';
 import { StreamIsolation, type WorkRef } from './isolation.js';
+import type { Lane } from './lanes.js';
 import { queueOf } from './records.js';
+import { type Handler, StreamShares, type Tally } from './stream-shares.js';
+
+/** Work that a stream can take. */
+export interface Offer {
+  readonly target: string;
+  /** Where it waits in the log. */
+  readonly queue: string;
+  readonly handler: Handler;
+}
 
 /** Work that was sent on a stream, from then until its outcome is in the log. */
 export interface WorkAssignment extends WorkRef {
   /** Whether other work, or an attempt, may be waiting for this alone. */
   readonly awaited: boolean;
+  /** Whose place it holds. */
+  readonly handler: Handler;
+  readonly lane: Lane;
   readonly suspect: boolean;
   /** It was leased to run alone, and the stream has had no other work since. */
   alone: true | undefined;
@@ -27,9 +38,8 @@ export interface WorkAssignment extends WorkRef {
 export class ParticipantSlot {
   /** Names it in leases. */
   readonly id: string;
-  /** The queue of each target that it offers. */
-  queues = new Map<string, string>();
-  capacity = 0;
+  /** By target. */
+  offers = new Map<string, Offer>();
   database = '';
   hello: Hello = { service: '', actions: [], capacity: 0 };
   /** By the log's clock. */
@@ -41,6 +51,7 @@ export class ParticipantSlot {
   readonly isolation: StreamIsolation;
   /** How often in a row it did not empty in time for blamed work. */
   waitsInVain = 0;
+  readonly #shares: StreamShares;
   readonly #assigned = new Set<string>();
   readonly #send: (work: Work) => void;
   #lastWorkId = 0;
@@ -48,11 +59,27 @@ export class ParticipantSlot {
   constructor(id: string, clock: Clock, send: (work: Work) => void) {
     this.id = id;
     this.isolation = new StreamIsolation(clock);
+    this.#shares = new StreamShares(clock);
     this.#send = send;
+  }
+
+  get capacity(): number {
+    return this.hello.capacity;
   }
 
   get free(): number {
     return this.paused || this.isolation.excludesOthers ? 0 : this.capacity - this.running.size;
+  }
+
+  /** How much more of this work it may be sent, beyond what it has been `promised`. */
+  room(target: string, lane: Lane, promised?: Tally): number {
+    const offer = this.offers.get(target);
+    return offer && this.free > 0 ? this.#shares.room(offer.handler, lane, promised) : 0;
+  }
+
+  /** A target that it has stopped offering since the work was leased counts as a handler by itself. */
+  handlerOf(target: string): Handler {
+    return this.offers.get(target)?.handler ?? { key: target, isStep: false, queues: [] };
   }
 
   leaseUntil(untilMs: number, alone: true | undefined): WorkLease {
@@ -62,8 +89,14 @@ export class ParticipantSlot {
   offer(hello: Hello): void {
     this.hello = hello;
     this.database = hello.database ?? this.database;
-    this.queues = new Map(targetsOf(hello).map((target) => [target, queueOf(target)]));
-    this.capacity = hello.capacity;
+    const handlers = handlersOf(hello);
+    this.offers = new Map();
+    for (const { targets, ...rest } of handlers) {
+      const handler = { ...rest, queues: targets.map(queueOf) };
+      for (const target of targets) this.offers.set(target, { target, queue: queueOf(target), handler });
+    }
+    this.#shares.capacity = hello.capacity;
+    this.#shares.handlers = handlers.length;
   }
 
   has(transactionId: string, index: number): boolean {
@@ -77,8 +110,16 @@ export class ParticipantSlot {
     // Work ids travel as 32-bit numbers.
     const workId = (this.#lastWorkId = (this.#lastWorkId % 0x7fffffff) + 1);
     this.running.set(workId, assignment);
+    this.#shares.held.add(assignment.handler, assignment.lane, 1);
     this.#assigned.add(assignment.transactionId + assignment.index);
     this.#send({ workId, ...work });
+  }
+
+  /** Frees its place, though its outcome is not yet in the log. */
+  release({ workId, kind }: Outcome, { handler, lane }: WorkAssignment): void {
+    this.running.delete(workId);
+    this.#shares.held.add(handler, lane, -1);
+    if (kind === 'done') this.#shares.finished(handler);
   }
 
   unassign({ transactionId, index }: WorkAssignment): void {
@@ -101,8 +142,14 @@ export class ParticipantSlots implements Iterable<ParticipantSlot> {
   }
 
   /** Those that offer to do this work, if there are any. */
-  offering(transaction: Transaction, item: WorkItem): ReadonlySet<ParticipantSlot> | undefined {
-    return this.#byTarget.get(targetKeyOf(transaction, item));
+  offering(target: string): ReadonlySet<ParticipantSlot> | undefined {
+    return this.#byTarget.get(target);
+  }
+
+  /** The queue of a target, if a stream here offers it. */
+  queueOf(target: string): string | undefined {
+    const [slot] = this.#byTarget.get(target) ?? [];
+    return slot?.offers.get(target)?.queue;
   }
 
   /** Whether all of the transaction's ready work is out on streams here. */
@@ -117,14 +164,14 @@ export class ParticipantSlots implements Iterable<ParticipantSlot> {
     slot.offer(hello);
     slot.paused = this.#paused.has(hello.service);
     this.#byId.set(slot.id, slot);
-    for (const target of slot.queues.keys()) {
+    for (const target of slot.offers.keys()) {
       this.#byTarget.set(target, (this.#byTarget.get(target) ?? new Set()).add(slot));
     }
   }
 
   remove(slot: ParticipantSlot): void {
     this.#byId.delete(slot.id);
-    for (const target of slot.queues.keys()) {
+    for (const target of slot.offers.keys()) {
       const slots = this.#byTarget.get(target);
       slots?.delete(slot);
       if (slots?.size === 0) this.#byTarget.delete(target);
@@ -138,13 +185,23 @@ export class ParticipantSlots implements Iterable<ParticipantSlot> {
 }
 
 /** The keys of the work that an offer can take. */
-export function targetsOf({ service, database, actions, steps = [] }: Omit<Hello, 'capacity'>): string[] {
+export function targetsOf(hello: Omit<Hello, 'capacity'>): string[] {
+  return handlersOf(hello).flatMap(({ targets }) => targets);
+}
+
+function handlersOf(hello: Omit<Hello, 'capacity'>): (Omit<Handler, 'queues'> & { targets: string[] })[] {
+  const { service, database, actions, steps = [] } = hello;
   if (database === undefined) return [];
   return [
-    ...actions.map((action) => targetKey({ service, database, action })),
-    ...steps.flatMap((action) => [
-      stepTargetKey({ service, database, action }),
-      stepTargetKey({ service, database: ANY_DATABASE, action }),
-    ]),
+    ...actions.map((action) => ({
+      key: action,
+      isStep: false,
+      targets: [targetKey({ service, database, action })],
+    })),
+    ...steps.map((action) => ({
+      key: `${action}\nstep`,
+      isStep: true,
+      targets: [database, ANY_DATABASE].map((each) => stepTargetKey({ service, database: each, action })),
+    })),
   ];
 }

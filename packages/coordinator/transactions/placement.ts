@@ -1,11 +1,13 @@
 import type { Random } from '../../kit/environment.js';
 import { jitter } from '../../kit/retry.js';
 import { failedIsolations, suspicionOf } from '../../model/transaction/losses.js';
-import type { WorkItem } from '../../model/transaction/model.js';
+import type { WorkItem, WorkLease } from '../../model/transaction/model.js';
 import type { Grant } from '../../model/transaction/work.js';
 import type { Settings } from '../settings.js';
 import type { WorkRef } from './isolation.js';
+import type { Lane } from './lanes.js';
 import type { ParticipantSlot } from './participant-slot.js';
+import { Tally } from './stream-shares.js';
 
 /** A stream holds no more suspects than this, so that few are lost once more and must run alone. */
 const SUSPECTS_AT_ONCE = 16;
@@ -14,31 +16,53 @@ const ISOLATION_MS = 1_000;
 /** Blamed work leaves a new stream alone for this long. Otherwise it would kill each process before any other work ran. */
 const BLAMED_WAIT_MS = 10_000;
 
+/** A piece of work that is due, and the place that it asks for. */
+export interface Demand extends WorkRef {
+  readonly target: string;
+  readonly lane: Lane;
+  /** Its turn in its queue has come, so it may have a place of the backlog's whatever its own lane. */
+  readonly hasTurn: boolean;
+  /** Other work is waiting in its queue. */
+  readonly hasBacklog: boolean;
+}
+
+interface Place {
+  readonly slot: ParticipantSlot;
+  readonly lane: Lane;
+}
+
+/** The lane in which each lease was granted, for the step that sends its work. It is of no use in the log. */
+const lanes = new WeakMap<WorkLease, Lane>();
+
+export function laneGranted(lease: WorkLease): Lane | undefined {
+  return lanes.get(lease);
+}
+
 /** Chooses the streams for the work of one write to the log, and counts what it has promised them meanwhile. */
 export class Placement {
   readonly #settings: Settings;
   readonly #random: Random;
-  readonly #promised = new Map<ParticipantSlot, { all: number; suspects: number }>();
+  readonly #promised = new Map<ParticipantSlot, { places: Tally; suspects: number }>();
 
   constructor(settings: Settings, random: Random) {
     this.#settings = settings;
     this.#random = random;
   }
 
-  place(work: WorkRef, item: WorkItem, slots: Iterable<ParticipantSlot>, nowMs: number): Grant | undefined {
+  place(work: Demand, item: WorkItem, slots: Iterable<ParticipantSlot>, nowMs: number): Grant | undefined {
     const suspicion = suspicionOf(item);
     if (suspicion === 'none') {
-      const slot = this.#roomiest(slots);
-      return slot && this.#grant(slot, item, nowMs);
+      const place = this.#find(work, slots);
+      return place && this.#grant(place, work, item, nowMs);
     }
     const willing = [...slots].filter(({ paused, capacity }) => !paused && capacity > 0);
     if (willing.length === 0) return undefined;
     if (suspicion !== 'suspect') return this.#isolate(work, item, willing, nowMs);
-    const slot = this.#roomiest(willing.filter((each) => this.#suspectsOn(each) < SUSPECTS_AT_ONCE));
-    return slot ? this.#grant(slot, item, nowMs) : this.#soon(nowMs);
+    const open = willing.filter((each) => this.#suspectsOn(each) < SUSPECTS_AT_ONCE);
+    return this.#grantOrPutOff(work, item, open, nowMs);
   }
 
-  #isolate(work: WorkRef, item: WorkItem, slots: readonly ParticipantSlot[], nowMs: number): Grant | undefined {
+  #isolate(work: Demand, item: WorkItem, slots: readonly ParticipantSlot[], nowMs: number): Grant | undefined {
     const { stuckRetryMs, workTimeoutMs, leaseMs } = this.#settings;
     const isBlamed = suspicionOf(item) === 'blamed';
     const connectedByMs = isBlamed ? nowMs - Math.min(BLAMED_WAIT_MS, stuckRetryMs) : Infinity;
@@ -54,21 +78,28 @@ export class Placement {
     if (this.#load(slot) === 0) {
       slot.isolation.run(work, limitMs(failedIsolations(item)));
       if (isBlamed) slot.waitsInVain = 0;
-      return this.#grant(slot, item, nowMs, true);
+      return this.#grant({ slot, lane: work.lane }, work, item, nowMs, true);
     }
     if (slot.isolation.waitFor(work, limitMs(isBlamed ? slot.waitsInVain : failedIsolations(item)))) return undefined;
     // What may be innocent goes ahead beside the slow work. What is blamed would kill it.
-    if (!isBlamed) return this.#room(slot) > 0 ? this.#grant(slot, item, nowMs) : this.#soon(nowMs);
+    if (!isBlamed) return this.#grantOrPutOff(work, item, [slot], nowMs);
     slot.waitsInVain++;
     return { dueMs: nowMs + jitter(stuckRetryMs, this.#random) };
   }
 
-  #grant(slot: ParticipantSlot, item: WorkItem, nowMs: number, alone?: true): Grant {
-    const promised = this.#promised.get(slot) ?? { all: 0, suspects: 0 };
-    promised.all++;
+  #grantOrPutOff(work: Demand, item: WorkItem, slots: readonly ParticipantSlot[], nowMs: number): Grant {
+    const place = this.#find(work, slots);
+    return place ? this.#grant(place, work, item, nowMs) : this.#soon(nowMs);
+  }
+
+  #grant({ slot, lane }: Place, { target }: Demand, item: WorkItem, nowMs: number, alone?: true): Grant {
+    const promised = this.#promised.get(slot) ?? { places: new Tally(), suspects: 0 };
+    promised.places.add(slot.handlerOf(target), lane, 1);
     if (suspicionOf(item) !== 'none') promised.suspects++;
     this.#promised.set(slot, promised);
-    return { lease: slot.leaseUntil(nowMs + this.#settings.leaseMs, alone), database: slot.database };
+    const lease = slot.leaseUntil(nowMs + this.#settings.leaseMs, alone);
+    lanes.set(lease, lane);
+    return { lease, database: slot.database };
   }
 
   /** If it stayed due, it would keep the head of its queue, and be read again at every look. */
@@ -76,18 +107,25 @@ export class Placement {
     return { dueMs: nowMs + 1 + Math.floor(this.#random.fraction() * this.#settings.recoveryIntervalMs) };
   }
 
-  #roomiest(slots: Iterable<ParticipantSlot>): ParticipantSlot | undefined {
+  #find(work: Demand, slots: Iterable<ParticipantSlot>): Place | undefined {
+    const { target, lane, hasTurn, hasBacklog } = work;
+    // If newcomers could take the last place, a steady flow of them would keep the queue from ever being read.
+    const kept = lane === 'backlog' && hasBacklog && !hasTurn ? 1 : 0;
     let best: ParticipantSlot | undefined;
-    for (const slot of slots) if (this.#room(slot) > (best ? this.#room(best) : 0)) best = slot;
-    return best;
+    for (const slot of slots) {
+      if (slot.room(target, lane, this.#promised.get(slot)?.places) <= kept) continue;
+      if (!best || this.#free(slot) > this.#free(best)) best = slot;
+    }
+    if (best) return { slot: best, lane };
+    return hasTurn && lane !== 'backlog' ? this.#find({ ...work, lane: 'backlog' }, slots) : undefined;
   }
 
-  #room(slot: ParticipantSlot): number {
-    return slot.free - (this.#promised.get(slot)?.all ?? 0);
+  #free(slot: ParticipantSlot): number {
+    return slot.capacity - this.#load(slot);
   }
 
   #load(slot: ParticipantSlot): number {
-    return slot.running.size + (this.#promised.get(slot)?.all ?? 0);
+    return slot.running.size + (this.#promised.get(slot)?.places.all ?? 0);
   }
 
   #suspectsOn(slot: ParticipantSlot): number {

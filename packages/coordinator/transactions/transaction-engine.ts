@@ -54,8 +54,8 @@ export class TransactionEngine implements Part {
     });
     this.recovery = new Recovery(context, log, this.ledger);
     this.#claimer = new Claimer(context, log, this.slots, this.recovery);
-    this.dispatcher = new Dispatcher(context, this.ledger, this.slots, this.#claimer);
     this.#watchers = new Watchers(context, this.ledger, this.slots);
+    this.dispatcher = new Dispatcher(context, this.ledger, this.slots, this.#claimer, this.#watchers);
     this.#operations = new Operations(context, log, this.ledger, this.#watchers, this.#claimer);
   }
 
@@ -65,9 +65,7 @@ export class TransactionEngine implements Part {
 
   start(): void {
     const renewalMs = this.#context.settings.leaseMs / 4;
-    const renewal = new ObservedJob('renew leases', this.#context, () =>
-      this.dispatcher.tendLeases().then(() => renewalMs),
-    );
+    const renewal = new ObservedJob('renew leases', this.#context, () => this.dispatcher.tendLeases());
     this.recovery.job.start(0);
     renewal.start(renewalMs);
     const purge = startPurge('purge finished transactions', this.#context, (beforeMs, limit) =>

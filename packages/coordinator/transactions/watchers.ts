@@ -78,6 +78,10 @@ export class Watchers {
     });
   }
 
+  has(transactionId: string): boolean {
+    return this.#watches.has(transactionId);
+  }
+
   notify(transaction: Seen): void {
     const watch = this.#watches.get(transaction.id);
     if (watch) for (const see of watch.listeners.keys()) see(transaction);
