@@ -3,7 +3,7 @@ import { invalid } from '../../kit/checks.js';
 import type { Environment } from '../../kit/environment.js';
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { FrameBatcher } from '../../model/rpc/frame-batcher.js';
-import { FEATURES } from '../../model/rpc/features.js';
+import { FEATURES, hasFeature } from '../../model/rpc/features.js';
 import { newIdentity } from '../../model/ids.js';
 import type {
   Answer,
@@ -17,6 +17,7 @@ import type {
 } from '../../model/rpc/index.js';
 import { bulkOfReply } from '../../model/message/calls.js';
 import type { Dispatcher, Fate } from '../transactions/dispatcher.js';
+import type { AnswerEarly } from '../transactions/early-answers.js';
 import { ParticipantSlot } from '../transactions/participant-slot.js';
 import { checkHello } from './validation.js';
 
@@ -30,7 +31,7 @@ export interface Peer {
 }
 
 export interface RequestHandler {
-  handle(request: Request, gone: AbortSignal): Promise<Replies[keyof Replies]>;
+  handle(request: Request, gone: AbortSignal, early?: AnswerEarly): Promise<Replies[keyof Replies]>;
 }
 
 /** What a stream needs of the `Sessions` that it belongs to. */
@@ -86,14 +87,8 @@ export class ParticipantSession {
       return this.end(error instanceof TercetError ? error : new TercetError('INTERNAL', messageOf(error)));
     }
     for (const { id, request } of requests) {
-      if (request instanceof TercetError) {
-        this.#answer({ id, error: request });
-      } else {
-        this.#owner.handler.handle(request, this.#gone.signal).then(
-          (reply) => this.#answer({ id, op: request.op, reply } as Answer),
-          (error: TercetError) => this.#answer({ id, error }),
-        );
-      }
+      if (request instanceof TercetError) this.#answer({ id, error: request });
+      else this.#serve(id, request);
     }
   }
 
@@ -126,6 +121,21 @@ export class ParticipantSession {
       this.#frames.roomFor(0).welcome = { logId, features: FEATURES };
     }
     this.#owner.dispatcher.enlist(this.#slot, hello);
+  }
+
+  #serve(id: number, request: Request): void {
+    const { op } = request;
+    let isOwed = true;
+    const early: AnswerEarly = (reply) => {
+      this.#answer({ id, op, reply } as Answer);
+      // An initiator learns from its next request whether its begin was written. A join has no next request.
+      isOwed = op === 'report';
+    };
+    const takesProvisional = hasFeature(this.#slot.hello, 'provisional');
+    this.#owner.handler.handle(request, this.#gone.signal, takesProvisional ? early : undefined).then(
+      (reply) => isOwed && this.#answer({ id, op, reply } as Answer),
+      (error: TercetError) => isOwed && this.#answer({ id, error }),
+    );
   }
 
   #answer(answer: Answer): void {

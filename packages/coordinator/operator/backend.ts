@@ -17,7 +17,8 @@ export function adminBackend(operator: OperatorService): AdminBackend {
   const { audit, pauses, messages, ledger, stores } = operator;
   const { lifecycle, settings, nowMs } = operator.context;
 
-  const read = <Result>(work: () => Promise<Result>): Promise<Result> => lifecycle.whileRunning(work);
+  const read = <Result>(work: () => Promise<Result>): Promise<Result> =>
+    lifecycle.whileRunning(() => ledger.catchUp().then(work));
 
   const act = <Result extends { message: string }>(intent: Intent, work: () => Promise<Result>): Promise<Result> =>
     lifecycle.whileRunning(() => audit.record(intent, () => work().finally(() => operator.forgetReadings())));

@@ -1,7 +1,9 @@
 import type { Environment } from '../../kit/environment.js';
 import { isAccessRefusal, TercetError } from '../../kit/errors.js';
+import { RecentSet } from '../../kit/recent-set.js';
 import { newIdentity } from '../../model/ids.js';
 import {
+  type Answer,
   type CoordinatorFrame,
   coordinatorTooOld,
   type Feature,
@@ -17,13 +19,15 @@ import { type Backoff, backoffMs } from '../../kit/retry.js';
 import type { Transport } from '../../model/rpc/transport.js';
 import { noCoordinator, stopped, turnedAway, unavailable } from './errors.js';
 import { CoordinatorStream } from './stream.js';
-import { PendingRequests, type Refusal } from './pending-requests.js';
+import { PendingRequests, type Progress, type Refusal } from './pending-requests.js';
 
 const RECONNECT_BACKOFF: Backoff = { baseMs: 50, capMs: 1_000 };
 /** A coordinator that accepts a connection and then says nothing is passed over. */
 const WELCOME_WAIT_MS = 2_000;
 /** A stream is kept at least this long, so that clients do not stampede between coordinators that are all busy. */
 const STAY_MIN_MS = 1_000;
+/** Far more than one instance settles in the seconds that another coordinator needs to take over. */
+const SETTLED_REMEMBERED = 10_000;
 
 export interface CoordinatorLinkOptions {
   readonly transports: readonly Transport[];
@@ -39,6 +43,7 @@ export class CoordinatorLink {
   readonly #environment: Environment;
   readonly #pending: PendingRequests;
   readonly #instance: string;
+  readonly #settledEarly = new RecentSet<string>(SETTLED_REMEMBERED);
   #logId = '';
   #open = false;
   #stream: CoordinatorStream | undefined;
@@ -130,9 +135,9 @@ export class CoordinatorLink {
 
   /**
    * Rejects with the coordinator's own error, or with `UNAVAILABLE`, after which the request may or may not have had its
-   * effect. A refusal of its credentials means that no copy had any. `onSend` is called for each copy that leaves.
+   * effect. A refusal of its credentials means that no copy had any.
    */
-  request<R extends Request>(request: R, onSend?: () => void): Promise<ReplyTo<R>> {
+  request<R extends Request>(request: R, progress?: Progress): Promise<ReplyTo<R>> {
     if (!this.hasCoordinator) return Promise.reject(noCoordinator());
     if (!this.#open) return Promise.reject(stopped());
     const { connectTimeoutMs, requestTimeoutMs } = this.#options;
@@ -141,7 +146,12 @@ export class CoordinatorLink {
     // The coordinator may hold it for as long as it asks to be held.
     if ('waitMs' in request) limitMs += request.waitMs;
     if (request.op === 'commit') limitMs += request.reportWaitMs;
-    return this.#pending.add(request, limitMs, onSend);
+    return this.#pending.add(request, limitMs, progress);
+  }
+
+  /** Whether it was lately told that the transaction is confirmed, before the log said so. A crash can lose that write. */
+  sawSettled(transactionId: string): boolean {
+    return this.#settledEarly.has(transactionId);
   }
 
   #connect(): void {
@@ -173,11 +183,17 @@ export class CoordinatorLink {
     for (const answer of answers) {
       const refusal = this.#pending.settle(answer);
       if (refusal) refusals.push(refusal);
-    }
-    if (answers.some((answer) => 'op' in answer && answer.op !== 'messaging')) {
-      this.#servedMs = this.#environment.clock.monotonicMs();
+      else this.#note(answer);
     }
     for (const refusal of refusals) if (stream === this.#stream) this.#refused(stream, refusal);
+  }
+
+  #note(answer: Answer): void {
+    if ('error' in answer || answer.op === 'messaging') return;
+    const { reply } = answer;
+    // A provisional answer does not show that the coordinator can write.
+    if (!('provisional' in reply && reply.provisional)) this.#servedMs = this.#environment.clock.monotonicMs();
+    else if (reply.status === 'confirmed') this.#settledEarly.add(reply.transactionId);
   }
 
   /**

@@ -19,13 +19,21 @@ export interface Refusal {
   readonly error: TercetError;
 }
 
+/** What an asker may want to hear of before the final answer. */
+export interface Progress {
+  /** For each copy that leaves. */
+  sent?(): void;
+  /** A report has had a provisional answer. */
+  accepted?(): void;
+}
+
 interface Pending {
-  readonly request: Request;
+  request: Request;
   readonly askedMs: number;
   readonly resolve: (reply: never) => void;
   readonly reject: (error: TercetError) => void;
   readonly cancelTimeout: () => void;
-  readonly onSend: (() => void) | undefined;
+  readonly progress: Progress | undefined;
   cancelResend?: () => void;
   refusals: number;
   /** The answer to the latest copy that had one. */
@@ -46,7 +54,7 @@ export class PendingRequests {
     this.#ports = ports;
   }
 
-  add<R extends Request>(request: R, limitMs: number, onSend: (() => void) | undefined): Promise<ReplyTo<R>> {
+  add<R extends Request>(request: R, limitMs: number, progress: Progress | undefined): Promise<ReplyTo<R>> {
     const { clock } = this.#environment;
     const id = (this.#lastId = (this.#lastId % 0x7fffffff) + 1);
     return new Promise((resolve, reject) => {
@@ -55,7 +63,7 @@ export class PendingRequests {
         this.#take(id)?.reject(ownCause ?? this.#ports.overdue(request, limitMs, pending.copies > 0));
       });
       const askedMs = clock.monotonicMs();
-      const pending: Pending = { request, askedMs, resolve, reject, cancelTimeout, onSend, refusals: 0, copies: 0 };
+      const pending: Pending = { request, askedMs, resolve, reject, cancelTimeout, progress, refusals: 0, copies: 0 };
       this.#pending.set(id, pending);
       const stream = this.#ports.stream();
       if (stream) this.#send(stream, id, pending, request);
@@ -76,7 +84,12 @@ export class PendingRequests {
     const pending = this.#pending.get(id);
     if (!pending) return undefined;
     if (!('error' in answer)) {
-      this.#take(id)?.resolve(answer.reply as never);
+      if (pending.request.op === 'report' && answer.op === 'report' && answer.reply.provisional) {
+        pending.request = { ...pending.request, answered: true };
+        pending.progress?.accepted?.();
+      } else {
+        this.#take(id)?.resolve(answer.reply as never);
+      }
       return undefined;
     }
     const final = finalError(pending, answer.error);
@@ -108,7 +121,7 @@ export class PendingRequests {
     const refusal = stream.refusalOf(copy);
     if (refusal) return this.#take(id)?.reject(pending.copies > 0 ? inDoubt(refusal) : refusal);
     pending.copies++;
-    pending.onSend?.();
+    pending.progress?.sent?.();
     stream.request(id, copy);
   }
 

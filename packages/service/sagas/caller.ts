@@ -144,7 +144,7 @@ class Caller<Tx> {
   async #send(request: StartSagaRequest): Promise<TransactionState> {
     let copies = 0;
     try {
-      return await this.#service.link.request(request, () => copies++);
+      return await this.#service.link.request(request, { sent: () => copies++ });
     } catch (error) {
       const isRefusal = !hasCode(error, 'UNAVAILABLE') && !hasCode(error, 'INTERNAL');
       if (copies === 0 || (copies === 1 && isRefusal) || hasCode(error, 'CONFLICT')) throw error;

@@ -2,15 +2,18 @@
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { type CallHeader, formatHeader, HEADER_NAME, type HeaderSource, readHeader } from '../../model/header.js';
+import type { ReportRequest } from '../../model/rpc/index.js';
 import { RedirectRefused } from './redirects.js';
 import { reasonFor, Scope, timeoutError } from './scope.js';
+import { logBegin } from './unlogged-begin.js';
 import type { Service } from '../service.js';
 import { branchAttributes, currentTraceparent, traced, unlessCarried } from '../tracing.js';
 
 export async function call<Tx, T>(
-  { context, link }: Service<Tx>,
+  service: Service<Tx>,
   send: (headers: Record<string, string>) => T | Promise<T>,
 ): Promise<T> {
+  const { context, link } = service;
   const { scope, handler } = context.frame;
   handler?.noteCallOut();
   if (!scope) return send({});
@@ -18,6 +21,8 @@ export async function call<Tx, T>(
   const { transactionId } = scope.membership;
   const header = formatHeader({ logId: link.logId, transactionId, position, traceparent: currentTraceparent() });
   try {
+    // The other side may ask another coordinator, which knows only what is in the log.
+    if (scope.membership.unlogged) await logBegin(service, scope.membership);
     const result = await send({ [HEADER_NAME]: header });
     scope.succeed(position, 'calls');
     return result;
@@ -106,7 +111,7 @@ async function runJoined<Tx, T>(service: Service<Tx>, header: CallHeader, body: 
   try {
     const ending = await scope.run(() => context.run({ scope }, body));
     if (ending.kind === 'well') {
-      await link.request({ op: 'report', transactionId, position, used: ending.used });
+      await report(service, { op: 'report', transactionId, position, used: ending.used });
       return ending.value;
     }
     const reason = reasonFor(ending.failure, scope.membership);
@@ -120,6 +125,13 @@ async function runJoined<Tx, T>(service: Service<Tx>, header: CallHeader, body: 
   } finally {
     activity.leave();
   }
+}
+
+/** Resolves at the first answer. After a provisional one it is sent on until it is durable, and a stop waits for that. */
+function report<Tx>({ link, activity }: Service<Tx>, request: ReportRequest): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    activity.during(() => link.request(request, { accepted: () => resolve(undefined) })).then(resolve, reject);
+  });
 }
 
 export function withoutSecrets(url: string | URL): string {

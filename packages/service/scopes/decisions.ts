@@ -134,7 +134,8 @@ async function askOnceSealed<Tx>(service: Service<Tx>, given: Ref, ask: Ask): Pr
 export async function findStatus<Tx>({ link, name }: Service<Tx>, ref: Ref): Promise<TransactionStatus | undefined> {
   try {
     const state = await link.request({ op: 'status', ref: copyOf(ref), service: name, waitMs: 0 });
-    return { ...statusOf(state), ...expiryOf(state) };
+    const settled = link.sawSettled(state.transactionId) && ({ status: 'confirmed', stuck: false } as const);
+    return { ...statusOf(state), ...expiryOf(state), ...settled };
   } catch (error) {
     if (hasCode(error, 'NOT_FOUND')) return undefined;
     throw error;

@@ -48,8 +48,8 @@ export const INITIATOR_FAULTS: Fault[] = [
       link.request = (request) =>
         new Promise((resolve, reject) => {
           let copies = 0;
-          const onSend = () => ++copies > 1 && reject(new TercetError('TRANSACTION_CANCELLED', 'It got no answer.'));
-          ask(request, onSend).then(resolve, reject);
+          const sent = () => ++copies > 1 && reject(new TercetError('TRANSACTION_CANCELLED', 'It got no answer.'));
+          ask(request, { sent }).then(resolve, reject);
         });
     },
   },
