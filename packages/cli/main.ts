@@ -56,6 +56,7 @@ withAllFlags(program.command('serve'))
 // These two work on the log itself, and so need no running coordinator.
 withStoreFlags(program.command('migrate'))
   .description("create or upgrade the log's tables")
+  .option('--switch', 'also switch it to the second format, which older coordinators cannot use')
   .option('--sql', 'print the statements that the log needs, and change nothing')
   .option('--from <version>', 'as --sql, but for a log of this version and without connecting', schemaVersion)
   .option('--json', 'print JSON')

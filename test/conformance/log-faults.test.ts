@@ -4,6 +4,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { mysqlWarnings, postgresWarnings } from '../../packages/coordinator/store/durability.js';
 import { loadDriver } from '../../packages/coordinator/store/index.js';
 import type { Log } from '../../packages/coordinator/store/port.js';
+import { SWITCHED_COLUMNS } from '../../packages/coordinator/store/second-format.js';
 import { parseStoreUrl } from '../../packages/coordinator/store/store-url.js';
 import { createDatabase, describeEngines } from '../support/databases.js';
 import { freePort } from '../support/ports.js';
@@ -122,7 +123,7 @@ describeEngines(
       onTestFinished(() => silent.destroy());
       await silent.connect();
       await silent.begin();
-      expect(await silent.write([updated(1, 2, { state: '"silent"' })])).toEqual([idOf(1)]);
+      expect(await silent.write([updated(1, 2, { state: '"silent"' })], SWITCHED_COLUMNS)).toEqual([idOf(1)]);
       expect(await onceAvailable(() => made(log, updated(1, 2)))).toEqual([1]);
     });
 
@@ -144,12 +145,15 @@ describeEngines(
       }[engine as (typeof SERVERS)[number]];
       await rival.begin();
       for (const sql of patience) await rival.execute(sql);
-      await rival.write(range(49, 2).map((each) => updated(each, 2)));
+      await rival.write(
+        range(49, 2).map((each) => updated(each, 2)),
+        SWITCHED_COLUMNS,
+      );
       const writing = made(log, updated(1, 2, { queues: [] }), updated(2, 2));
       const lockedByLog = () =>
         queryOnce(url, `SELECT id FROM tercet_transaction WHERE id = '${idOf(1)}' FOR UPDATE SKIP LOCKED`);
       await until(async () => (await lockedByLog()).length === 0, 'the log to lock the first row');
-      expect(await rival.write([updated(1, 2)])).toEqual([idOf(1)]);
+      expect(await rival.write([updated(1, 2)], SWITCHED_COLUMNS)).toEqual([idOf(1)]);
       await rival.commit();
       expect(await writing).toEqual([]);
       expect(await made(log, updated(1, 3))).toEqual([1]);

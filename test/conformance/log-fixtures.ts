@@ -1,5 +1,6 @@
 import { onTestFinished } from 'vitest';
-import { logAt, type Store } from '../../packages/coordinator/store/index.js';
+import { headOf } from '../../packages/coordinator/store/chains.js';
+import { dialectOf, logAt, migrationSql, type Store } from '../../packages/coordinator/store/index.js';
 import type { Log, LogWrite } from '../../packages/coordinator/store/port.js';
 import { hasCode, TercetError } from '../../packages/kit/errors.js';
 import { openKnex } from '../support/servers/connect.js';
@@ -20,6 +21,11 @@ export function created(
   origin: Partial<LogWrite['origin']> = {},
 ): LogWrite {
   return { ...updated(ordinal, 1, fields), origin: { kind: 'tcc', service: 'bank', createdMs: 500, ...origin } };
+}
+
+/** The fields of a write that adds a delta to the chain that began with `firstVersion`. */
+export function chained(firstVersion: number, delta: string, chars = 100): Partial<LogWrite> {
+  return { state: headOf({ firstVersion, chars }), delta };
 }
 
 /** The ordinals of the writes that were made. */
@@ -53,6 +59,11 @@ export async function runSql(url: string, ...statements: string[]): Promise<void
   } finally {
     await database.destroy();
   }
+}
+
+/** Makes the empty log that an earlier release would have. */
+export function createLogOfVersion(url: string, version: number): Promise<void> {
+  return runSql(url, ...migrationSql(dialectOf(url), 0, version).split(';\n').filter(Boolean));
 }
 
 /** Retries through an outage. Any other error ends the wait. */

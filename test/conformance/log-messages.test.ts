@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { createDatabase, describeEngines, openKnex } from '../support/databases.js';
-import { created, idOf, made, openLog, runSql, unopenedLog } from './log-fixtures.js';
+import { created, createLogOfVersion, idOf, made, openLog, runSql, unopenedLog } from './log-fixtures.js';
 import { describeMessageStores } from './log-messages.js';
 
 describe('messages on sqlite::memory:', () => {
@@ -18,6 +18,7 @@ describeEngines('messages in the log', (engine) => {
 
   test('a log of version 1 gains their tables, keeps its data, and stays open to the older program', async () => {
     const { url } = await createDatabase(engine);
+    await createLogOfVersion(url, 3);
     const old = unopenedLog(url);
     const { logId } = await old.open();
     await made(old, created(1));

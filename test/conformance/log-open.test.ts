@@ -68,6 +68,7 @@ describeEngines('opening a log', (engine) => {
       const logs = range(6).map(() => unopenedLog(url));
       const [first, ...others] = await Promise.all(logs.map((log) => log.open()));
       expect(others).toEqual(others.map(() => ({ logId: first?.logId, warnings: [] })));
+      expect(logs.map(({ switched }) => switched)).not.toContain(false);
       identities.add(String(first?.logId));
       await Promise.all(logs.map((log) => log.close()));
     }

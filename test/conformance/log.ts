@@ -1,9 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import type { ListFilter, Log, LogWrite } from '../../packages/coordinator/store/port.js';
 import { STATUSES } from '../../packages/model/rpc/index.js';
-import { created, failureOf, idOf, made, range, updated } from './log-fixtures.js';
+import { chained, created, failureOf, idOf, made, range, updated } from './log-fixtures.js';
 
 const AWKWARD_TEXT = `'"\\ \\' ?; -- $1 %_ {a,b} NULL é 钱 💸 \u0000 \u001a \n`;
+const AWKWARD_JSON = JSON.stringify(AWKWARD_TEXT);
 const FAR_FUTURE_MS = 9e15;
 
 const holderOf = async (log: Log, key: string, service = 'bank') => (await log.findKeys([{ service, key }]))[0];
@@ -62,6 +63,66 @@ export function describeLog(openLogs: () => Promise<[Log, Log]>): void {
     expect(await queued(log)).toEqual([]);
     expect(await queued(log, AWKWARD_TEXT)).toEqual([]);
     expect((await log.findDue([], 5, 'oldest')).ids).toEqual([]);
+  });
+
+  describe('chains', () => {
+    const deltasOf = async (log: Log, ordinal: number) => (await log.read([idOf(ordinal)]))[0]?.deltas;
+
+    test('grow and are replaced only by the writes that are made', async () => {
+      const [log, other] = await openLogs();
+      const first = [created(1, chained(1, AWKWARD_JSON)), created(2, chained(1, 'é')), created(3), created(4)];
+      expect(await made(log, ...first)).toEqual([1, 2, 3, 4]);
+      const lost = { ...chained(1, 'lost'), dropsDeltas: true };
+      const losers = [updated(2, 3, lost), created(4, lost), updated(5, 2, lost)];
+      expect(await made(log, updated(1, 2, chained(1, 'b')), updated(3, 2, chained(2, 'c')), ...losers)).toEqual([
+        1, 3,
+      ]);
+      expect(await made(log, updated(1, 2, lost))).toEqual([]);
+      const all = await Promise.all(range(5).map((each) => deltasOf(other, each)));
+      expect(all).toEqual([[AWKWARD_JSON, 'b'], ['é'], ['c'], undefined, undefined]);
+
+      await made(log, updated(1, 3, { ...chained(3, 'd'), dropsDeltas: true }), updated(2, 2, { dropsDeltas: true }));
+      expect([await deltasOf(other, 1), await stateOf(other, 2)]).toEqual([['d'], updated(2, 2).state]);
+      // A head that reaches back finds that the earlier deltas are gone.
+      await made(log, updated(1, 4, chained(2, 'e')), updated(2, 3, chained(1, 'f')));
+      expect([await deltasOf(other, 1), await deltasOf(other, 2)]).toEqual([undefined, undefined]);
+    });
+
+    test('are read from where the reader is, if that is little enough', async () => {
+      const [log] = await openLogs();
+      await made(log, created(1, chained(1, 'a', 1_000)));
+      await made(log, updated(1, 2, chained(1, 'b', 1_050)));
+      const readKnowing = async (version: number, firstVersion: number, chars: number, maxBytes?: number) =>
+        (await log.read([idOf(1)], maxBytes, new Map([[idOf(1), { version, chain: { firstVersion, chars } }]])))[0];
+      expect(await readKnowing(1, 1, 1_000, 50)).toMatchObject({ version: 2, deltas: ['b'] });
+      expect(await readKnowing(2, 1, 1_050, 50)).toMatchObject({ version: 2, deltas: [] });
+      expect(await readKnowing(1, 1, 1_000, 49)).toEqual({ id: idOf(1), version: 2, state: '' });
+      expect(await readKnowing(3, 1, 1_100)).toMatchObject({ deltas: ['a', 'b'] });
+      expect(await readKnowing(2, 2, 1_050)).toMatchObject({ deltas: ['a', 'b'] });
+    });
+
+    test('are read whole while two writers race to extend and replace them', async () => {
+      const logs = await openLogs();
+      const LAST = 24;
+      const firstOf = (version: number) => version - ((version - 1) % 3);
+      await made(logs[0], created(1, chained(1, '1')));
+      async function readAndExtend(log: Log): Promise<void> {
+        for (;;) {
+          const { version = 0, deltas } = (await log.read([idOf(1)]))[0] ?? {};
+          expect(deltas).toEqual(range(version - firstOf(version) + 1, firstOf(version)).map(String));
+          if (version === LAST) return;
+          const [next, first] = [version + 1, firstOf(version + 1)];
+          await made(log, updated(1, next, { ...chained(first, String(next)), dropsDeltas: first === next }));
+        }
+      }
+      await Promise.all([...logs, ...logs].map(readAndExtend));
+    });
+
+    test('cannot be left with a finished transaction, where no purge would find them', async () => {
+      const [log] = await openLogs();
+      const finished = created(1, { ...chained(1, 'a'), status: 'confirmed' });
+      expect((await failureOf(log.write([finished]))).code).toBe('INVALID_ARGUMENT');
+    });
   });
 
   describe('writes', () => {

@@ -1,5 +1,6 @@
 // Both ends of the protocol by hand, for tests that must choose each request and each outcome.
 import type { Engine } from '../../packages/coordinator/engine.js';
+import { decode } from '../../packages/coordinator/transactions/encoding.js';
 import { toWrite } from '../../packages/coordinator/transactions/records.js';
 import type { Log } from '../../packages/coordinator/store/port.js';
 import type { TercetError } from '../../packages/kit/errors.js';
@@ -160,7 +161,7 @@ export async function load(log: Log, transactions: readonly Transaction[]): Prom
 /** What the log holds, read with no coordinator's help, since asking one also recovers the transaction. */
 export async function stored(log: Log, id: string): Promise<Transaction | undefined> {
   const [record] = await log.read([id]);
-  return record && (JSON.parse(record.state) as Transaction);
+  return record && (decode(record) as Transaction);
 }
 
 export function times<T>(count: number, make: (index: number) => T): T[] {

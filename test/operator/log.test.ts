@@ -3,7 +3,7 @@ import { dialectOf, migrationSql, schemaVersionAt } from '../../packages/coordin
 import type { ListFilter } from '../../packages/coordinator/store/port.js';
 import type { TransactionSearch } from '../../packages/admin-api/contract.js';
 import { transactionIdPrefix } from '../../packages/model/ids.js';
-import { created, idOf, made, openLog, range, runSql } from '../conformance/log-fixtures.js';
+import { created, createLogOfVersion, idOf, made, openLog, range, runSql } from '../conformance/log-fixtures.js';
 import { createDatabase, describeEngines, openKnex } from '../support/databases.js';
 import { until } from '../support/wait.js';
 import { refused } from '../support/world.js';
@@ -28,6 +28,7 @@ test('a listing goes on where one search would stop', async () => {
 describeEngines('the log, for operators,', (engine) => {
   test('is migrated from version 2 by racing coordinators, unless they may not', async () => {
     const { url } = await createDatabase(engine);
+    await createLogOfVersion(url, 3);
     await made(await openLog(url), created(1, { dueMs: Number.MAX_SAFE_INTEGER }));
     const drops = ['audit', 'pause', 'presence'].map((table) => `DROP TABLE tercet_${table}`);
     await runSql(url, ...drops, 'UPDATE tercet_meta SET schema_version = 2');
@@ -52,7 +53,7 @@ describeEngines('the log, for operators,', (engine) => {
       return (await startNode(url, {}, { createSchema: false })).admin.diagnose();
     };
     const [first, second] = [await makeLog(), await makeLog()];
-    expect(first).toMatchObject({ schema: { version: 3, latest: 3 }, logId: expect.stringMatching(/^[0-9a-f]{16}$/) });
+    expect(first).toMatchObject({ schema: { version: 4, latest: 4 }, logId: expect.stringMatching(/^[0-9a-f]{16}$/) });
     expect(second.logId).not.toBe(first.logId);
   });
 

@@ -1,4 +1,12 @@
+import {
+  type ChainSource,
+  type Delta,
+  type DeltaRange,
+  readWithDeltas,
+  WHOLE_MAX_CHARS,
+} from '../../packages/coordinator/store/chains.js';
 import type {
+  KnownStates,
   ListFilter,
   Log,
   LogRecord,
@@ -15,14 +23,16 @@ interface Row extends LogWrite {
 }
 
 /**
- * A log with no I/O, timers or chance, whose clock is `clock.wallMs()`. Each method takes effect when it is called.
- * Closing keeps the data, so coordinators can share one instance as they would a database.
+ * A log with no I/O, timers or chance, whose clock is `clock.wallMs()`. Each method takes effect when it is called,
+ * though a read fetches deltas a moment later. Closing keeps the data, so coordinators can share one instance as they would a database.
  */
-export class MemoryLog implements Log {
+export class MemoryLog implements Log, ChainSource {
   switched = true;
+  readonly wholeMaxChars = WHOLE_MAX_CHARS;
   readonly #clock: Clock;
   readonly #logId: string;
   readonly #rows = new Map<string, Row>();
+  readonly #deltas = new Map<string, Delta[]>();
   readonly #keyHolders = new Map<string, string>();
 
   constructor(clock: Clock, logId = '0123456789abcdef') {
@@ -46,7 +56,17 @@ export class MemoryLog implements Log {
     return Promise.resolve(this.#nowMs());
   }
 
-  read(ids: readonly string[], stateMaxBytes = Infinity): Promise<LogRecord[]> {
+  read(ids: readonly string[], stateMaxBytes?: number, known?: KnownStates): Promise<LogRecord[]> {
+    return readWithDeltas(this, ids, stateMaxBytes, known);
+  }
+
+  readDeltas(ranges: readonly DeltaRange[]): Promise<Delta[]> {
+    const within = ({ id, fromVersion, toVersion }: DeltaRange): Delta[] =>
+      (this.#deltas.get(id) ?? []).filter(({ version }) => version >= fromVersion && version <= toVersion);
+    return Promise.resolve(ranges.flatMap(within));
+  }
+
+  readRows(ids: readonly string[], stateMaxBytes = Infinity): Promise<LogRecord[]> {
     const fetched = (state: string): string => (Buffer.byteLength(state) <= stateMaxBytes ? state : '');
     return Promise.resolve(this.#rowsOf(ids).map(({ id, version, state }) => ({ id, version, state: fetched(state) })));
   }
@@ -125,6 +145,11 @@ export class MemoryLog implements Log {
       this.#keyHolders.set(name, write.id);
     }
     this.#rows.set(write.id, { ...write, origin, queues: write.queues ?? stored?.queues });
+    const { id, version, delta } = write;
+    if (write.dropsDeltas) this.#deltas.delete(id);
+    if (delta === undefined) return true;
+    if (!this.#deltas.has(id)) this.#deltas.set(id, []);
+    this.#deltas.get(id)?.push({ id, version, body: delta });
     return true;
   }
 }

@@ -1,5 +1,12 @@
 import { messageOf, TercetError } from '../../kit/errors.js';
-import { describeStore, LATEST_SCHEMA_VERSION, logAt, schemaVersionAt } from '../../coordinator/store/index.js';
+import {
+  describeStore,
+  LATEST_SCHEMA_VERSION,
+  logAt,
+  schemaVersionAt,
+  UNSWITCHED_VERSION,
+} from '../../coordinator/store/index.js';
+import { announcedOlder } from '../../coordinator/store/older-coordinators.js';
 import { ANNOUNCEMENTS_MAX } from '../../coordinator/store/operator/port.js';
 import { parseStoreUrl, urlWarnings } from '../../coordinator/store/store-url.js';
 import { findWaiting } from '../../coordinator/operator/waiting.js';
@@ -91,7 +98,7 @@ async function examineLog(
   const { checks } = report;
   const version = await schemaVersionAt(store);
   if (version > 0) checks.push({ name: 'log', status: 'ok', message: `Reached ${describeStore(store)}.` });
-  if (version < LATEST_SCHEMA_VERSION) return void checks.push(schemaCheck({ version, latest: LATEST_SCHEMA_VERSION }));
+  if (version < UNSWITCHED_VERSION) return void checks.push(schemaCheck({ version, latest: LATEST_SCHEMA_VERSION }));
 
   const log = logAt(store);
   try {
@@ -100,7 +107,7 @@ async function examineLog(
     const { searches, services } = log.operator;
     const nowMs = await log.now();
     const { waiting } = await findWaiting(searches, await services.announcements(nowMs, ANNOUNCEMENTS_MAX), nowMs);
-    checks.push(...checksOf({ ...(await log.operator.inspect()), waiting }));
+    checks.push(...checksOf({ ...(await log.operator.inspect()), waiting }, await announcedOlder(services, nowMs)));
     const open = { log, logId, purgedBeforeMs: nowMs - retentionMs };
     for (const url of participants) {
       await report.attempt('reservations', async () => {

@@ -1,9 +1,10 @@
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { DEFAULT_SETTINGS } from '../settings.js';
 import type { Driver, LogSession } from './driver.js';
-import { identityIfCurrent, migrateLog, schemaVersion } from './migrations.js';
+import { examineLog, migrateLog, schemaVersion, switchLog } from './migrations.js';
 import { Pool } from './pool.js';
 import { Queries } from './queries.js';
+import { type Columns, FIRST_COLUMNS, readColumns, renamesFrom } from './second-format.js';
 
 /** Far above a healthy commit, and short enough that a failover is noticed soon. */
 const OPERATION_TIMEOUT_MS = 5_000;
@@ -18,7 +19,8 @@ type PoolName = 'writers' | 'others' | 'messages' | 'searches' | 'operators';
 
 interface Connected {
   readonly driver: Driver;
-  readonly queries: Queries;
+  /** Replaced when the log is switched. */
+  queries: Queries;
   readonly pools: Record<PoolName, Pool>;
 }
 
@@ -41,14 +43,19 @@ export class LogConnections {
     const closings = this.#closings;
     const driver = await this.#loadDriver();
     if (closings !== this.#closings) throw this.#notOpen();
-    const { others } = (this.#connected ??= connectedTo(driver, this.#poolSize)).pools;
+    const connected = (this.#connected ??= connectedTo(driver, this.#poolSize));
+    const { others } = connected.pools;
     try {
-      const current = await others.run(OPERATION_TIMEOUT_MS, (session) => identityIfCurrent(driver, session));
-      if (current === undefined && !createSchema) {
+      const found = await others.run(OPERATION_TIMEOUT_MS, (session) => examineLog(driver, session));
+      const logId =
+        createSchema && !found.isCurrent
+          ? await others.run(MIGRATION_TIMEOUT_MS, (session) => migrateLog(driver, session))
+          : found.logId;
+      if (logId === undefined) {
         const message = `The log at ${this.label} lacks tables that this release needs, and createSchema is off. Run \`tercet migrate\` first.`;
         throw new TercetError('CONFLICT', message);
       }
-      const logId = current ?? (await others.run(MIGRATION_TIMEOUT_MS, (session) => migrateLog(driver, session)));
+      await others.run(OPERATION_TIMEOUT_MS, (session) => followSwitch(session, connected));
       return { logId, warnings: await others.run(OPERATION_TIMEOUT_MS, (session) => session.durabilityWarnings()) };
     } catch (error) {
       if (closings === this.#closings) this.close();
@@ -75,13 +82,37 @@ export class LogConnections {
     this.#connected = undefined;
   }
 
-  async run<T>(pool: PoolName, operation: (session: LogSession, log: Connected) => Promise<T>): Promise<T> {
+  /** As last seen. */
+  get columns(): Columns {
+    return this.#connected?.queries.columns ?? FIRST_COLUMNS;
+  }
+
+  followSwitch(): Promise<void> {
+    return this.run('others', followSwitch);
+  }
+
+  async switchFormat(): Promise<void> {
+    await this.run('others', (session, { driver }) => switchLog(driver, session), MIGRATION_TIMEOUT_MS);
+    await this.followSwitch();
+  }
+
+  /** An operation that meets the switch is run again, from its start. */
+  async run<T>(
+    pool: PoolName,
+    operation: (session: LogSession, log: Connected) => Promise<T>,
+    timeoutMs = OPERATION_TIMEOUT_MS,
+  ): Promise<T> {
     const connected = this.#connected;
     if (!connected) throw this.#notOpen();
+    const { driver, queries } = connected;
     try {
-      return await connected.pools[pool].run(OPERATION_TIMEOUT_MS, (session) => operation(session, connected));
+      return await connected.pools[pool].run(timeoutMs, (session) => operation(session, connected));
     } catch (error) {
-      throw this.#explain(connected.driver, error, 'running');
+      if (operation !== followSwitch && driver.diagnose(error).kind === 'missingColumn') {
+        await this.run(pool, followSwitch);
+        if (connected.queries !== queries) return this.run(pool, operation, timeoutMs);
+      }
+      throw this.#explain(driver, error, 'running');
     }
   }
 
@@ -97,6 +128,7 @@ export class LogConnections {
       case 'conflict':
         return new TercetError('UNAVAILABLE', `${failure} Try again.`);
       case 'missingTable':
+      case 'missingColumn':
         return new TercetError('UNAVAILABLE', `${failure} Check that the store URL still leads to the same database.`);
       case 'misconfigured':
         // Once the log has opened, a revoked password is an outage, and no fault of the request that meets it.
@@ -114,9 +146,21 @@ export class LogConnections {
   }
 }
 
+/** A reading that was overtaken by a later one changes nothing. */
+async function followSwitch(session: LogSession, connected: Connected): Promise<void> {
+  const columns = await readColumns(connected.driver, session);
+  if (renamesFrom(columns).length < renamesFrom(connected.queries.columns).length) {
+    connected.queries = new Queries(connected.driver, columns);
+  }
+}
+
 function connectedTo(driver: Driver, poolSize: number): Connected {
   const newSession = (): LogSession => driver.newSession();
   const only = driver.singleSession ? new Pool(newSession, 1) : undefined;
   const pools = Object.entries(sessionsFor(poolSize)).map(([name, size]) => [name, only ?? new Pool(newSession, size)]);
-  return { driver, queries: new Queries(driver), pools: Object.fromEntries(pools) as Connected['pools'] };
+  return {
+    driver,
+    queries: new Queries(driver, FIRST_COLUMNS),
+    pools: Object.fromEntries(pools) as Connected['pools'],
+  };
 }

@@ -1,6 +1,7 @@
 // How the log talks to each database. All else is written once, on top of this and of the dialect.
 import type { Failure, SqlDialect } from '../../sql/dialect.js';
 import type { LogWrite } from './port.js';
+import type { Columns } from './second-format.js';
 
 /** How long a frozen coordinator can hold row locks before the server ends its connection. */
 export const IDLE_IN_TRANSACTION_MAX_S = 2;
@@ -25,7 +26,7 @@ export interface LogSession {
   /** Harmless outside a transaction. */
   rollback(): Promise<void>;
   /** Makes the writes whose conditions hold, ignoring `takesKeyFrom`. Commits, unless `begin` came first. */
-  write(sortedWrites: readonly LogWrite[]): Promise<string[]>;
+  write(sortedWrites: readonly LogWrite[], columns: Columns): Promise<string[]>;
   durabilityWarnings(): Promise<string[]>;
   /** Says goodbye to the server if that takes no waiting. */
   close(): void;
@@ -35,7 +36,7 @@ export interface LogSession {
 
 export type DriverDiagnosis =
   /** Another writer won, and nothing was written. */
-  | { readonly kind: 'conflict' | 'missingTable' | 'badInput' }
+  | { readonly kind: 'conflict' | 'missingTable' | 'missingColumn' | 'badInput' }
   | { readonly kind: 'misconfigured' | 'unavailable'; readonly remedy: string };
 
 interface LogDialect extends SqlDialect {

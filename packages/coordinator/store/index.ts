@@ -8,13 +8,20 @@ import type { Log } from './port.js';
 import { SqlLog } from './sql-log.js';
 import { parseStoreUrl, type ServerStore, type SqliteStore } from './store-url.js';
 
-export { migrationSql, PROGRAM_VERSION as LATEST_SCHEMA_VERSION } from './migrations.js';
+export {
+  migrationSql,
+  PROGRAM_VERSION as LATEST_SCHEMA_VERSION,
+  UNSWITCHED_VERSION,
+  versionAfter,
+} from './migrations.js';
 export { describeStore, urlWarnings } from './store-url.js';
 
 /** A store for each part of a coordinator, in one database. They open and close with the log. */
 export interface Store extends Log {
   readonly messages: MessageStores;
   readonly operator: OperatorStores;
+  /** Switches an open log to the second format. `CONFLICT` if an older coordinator shows itself within `probeMs`. */
+  switchFormat(probeMs: number): Promise<void>;
 }
 
 /** Checks the URL at once. Nothing is loaded or connected until `open`. */

@@ -7,10 +7,11 @@ import { dialectNamed } from '../../sql/dialects.js';
 import type { Driver, LogSession } from './driver.js';
 import { MESSAGE_TABLES } from './messages/tables.js';
 import { OPERATOR_TABLES } from './operator/tables.js';
+import { DELTA_TABLE, FIRST_COLUMNS, isSwitched, readColumns, renamesFrom } from './second-format.js';
 
 /**
- * A released migration is never edited. Each only adds, so that the release before it can still run, and each of its
- * statements is harmless to repeat, since nodes race to run them and Galera has no lock to stop that.
+ * A released migration is never edited. Each but the switch only adds, so that the release before it can still run. Each
+ * of its statements is harmless to repeat, since nodes race to run them and Galera has no lock to stop that.
  */
 interface Migration extends Record<Dialect, readonly string[]> {
   /** The oldest program that is safe on the result. A program's version is the number of migrations that it knows. */
@@ -21,6 +22,12 @@ const ASCII = 'CHARACTER SET ascii COLLATE ascii_bin';
 
 /** Rows are rewritten several times, and scans start at the end of an index where the dead versions gather. */
 const VACUUM_OFTEN = 'autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 5000';
+
+/** A log that exists gets this migration, and so any later one, only when an operator asks for it. */
+export const SWITCH_VERSION = 4;
+
+/** A coordinator needs no more. */
+export const UNSWITCHED_VERSION = SWITCH_VERSION - 1;
 
 const MIGRATIONS: readonly Migration[] = [
   {
@@ -69,6 +76,7 @@ const MIGRATIONS: readonly Migration[] = [
   },
   { oldestProgram: 1, ...MESSAGE_TABLES },
   { oldestProgram: 1, ...OPERATOR_TABLES },
+  { oldestProgram: SWITCH_VERSION, ...DELTA_TABLE },
 ];
 
 export const PROGRAM_VERSION = MIGRATIONS.length;
@@ -87,47 +95,100 @@ const RANDOM_IDENTITY = {
 
 const RETRY_DELAY_MAX_MS = 50;
 
+/** A rename that waits for a long reader, such as a backup, holds up every write behind it. So it gives up soon. */
+const BRIEF_WAIT: Record<Dialect, readonly string[]> = {
+  sqlite: [],
+  mysql: ['SET SESSION lock_wait_timeout = 1'],
+  postgres: ["SET LOCAL lock_timeout = '1s'"],
+};
+
 interface Meta {
   log_id: string;
   schema_version: number;
   oldest_program: number;
 }
 
-/** The log's identity, or undefined if it must be migrated first. Changes nothing. */
-export async function identityIfCurrent(driver: Driver, session: LogSession): Promise<string | undefined> {
-  const meta = await readMeta(driver, session);
-  return meta && meta.schema_version >= PROGRAM_VERSION ? meta.log_id : undefined;
-}
-
 export async function schemaVersion(driver: Driver, session: LogSession): Promise<number> {
   return (await readMeta(driver, session))?.schema_version ?? 0;
 }
 
-/** A script that does what `migrate` would to a log of `fromVersion`, 0 for none. It is harmless to repeat. */
-export function migrationSql(dialect: Dialect, fromVersion: number): string {
+/** What `migrate` brings a log to, unless it is told to switch. A new log, of version 0, starts switched. */
+export function versionAfter(fromVersion: number): number {
+  return fromVersion > 0 && fromVersion < SWITCH_VERSION ? UNSWITCHED_VERSION : Math.max(fromVersion, PROGRAM_VERSION);
+}
+
+/** A script that does what `migrate` would. A repeat changes nothing, though the switch's renames then fail. */
+export function migrationSql(dialect: Dialect, fromVersion: number, toVersion = versionAfter(fromVersion)): string {
   checkInteger('The version to migrate from', fromVersion, 0, Number.MAX_SAFE_INTEGER);
-  const statements = MIGRATIONS.flatMap((migration, version) =>
-    version < fromVersion ? [] : [...migration[dialect], versionChange(version, migration)],
-  );
-  if (fromVersion === 0) statements.unshift(metaTable(dialect), metaRow(dialect, RANDOM_IDENTITY[dialect]));
+  const statements = MIGRATIONS.flatMap((migration, version) => {
+    if (version < fromVersion || version >= toVersion) return [];
+    const renames = version === UNSWITCHED_VERSION ? renamesFrom(FIRST_COLUMNS) : [];
+    return [...migration[dialect], ...renames, versionChange(version, migration.oldestProgram)];
+  });
+  if (fromVersion === 0) statements.unshift(metaTable(dialect), metaRow(dialect, RANDOM_IDENTITY[dialect], 0));
   return statements
     .map((statement) => `${statement.replace(/\n +(?=(\)?))/g, (_, end) => (end ? '\n' : '\n  '))};\n`)
     .join('');
 }
 
-/** Brings the log up to date, and returns its identity. */
-export async function migrateLog(driver: Driver, session: LogSession): Promise<string> {
+/** The log's identity, if a coordinator can run on it, and whether `migrateLog` has nothing to do. Changes nothing. */
+export async function examineLog(driver: Driver, session: LogSession): Promise<{ logId?: string; isCurrent: boolean }> {
+  const meta = await readMeta(driver, session);
+  if (!meta || meta.schema_version < UNSWITCHED_VERSION) return { isCurrent: false };
+  return { logId: meta.log_id, isCurrent: !(await nextMigration(driver, session, meta)) };
+}
+
+/** Brings the log up to date, and returns its identity. It finishes a switch that was cut short, but starts none. */
+export function migrateLog(driver: Driver, session: LogSession): Promise<string> {
+  return untilUnraced(driver, async () => {
+    const meta = await readMeta(driver, session);
+    if (!meta) return void (await createMeta(driver.dialect, session));
+    const next = await nextMigration(driver, session, meta);
+    if (!next) return meta.log_id;
+    await session.changeSchema(next[driver.dialect.name]);
+    if (meta.schema_version === UNSWITCHED_VERSION) await renameColumns(driver, session, []);
+    await session.execute(versionChange(meta.schema_version, Math.max(next.oldestProgram, meta.oldest_program)));
+    return undefined;
+  });
+}
+
+/** If this fails before its first rename, older coordinators go on as before. */
+export async function switchLog(driver: Driver, session: LogSession): Promise<void> {
+  const { name } = driver.dialect;
+  await untilUnraced(driver, () => session.changeSchema(DELTA_TABLE[name]).then(() => true));
+  await renameColumns(driver, session, BRIEF_WAIT[name]);
+  await migrateLog(driver, session);
+}
+
+async function nextMigration(driver: Driver, session: LogSession, meta: Meta): Promise<Migration | undefined> {
+  const awaitsSwitch =
+    meta.schema_version === UNSWITCHED_VERSION &&
+    meta.oldest_program < SWITCH_VERSION &&
+    !isSwitched(await readColumns(driver, session));
+  return awaitsSwitch ? undefined : MIGRATIONS[meta.schema_version];
+}
+
+async function renameColumns(driver: Driver, session: LogSession, settings: readonly string[]): Promise<void> {
+  let failed: { rename: string; error: unknown } | undefined;
+  await untilUnraced(driver, async () => {
+    const [rename] = renamesFrom(await readColumns(driver, session));
+    if (rename === undefined) return true;
+    if (rename === failed?.rename) throw failed.error;
+    await session.changeSchema([...settings, rename]).catch((error: unknown) => {
+      // Another node has probably just made it.
+      if (driver.diagnose(error).kind !== 'missingColumn') throw error;
+      failed = { rename, error };
+    });
+    return undefined;
+  });
+}
+
+/** Repeats a step until it gives a result, and after each race that it loses. */
+async function untilUnraced<T>(driver: Driver, step: () => Promise<T | undefined>): Promise<T> {
   for (;;) {
     try {
-      const meta = await readMeta(driver, session);
-      if (!meta) {
-        await createMeta(driver.dialect, session);
-        continue;
-      }
-      const next = MIGRATIONS[meta.schema_version];
-      if (!next) return meta.log_id;
-      await session.changeSchema(next[driver.dialect.name]);
-      await session.execute(versionChange(meta.schema_version, next));
+      const result = await step();
+      if (result !== undefined) return result;
     } catch (error) {
       if (driver.diagnose(error).kind !== 'conflict') throw error;
       await sleep(randomInt(RETRY_DELAY_MAX_MS));
@@ -135,22 +196,23 @@ export async function migrateLog(driver: Driver, session: LogSession): Promise<s
   }
 }
 
+/** It excludes older programs from the start, which also tells each node that races to create it to go on to the switch. */
 async function createMeta({ name }: SqlDialect, session: LogSession): Promise<void> {
   await session.changeSchema([metaTable(name)]);
-  await session.execute(metaRow(name, `'${randomBytes(8).toString('hex')}'`));
+  await session.execute(metaRow(name, `'${randomBytes(8).toString('hex')}'`, SWITCH_VERSION));
 }
 
 function metaTable(dialect: Dialect): string {
   return dialect === 'mysql' ? `${META_TABLE} ENGINE = InnoDB` : META_TABLE;
 }
 
-function metaRow(dialect: Dialect, logId: string): string {
+function metaRow(dialect: Dialect, logId: string, oldestProgram: number): string {
   return `INSERT INTO tercet_meta (id, log_id, schema_version, oldest_program)
-    VALUES (1, ${logId}, 0, 0)
+    VALUES (1, ${logId}, 0, ${oldestProgram})
     ${dialectNamed(dialect).skipExisting('id')}`;
 }
 
-function versionChange(fromVersion: number, { oldestProgram }: Migration): string {
+function versionChange(fromVersion: number, oldestProgram: number): string {
   return `UPDATE tercet_meta SET schema_version = ${fromVersion + 1}, oldest_program = ${oldestProgram}
     WHERE id = 1 AND schema_version = ${fromVersion}`;
 }

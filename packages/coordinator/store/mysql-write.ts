@@ -3,6 +3,7 @@
 import { MYSQL } from '../../sql/mysql.js';
 import type { LogWrite } from './port.js';
 import { claimedKey, wholeMs } from './records.js';
+import type { Columns } from './second-format.js';
 
 /**
  * Inserts and updates share one INSERT, so an update whose row was purged inserts one. An update's status is sent
@@ -17,26 +18,30 @@ export const IS_READ_ONLY = "CONCAT(@@global.read_only) NOT IN ('0', 'OFF')";
 // The id is compared because the row that an insert meets may be another's, which holds the key.
 const FOLLOWS = `version = VALUES(version) - 1 AND id = VALUES(id) AND NOT ${IS_GHOST}`;
 
-const INSERT =
-  'INSERT INTO tercet_transaction ' +
-  '(id,version,writer,stuck,due_ms,state,status,kind,service,given_key,held_key,created_ms) VALUES ';
+const AROUND_ROWS = { state: aroundRows('state'), head: aroundRows('head') };
 
-// The version is last because each assignment sees those before it.
-const OR_UPDATE = ` ON DUPLICATE KEY UPDATE ${['writer', 'stuck', 'due_ms', 'state', 'status', 'version']
-  .map((column) => {
+function aroundRows(state: Columns['state']): { insert: string; orUpdate: string } {
+  // The version is last because each assignment sees those before it.
+  const assignments = ['writer', 'stuck', 'due_ms', state, 'status', 'version'].map((column) => {
     const value = column === 'status' ? 'SUBSTRING(VALUES(status), 2)' : `VALUES(${column})`;
     return `${column} = IF(${FOLLOWS}, ${value}, ${column})`;
-  })
-  .join()}`;
+  });
+  const columns = `id,version,writer,stuck,due_ms,${state},status,kind,service,given_key,held_key,created_ms`;
+  return {
+    insert: `INSERT INTO tercet_transaction (${columns}) VALUES `,
+    orUpdate: ` ON DUPLICATE KEY UPDATE ${assignments.join()}`,
+  };
+}
 
 function bytesOrNull(value: Buffer | undefined): string {
   return value ? MYSQL.bytes(value) : 'NULL';
 }
 
-export function upsert(writes: readonly LogWrite[], writer: number): string {
+export function upsert(writes: readonly LogWrite[], writer: number, { state }: Columns): string {
+  const { insert, orUpdate } = AROUND_ROWS[state];
   // read_only does not bind an administrator, so the statement fails itself, by a NULL where none may be.
   const guardedWriter = `IF(${IS_READ_ONLY},NULL,${writer})`;
-  return INSERT + writes.map((write, index) => rowOf(write, index === 0 ? guardedWriter : writer)).join() + OR_UPDATE;
+  return insert + writes.map((write, index) => rowOf(write, index === 0 ? guardedWriter : writer)).join() + orUpdate;
 }
 
 /** The server counts 1 for a row inserted and 2 for a row updated. A write that is not made counts for less. */
@@ -44,17 +49,27 @@ export function affectedIfAllMade(writes: readonly LogWrite[]): number {
   return writes.reduce((sum, { version }) => sum + (version === 1 ? 1 : 2), 0);
 }
 
-/** Follows the upsert in its transaction, and touches only the queues of the writes that it made. */
-export function queueChanges(writes: readonly LogWrite[], writer: number): string[] {
-  const statements: string[] = [];
-  const made = `writer = ${writer} AND NOT ${IS_GHOST}`;
-  const replaced = writes.filter(({ version, queues }) => version > 1 && queues);
-  if (replaced.length > 0) {
+/** Follows the upsert in its transaction, and touches only the deltas of the writes that it made. */
+export function deltaChanges(writes: readonly LogWrite[], writer: number): string[] {
+  const dropping = writes.filter(({ dropsDeltas }) => dropsDeltas);
+  const statements = dropping.length > 0 ? [deleteFor(dropping, writer, 'tercet_delta')] : [];
+  const adding = writes.filter(({ delta }) => delta !== undefined);
+  if (adding.length > 0) {
+    // As bytes, since the two forms of a literal can differ in collation.
+    const bodies = adding.map(({ id, delta = '' }) => `WHEN '${id}' THEN CAST(${MYSQL.text(delta)} AS BINARY)`);
     statements.push(
-      `DELETE tercet_work FROM tercet_transaction FORCE INDEX (PRIMARY)
-      STRAIGHT_JOIN tercet_work FORCE INDEX (PRIMARY) ON transaction_id = id WHERE id IN (${idList(replaced)}) AND ${made}`,
+      `INSERT INTO tercet_delta (transaction_id, version, body) SELECT id, version, CASE id ${bodies.join(' ')} END
+      FROM tercet_transaction FORCE INDEX (PRIMARY) WHERE id IN (${idList(adding)}) AND ${madeBy(writer)}
+      ON DUPLICATE KEY UPDATE body = VALUES(body)`,
     );
   }
+  return statements;
+}
+
+/** The same, for their queues. */
+export function queueChanges(writes: readonly LogWrite[], writer: number): string[] {
+  const replaced = writes.filter(({ version, queues }) => version > 1 && queues);
+  const statements = replaced.length > 0 ? [deleteFor(replaced, writer, 'tercet_work')] : [];
   const entries = writes.flatMap(({ id, queues = [] }) =>
     queues.map(({ queue, dueMs }) => [id, queue, wholeMs(dueMs)]),
   );
@@ -66,7 +81,7 @@ export function queueChanges(writes: readonly LogWrite[], writer: number): strin
         queue VARCHAR(255) CHARACTER SET ascii COLLATE ascii_bin PATH '$[1]',
         due_ms BIGINT PATH '$[2]'
       )) AS entry STRAIGHT_JOIN tercet_transaction FORCE INDEX (PRIMARY) ON tercet_transaction.id = entry.id
-      WHERE ${made}`,
+      WHERE ${madeBy(writer)}`,
     );
   }
   return statements;
@@ -79,6 +94,15 @@ export function findWritten(writes: readonly LogWrite[], writer: number): string
 export function deleteGhosts(rows: readonly { id: string }[]): string {
   return `DELETE tercet_transaction FROM tercet_transaction FORCE INDEX (PRIMARY)
     WHERE id IN (${idList(rows)}) AND ${IS_GHOST}`;
+}
+
+function madeBy(writer: number): string {
+  return `writer = ${writer} AND NOT ${IS_GHOST}`;
+}
+
+function deleteFor(writes: readonly LogWrite[], writer: number, table: string): string {
+  return `DELETE ${table} FROM tercet_transaction FORCE INDEX (PRIMARY)
+    STRAIGHT_JOIN ${table} FORCE INDEX (PRIMARY) ON transaction_id = id WHERE id IN (${idList(writes)}) AND ${madeBy(writer)}`;
 }
 
 function rowOf(write: LogWrite, writer: number | string): string {

@@ -22,6 +22,7 @@ import { connectTo, socketOf } from './mysql-connection.js';
 import {
   affectedIfAllMade,
   deleteGhosts,
+  deltaChanges,
   findWritten,
   IS_GHOST,
   IS_READ_ONLY,
@@ -30,6 +31,7 @@ import {
 } from './mysql-write.js';
 import type { LogWrite } from './port.js';
 import { WRITER_STAMPS } from './records.js';
+import type { Columns } from './second-format.js';
 import { diagnoseTls, TLS_DEMANDED } from './tls.js';
 import type { ServerTarget } from './url-options.js';
 
@@ -127,9 +129,9 @@ class MysqlSession implements LogSession {
   }
 
   /** One round trip when every write is made. The server has the COMMIT from the start, and never waits for it. */
-  async write(writes: readonly LogWrite[]): Promise<string[]> {
+  async write(writes: readonly LogWrite[], columns: Columns): Promise<string[]> {
     const writer = randomInt(WRITER_STAMPS);
-    const changes = [upsert(writes, writer), ...queueChanges(writes, writer)];
+    const changes = [upsert(writes, writer, columns), ...deltaChanges(writes, writer), ...queueChanges(writes, writer)];
     const wraps = changes.length > 1 && !this.#inTransaction;
     const before = wraps ? [...this.#beforeBegin, 'BEGIN'] : [];
     const after = wraps ? ['COMMIT', ...this.#afterEnd] : [];
@@ -234,6 +236,7 @@ function affectedRows(result: unknown): number {
 
 /** What the dialect's table leaves out, by number like it. */
 const DIAGNOSES = new Map<unknown, DriverDiagnosis>([
+  [1054, { kind: 'missingColumn' }],
   [3159, TLS_DEMANDED],
   [1698, BAD_CREDENTIALS],
   [1049, UNKNOWN_DATABASE],

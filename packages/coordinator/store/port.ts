@@ -1,12 +1,20 @@
 import type { Status, TransactionSummary } from '../../model/rpc/index.js';
+import type { Chain } from './chains.js';
 
 /** A transaction as stored. `state` is the truth; the other fields are copies of its parts, for finding it. */
 export interface LogRecord {
   readonly id: string;
   /** 1 when created, and one more with each write. */
   readonly version: number;
-  /** JSON, opaque to the log. */
+  /** JSON, opaque to the log, or the head of a chain. */
   readonly state: string;
+  /** With a head: the chain's deltas, in order, without those that the reader said it knew. Absent if some are lost. */
+  readonly deltas?: readonly string[];
+}
+
+/** What a reader already has, by id. */
+export interface KnownStates {
+  get(id: string): { readonly version: number; readonly chain?: Chain } | undefined;
 }
 
 /** Says that a transaction has unclaimed work in a queue. */
@@ -17,7 +25,11 @@ export interface QueueEntry {
 }
 
 /** Makes `version` of a record, on condition that the log holds the one before it or, for version 1, no such id. */
-export interface LogWrite extends LogRecord {
+export interface LogWrite extends Omit<LogRecord, 'deltas'> {
+  /** This version's delta, if `state` is a head. Only a switched log takes one. */
+  readonly delta?: string;
+  /** Deletes the deltas of all earlier versions. Both are part of the same commit, and only if this write is made. */
+  readonly dropsDeltas?: boolean;
   readonly status: Status;
   readonly stuck: boolean;
   /** When an unfinished transaction next needs looking at, or when a finished one finished. */
@@ -81,11 +93,17 @@ export interface Log {
   readonly switched: boolean;
   checkSwitched(): Promise<boolean>;
 
+  /** Once it is switched, a state of more than this is cheaper to keep as a chain than in its row. */
+  readonly wholeMaxChars: number;
+
   /** The database's clock, in UTC milliseconds. */
   now(): Promise<number>;
 
-  /** Leaves out the ids that it does not hold. A state of more than `stateMaxBytes` is not fetched, and comes as ''. */
-  read(ids: readonly string[], stateMaxBytes?: number): Promise<LogRecord[]>;
+  /**
+   * Leaves out the ids that it does not hold. A state of which more than about `stateMaxBytes` would have to be fetched
+   * comes as ''. Each record is as one write left it.
+   */
+  read(ids: readonly string[], stateMaxBytes?: number, known?: KnownStates): Promise<LogRecord[]>;
 
   /** The id of the transaction that holds each key, in the same order. */
   findKeys(keys: readonly { service: string; key: string }[]): Promise<(string | undefined)[]>;

@@ -19,6 +19,7 @@ import {
 import { POSTGRES_DURABILITY, type PostgresDurability, postgresWarnings } from './durability.js';
 import type { LogWrite } from './port.js';
 import { writeQuery } from './postgres-write.js';
+import type { Columns } from './second-format.js';
 import { diagnoseTls, TLS_DEMANDED, tlsOptionsOf } from './tls.js';
 import type { ServerTarget } from './url-options.js';
 import type { TlsRequest } from './url-tls.js';
@@ -108,8 +109,8 @@ class PostgresSession implements LogSession {
     await this.execute('ROLLBACK');
   }
 
-  async write(writes: readonly LogWrite[]): Promise<string[]> {
-    const [row] = (await this.#send(writeQuery(writes))).rows as { ids: string | null }[];
+  async write(writes: readonly LogWrite[], columns: Columns): Promise<string[]> {
+    const [row] = (await this.#send(writeQuery(writes, columns))).rows as { ids: string | null }[];
     return row?.ids?.split(',') ?? [];
   }
 
@@ -158,6 +159,7 @@ function diagnose(error: unknown): DriverDiagnosis {
   if (REFUSED_WITHOUT_TLS.test(error.message)) return TLS_DEMANDED;
   const { code = '' } = error;
   if (code.startsWith('22') || code.startsWith('54')) return { kind: 'badInput' };
+  if (code === '42703') return { kind: 'missingColumn' };
   if (code.startsWith('28')) return BAD_CREDENTIALS;
   if (code === '3D000') return UNKNOWN_DATABASE;
   if (code === '42501' || code === '3F000') return NOT_PERMITTED;

@@ -2,17 +2,21 @@
 import { TercetError } from '../../kit/errors.js';
 import type { Status } from '../../model/rpc/index.js';
 import type { SqlDialect } from '../../sql/dialect.js';
+import type { DeltaRange } from './chains.js';
 import type { Driver } from './driver.js';
 import type { LogWrite, ScanOrder } from './port.js';
 import { claimedKey, FINISHED, UNFINISHED, wholeMs } from './records.js';
+import type { Columns } from './second-format.js';
 
 export class Queries {
+  readonly columns: Columns;
   readonly #dialect: SqlDialect;
   readonly #byStatus: string;
   readonly #notGhost: string;
 
-  constructor({ dialect }: Driver) {
+  constructor({ dialect }: Driver, columns: Columns) {
     const { ghosts } = dialect;
+    this.columns = columns;
     this.#dialect = dialect;
     this.#byStatus = `tercet_transaction ${dialect.useIndex('tercet_by_status')}`;
     this.#notGhost = ghosts ? unindexed(`NOT (${ghosts})`) : '1 = 1';
@@ -24,11 +28,22 @@ export class Queries {
   }
 
   read(ids: readonly string[], stateMaxBytes?: number): string {
-    const state =
+    const { state } = this.columns;
+    const fetched =
       stateMaxBytes === undefined
-        ? 'state'
-        : `CASE WHEN octet_length(state) <= ${count(stateMaxBytes)} THEN state END AS state`;
-    return `SELECT id, version, ${state} FROM tercet_transaction WHERE id IN (${this.#texts(ids)}) AND ${this.#notGhost}`;
+        ? state
+        : `CASE WHEN octet_length(${state}) <= ${count(stateMaxBytes)} THEN ${state} END`;
+    return `SELECT id, version, ${fetched} AS state FROM tercet_transaction WHERE id IN (${this.#texts(ids)}) AND ${this.#notGhost}`;
+  }
+
+  readDeltas(ranges: readonly DeltaRange[]): string {
+    return ranges
+      .map(
+        ({ id, fromVersion, toVersion }) =>
+          `SELECT transaction_id AS id, version, body FROM tercet_delta
+          WHERE transaction_id = ${this.#dialect.text(id)} AND version BETWEEN ${fromVersion} AND ${toVersion}`,
+      )
+      .join(' UNION ALL ');
   }
 
   findKeys(heldKeys: readonly Buffer[]): string {
@@ -47,7 +62,7 @@ export class Queries {
     const clock = this.#dialect.logNowMs();
     const due = this.#scan(UNFINISHED, `due_ms <= ${clock} AND kind IN (${this.#texts(kinds)})`, limit, order);
     return `SELECT id, due_ms FROM (${due}) AS due UNION ALL SELECT NULL, ${clock}
-      UNION ALL SELECT '', SUM(stamp) FROM tercet_pause`;
+      UNION ALL SELECT '', SUM(${this.columns.stamp}) FROM tercet_pause`;
   }
 
   /** `place` is the queue's index in `queues`. */
@@ -85,6 +100,10 @@ export class Queries {
 
   deleteGhosts(ghosts: string, ids: readonly string[]): string {
     return this.#deleteIf(ids, ghosts);
+  }
+
+  deleteProbe(id: string): string {
+    return this.#deleteIf([id], '1 = 1');
   }
 
   #deleteIf(ids: readonly string[], condition: string): string {

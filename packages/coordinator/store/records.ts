@@ -73,10 +73,12 @@ export function checkWrites(writes: readonly LogWrite[]): void {
   }
 }
 
-function faultIn({ id, version, status, dueMs, origin, queues }: LogWrite): string | undefined {
+function faultIn({ id, version, delta, status, dueMs, origin, queues }: LogWrite): string | undefined {
   if (!isTransactionId(id)) return 'its id must be 36 lower-case hex digits';
   if (!Number.isSafeInteger(version) || version < 1) return 'its version must be a whole number from 1';
   if (!STATUSES.includes(status)) return `its status must be one of ${STATUSES.join(', ')}`;
+  // So a purge has no deltas to look for.
+  if (delta !== undefined && FINISHED.includes(status)) return 'once finished, it must be whole in its row';
   if ([dueMs, origin?.createdMs].some(Number.isNaN) || queues?.some((entry) => Number.isNaN(entry.dueMs))) {
     return 'its times must be numbers';
   }

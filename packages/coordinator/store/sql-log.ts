@@ -2,12 +2,14 @@ import { TercetError } from '../../kit/errors.js';
 import { isTransactionId } from '../../model/ids.js';
 import { NAME_MAX_CHARS } from '../../model/limits.js';
 import type { TransactionSummary } from '../../model/rpc/index.js';
+import { type ChainSource, type Delta, readWithDeltas, WHOLE_MAX_CHARS } from './chains.js';
 import { LogConnections } from './connections.js';
 import type { Driver, LogSession } from './driver.js';
 import type { MessageStores } from './messages/port.js';
 import { PROGRAM_VERSION, schemaVersion } from './migrations.js';
+import { announcedOlder, isLiveProbe, probeForOlder } from './older-coordinators.js';
 import type { OperatorStores } from './operator/port.js';
-import type { DueScan, ListFilter, Log, LogRecord, LogWrite, QueuedWork, ScanOrder } from './port.js';
+import type { DueScan, KnownStates, ListFilter, Log, LogRecord, LogWrite, QueuedWork, ScanOrder } from './port.js';
 import type { Queries } from './queries.js';
 import { checkWrites, heldKey, isPrintable, isStorableKey, QUEUE_MAX_CHARS } from './records.js';
 import { SqlAudit } from './operator/sql-audit.js';
@@ -15,13 +17,16 @@ import { SqlMessageRecords } from './messages/sql-records.js';
 import { SqlQueues } from './messages/sql-queues.js';
 import { SqlSearches } from './operator/sql-searches.js';
 import { SqlServices } from './operator/sql-services.js';
+import { isSwitched } from './second-format.js';
 import type { WithStatements } from './statements.js';
 
 /** Past 1,000 values, MariaDB plans an IN list as a join. */
 const VALUES_PER_STATEMENT = 500;
 
 /** SQLite takes at most 500 parts in a UNION. */
-const QUEUES_PER_STATEMENT = 50;
+const PARTS_PER_STATEMENT = 50;
+
+type ReadPool = 'others' | 'operators';
 
 interface RecordRow {
   id: string;
@@ -31,6 +36,7 @@ interface RecordRow {
 
 /** The log on any SQL database. */
 export class SqlLog implements Log {
+  readonly wholeMaxChars = WHOLE_MAX_CHARS;
   readonly messages: MessageStores;
   readonly operator: OperatorStores;
   readonly #connections: LogConnections;
@@ -48,11 +54,11 @@ export class SqlLog implements Log {
         }),
       );
     this.messages = { queues: new SqlQueues(withStatements), records: new SqlMessageRecords(withStatements) };
-    this.#searches = new SqlSearches(withStatements);
+    this.#searches = new SqlSearches(withStatements, (ids) => readWithDeltas(this.#chainsOn('operators'), ids));
     this.operator = {
       searches: this.#searches,
       audit: new SqlAudit(withStatements),
-      services: new SqlServices(withStatements),
+      services: new SqlServices(withStatements, () => connections.columns),
       inspect: () =>
         connections.run('operators', async (session, { driver }) => ({
           store: label,
@@ -71,11 +77,18 @@ export class SqlLog implements Log {
     return Promise.resolve();
   }
 
-  /** There is only one format so far. */
-  readonly switched = true;
+  get switched(): boolean {
+    return isSwitched(this.#connections.columns);
+  }
 
-  checkSwitched(): Promise<boolean> {
-    return Promise.resolve(this.switched);
+  async checkSwitched(): Promise<boolean> {
+    await this.#connections.followSwitch();
+    return this.switched;
+  }
+
+  async switchFormat(probeMs: number): Promise<void> {
+    if (!(await this.checkSwitched())) await this.#refuseIfOlderRuns(probeMs);
+    await this.#connections.switchFormat();
   }
 
   async now(): Promise<number> {
@@ -85,11 +98,8 @@ export class SqlLog implements Log {
     throw new TercetError('UNAVAILABLE', message);
   }
 
-  async read(ids: readonly string[], stateMaxBytes?: number): Promise<LogRecord[]> {
-    const rows = await this.#select<RecordRow>((queries) =>
-      idChunks(ids).map((chunk) => queries.read(chunk, stateMaxBytes)),
-    );
-    return rows.map(({ id, version, state }) => ({ id, version: Number(version), state: state ?? '' }));
+  read(ids: readonly string[], stateMaxBytes?: number, known?: KnownStates): Promise<LogRecord[]> {
+    return readWithDeltas(this.#chainsOn('others'), ids, stateMaxBytes, known);
   }
 
   async findKeys(keys: readonly { service: string; key: string }[]): Promise<(string | undefined)[]> {
@@ -105,12 +115,17 @@ export class SqlLog implements Log {
   async write(writes: readonly LogWrite[]): Promise<Set<string>> {
     checkWrites(writes);
     if (writes.length === 0) return new Set();
+    if (!this.switched && writes.some(({ delta }) => delta !== undefined)) {
+      throw new TercetError('INVALID_ARGUMENT', 'The log takes no deltas until it is switched.');
+    }
     // Every coordinator locks rows in the same order, which leaves few deadlocks.
     const sorted = writes.toSorted((first, second) => (first.id < second.id ? -1 : 1));
     const takers = sorted.filter(takesKey);
     const plain = takers.length === 0 ? sorted : sorted.filter((write) => !takesKey(write));
     return this.#connections.run('writers', async (session, { driver, queries }) => {
-      const made = new Set(plain.length === 0 ? [] : await unlessConflict(driver, session, session.write(plain)));
+      const made = new Set(
+        plain.length === 0 ? [] : await unlessConflict(driver, session, session.write(plain, queries.columns)),
+      );
       if (takers.length > 0) {
         for (const id of (await unlessConflict(driver, session, takeKeys(session, queries, takers))) ?? [])
           made.add(id);
@@ -128,7 +143,8 @@ export class SqlLog implements Log {
     const direction = order === 'oldest' ? 1 : -1;
     rows.sort((first, second) => direction * (Number(first.due_ms) - Number(second.due_ms)));
     const [nowMs = NaN, pausesStamp] = [null, ''].map((mark) => Number(rows.find(({ id }) => id === mark)?.due_ms));
-    return { nowMs, ids: rows.flatMap(({ id }) => id || []), ...(pausesStamp ? { pausesStamp } : {}) };
+    const ids = rows.flatMap(({ id }) => (id && !isLiveProbe(id, nowMs) ? id : []));
+    return { nowMs, ids, ...(pausesStamp ? { pausesStamp } : {}) };
   }
 
   findQueued(
@@ -139,7 +155,7 @@ export class SqlLog implements Log {
     const storable = queues.filter(({ queue }) => isPrintable(queue, QUEUE_MAX_CHARS));
     return this.#connections.run('others', async (session, { queries }) => {
       const work: QueuedWork[] = [];
-      for (const chunk of chunks(storable, QUEUES_PER_STATEMENT)) {
+      for (const chunk of chunks(storable, PARTS_PER_STATEMENT)) {
         const sql = queries.findQueued(chunk, nowMs, order);
         for (const row of await session.query<{ place: number; transaction_id: string }>(sql)) {
           const source = chunk[row.place];
@@ -181,8 +197,44 @@ export class SqlLog implements Log {
     });
   }
 
-  #select<Row>(statementsOf: (queries: Queries) => string[]): Promise<Row[]> {
-    return this.#connections.run('others', async (session, { queries }) => {
+  async #refuseIfOlderRuns(probeMs: number): Promise<void> {
+    const removeProbe = (id: string): Promise<number> =>
+      this.#connections.run('others', (session, { queries }) => session.execute(queries.deleteProbe(id)));
+    const refusal = (evidence: string, remedy: string): TercetError =>
+      new TercetError(
+        'CONFLICT',
+        `The log at ${this.#connections.label} was not switched, because ${evidence}. ${remedy}`,
+      );
+    const remedy = 'Upgrade or stop every older coordinator, sidecars and embedded ones too, and then try again.';
+    const announced = await announcedOlder(this.operator.services, await this.now());
+    if (announced.length > 0) {
+      throw refusal(
+        `older coordinators have services connected (${announced.join(', ')})`,
+        `${remedy} One that was killed still counts for 60 times its recoveryInterval, by default 30 s.`,
+      );
+    }
+    if (await probeForOlder(this, probeMs, removeProbe)) throw refusal('an older coordinator is running on it', remedy);
+  }
+
+  #chainsOn(pool: ReadPool): ChainSource {
+    return {
+      readRows: async (ids, stateMaxBytes) => {
+        const statementsOf = (queries: Queries): string[] =>
+          idChunks(ids).map((chunk) => queries.read(chunk, stateMaxBytes));
+        const rows = await this.#select<RecordRow>(statementsOf, pool);
+        return rows.map(({ id, version, state }) => ({ id, version: Number(version), state: state ?? '' }));
+      },
+      readDeltas: async (ranges) => {
+        const statementsOf = (queries: Queries): string[] =>
+          chunks(ranges, PARTS_PER_STATEMENT).map((chunk) => queries.readDeltas(chunk));
+        const rows = await this.#select<Delta>(statementsOf, pool);
+        return rows.map((row) => ({ ...row, version: Number(row.version) }));
+      },
+    };
+  }
+
+  #select<Row>(statementsOf: (queries: Queries) => string[], pool: ReadPool = 'others'): Promise<Row[]> {
+    return this.#connections.run(pool, async (session, { queries }) => {
       const results: Row[][] = [];
       for (const sql of statementsOf(queries)) results.push(await session.query<Row>(sql));
       return results.flat();
@@ -199,7 +251,7 @@ async function takeKeys(session: LogSession, queries: Queries, takers: readonly 
   while (takers.length > 0) {
     await session.begin();
     for (const taker of takers) await session.execute(queries.releaseKey(taker));
-    const made = await session.write(takers);
+    const made = await session.write(takers, queries.columns);
     if (made.length === takers.length) {
       await session.commit();
       return made;

@@ -4,6 +4,7 @@ import { SQLITE } from '../../sql/sqlite.js';
 import { type DriverDiagnosis, type Driver, fieldOf, type LogSession } from './driver.js';
 import type { LogWrite } from './port.js';
 import { claimedKey, wholeMs } from './records.js';
+import { type Columns, isSwitched } from './second-format.js';
 
 const IN_MEMORY = ':memory:';
 const BUSY_DELAY_MAX_MS = 8;
@@ -23,7 +24,7 @@ export function sqliteDriver(path: string): Driver {
 class SqliteSession implements LogSession {
   alive = true;
   readonly #database: Database.Database;
-  #writeAll: ((writes: readonly LogWrite[]) => string[]) | undefined;
+  readonly #writers: Partial<Record<Columns['state'], (writes: readonly LogWrite[]) => string[]>> = {};
 
   constructor(database: Database.Database) {
     this.#database = database;
@@ -60,8 +61,8 @@ class SqliteSession implements LogSession {
     if (this.#database.inTransaction) await this.#exec('ROLLBACK');
   }
 
-  write(writes: readonly LogWrite[]): Promise<string[]> {
-    return this.#whenFree(() => (this.#writeAll ??= prepareWrites(this.#database))(writes));
+  write(writes: readonly LogWrite[], columns: Columns): Promise<string[]> {
+    return this.#whenFree(() => (this.#writers[columns.state] ??= prepareWrites(this.#database, columns))(writes));
   }
 
   durabilityWarnings(): Promise<string[]> {
@@ -100,17 +101,18 @@ class SqliteSession implements LogSession {
   }
 }
 
-function prepareWrites(database: Database.Database): (writes: readonly LogWrite[]) => string[] {
+function prepareWrites(database: Database.Database, columns: Columns): (writes: readonly LogWrite[]) => string[] {
   const insert = database.prepare(
-    `INSERT INTO tercet_transaction (id, version, status, stuck, due_ms, state, kind, service, given_key, held_key, created_ms)
+    `INSERT INTO tercet_transaction (id, version, status, stuck, due_ms, ${columns.state}, kind, service, given_key, held_key, created_ms)
     VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`,
   );
   const update = database.prepare(
-    `UPDATE tercet_transaction SET version = version + 1, status = ?, stuck = ?, due_ms = ?, state = ?
+    `UPDATE tercet_transaction SET version = version + 1, status = ?, stuck = ?, due_ms = ?, ${columns.state} = ?
     WHERE id = ? AND version = ?`,
   );
   const clearQueues = database.prepare('DELETE FROM tercet_work WHERE transaction_id = ?');
   const enqueue = database.prepare('INSERT INTO tercet_work (transaction_id, queue, due_ms) VALUES (?, ?, ?)');
+  const writeDeltas = isSwitched(columns) ? prepareDeltas(database) : undefined;
 
   function writeRow(write: LogWrite): boolean {
     const { id, version, origin } = write;
@@ -123,6 +125,7 @@ function prepareWrites(database: Database.Database): (writes: readonly LogWrite[
 
   const writeAll = database.transaction((writes: readonly LogWrite[]) => {
     const made = writes.filter(writeRow);
+    writeDeltas?.(made);
     for (const { id, version, queues } of made) {
       if (!queues) continue;
       if (version > 1) clearQueues.run(id);
@@ -133,10 +136,22 @@ function prepareWrites(database: Database.Database): (writes: readonly LogWrite[
   return (writes) => writeAll.immediate(writes);
 }
 
+function prepareDeltas(database: Database.Database): (made: readonly LogWrite[]) => void {
+  const drop = database.prepare('DELETE FROM tercet_delta WHERE transaction_id = ?');
+  const add = database.prepare('INSERT OR REPLACE INTO tercet_delta (transaction_id, version, body) VALUES (?, ?, ?)');
+  return (made) => {
+    for (const { id, version, delta, dropsDeltas } of made) {
+      if (dropsDeltas) drop.run(id);
+      if (delta !== undefined) add.run(id, version, delta);
+    }
+  };
+}
+
 function diagnose(error: unknown): DriverDiagnosis {
   const code = String(fieldOf(error, 'code'));
   const message = String(fieldOf(error, 'message'));
   if (message.startsWith('no such table')) return { kind: 'missingTable' };
+  if (/^no such column|has no column named/.test(message)) return { kind: 'missingColumn' };
   if (/^SQLITE_(TOOBIG|CONSTRAINT)/.test(code)) return { kind: 'badInput' };
   if (code === 'SQLITE_NOTADB') {
     return { kind: 'misconfigured', remedy: 'Name a new file, or one that holds a Tercet log. This one is unchanged.' };

@@ -7,6 +7,7 @@ import type { Moment } from '../../model/transaction/work.js';
 import type { Log, LogRecord, LogWrite } from '../store/port.js';
 import { type Change, ChangeQueue, type Company, type PendingChanges } from './change-queue.js';
 import type { Events } from '../common/events.js';
+import { storedAs } from './encoding.js';
 import { fromRecord, transactionNotFound, type Stored, toWrite } from './records.js';
 import { StateCache } from './state-cache.js';
 
@@ -29,6 +30,8 @@ export interface LedgerHooks {
   /** How long a parked change waits for company. */
   readonly lingerMs?: number;
 }
+
+type Known = ReadonlyMap<string, Stored | undefined>;
 
 interface Planned {
   readonly entry: PendingChanges;
@@ -172,8 +175,10 @@ export class Ledger {
     const batch = this.#queue.takeBatch();
     const toRead = batch.filter((entry) => entry.mustRead || (!entry.creation && !this.knows(entry.id)));
     const records = new Map<string, LogRecord | undefined>(toRead.map(({ id }) => [id, undefined]));
+    // Held here, since the cache may drop a state whose later deltas alone were read.
+    const known = new Map(toRead.map(({ id }) => [id, this.#cache.get(id)]));
     try {
-      for (const record of await this.#read(toRead)) records.set(record.id, record);
+      for (const record of await this.#read(toRead, known)) records.set(record.id, record);
     } catch (error) {
       for (const entry of batch) this.#fail(entry, error);
       return;
@@ -189,9 +194,9 @@ export class Ledger {
         continue;
       }
       try {
-        const plan = this.#plan(entry, records, at, lastChange);
+        const plan = this.#plan(entry, records, known, at, lastChange);
         if (!plan) continue;
-        chars += plan.write.state.length;
+        chars += plan.write.state.length + (plan.write.delta?.length ?? 0);
         if (chars <= BATCH_MAX_CHARS || planned.length === 0) planned.push(plan);
         else this.#queue.putBack(entry);
       } catch (error) {
@@ -201,23 +206,24 @@ export class Ledger {
     if (planned.length > 0) await this.#write(planned);
   }
 
-  async #read(entries: readonly PendingChanges[]): Promise<LogRecord[]> {
+  async #read(entries: readonly PendingChanges[], known: Known): Promise<LogRecord[]> {
     const small = entries.flatMap(({ id, isLarge }) => (isLarge ? [] : [id]));
     const large = entries.flatMap(({ id, isLarge }) => (isLarge ? [id] : []));
-    const records = small.length > 0 ? await this.#log.read(small, SMALL_STATE_MAX_BYTES) : [];
-    return large.length > 0 ? records.concat(await this.#log.read(large)) : records;
+    const records = small.length > 0 ? await this.#log.read(small, SMALL_STATE_MAX_BYTES, known) : [];
+    return large.length > 0 ? records.concat(await this.#log.read(large, undefined, known)) : records;
   }
 
   /** Returns what to write. If there is nothing, the entry has been answered or queued again. */
   #plan(
     entry: PendingChanges,
     records: ReadonlyMap<string, LogRecord | undefined>,
+    known: Known,
     at: Moment,
     lastChange: Change,
   ): Planned | undefined {
     const wasRead = records.has(entry.id);
     const record = records.get(entry.id);
-    const before = wasRead ? record && fromRecord(record) : this.#cache.get(entry.id);
+    const before = wasRead ? record && fromRecord(record, known.get(entry.id)) : this.#cache.get(entry.id);
     let transaction = before?.transaction ?? entry.creation?.make(at);
     if (!transaction && wasRead) throw transactionNotFound(entry.id);
     if (transaction) {
@@ -232,7 +238,8 @@ export class Ledger {
       }
       transaction = lastChange(transaction, at);
       if (transaction !== before?.transaction) {
-        const write = toWrite(before, transaction, entry.creation?.takesKeyFrom);
+        const wholeMaxChars = this.#log.switched ? this.#log.wholeMaxChars : Infinity;
+        const write = toWrite(before, transaction, entry.creation?.takesKeyFrom, wholeMaxChars);
         return { entry, before: before?.transaction, transaction, write };
       }
     }
@@ -261,7 +268,7 @@ export class Ledger {
     for (const { entry, before, transaction, write } of planned) {
       if (written.has(entry.id)) {
         events?.written(before, transaction, nowMs);
-        this.#answer(entry, { transaction, version: write.version, chars: write.state.length });
+        this.#answer(entry, storedAs(transaction, write));
       } else if (entry.racesLost < RACES_MAX) {
         this.#queue.putBack({ ...entry, creation: undefined, mustRead: true, racesLost: entry.racesLost + 1 });
       } else {

@@ -5,17 +5,16 @@ import { dueMs } from '../../model/transaction/decision.js';
 import { type Branch, isStuck, KINDS, targetKeyOf, type Transaction } from '../../model/transaction/model.js';
 import { isUnclaimed } from '../../model/transaction/work.js';
 import type { LogRecord, LogWrite, QueueEntry } from '../store/port.js';
+import { decode, encode, type Stored, storedAs } from './encoding.js';
 
-export interface Stored {
-  readonly transaction: Transaction;
-  readonly version: number;
-  readonly chars: number;
-}
+export type { Stored };
 
-export function fromRecord({ id, version, state }: LogRecord): Stored {
+/** `known` is the state that the read was told of, if any. */
+export function fromRecord(record: LogRecord, known?: Stored): Stored {
+  const { id } = record;
   let transaction: Transaction;
   try {
-    transaction = JSON.parse(state) as Transaction;
+    transaction = decode(record, known) as Transaction;
   } catch {
     // The parser's own message quotes the state, and so users' payloads.
     throw damaged(id);
@@ -26,7 +25,7 @@ export function fromRecord({ id, version, state }: LogRecord): Stored {
     throw new TercetError('INVALID_ARGUMENT', message, { transactionId: id });
   }
   if (transaction.id !== id || !canBeDelivered(transaction)) throw damaged(id);
-  return { transaction, version, chars: state.length };
+  return storedAs(transaction, record);
 }
 
 /** Delivery follows a batch's commit, where a failure would not be this transaction's alone. */
@@ -46,17 +45,23 @@ export function transactionNotFound(transactionId: string): TercetError {
 }
 
 function damaged(transactionId: string): TercetError {
-  const message = `The log's record of transaction ${transactionId} is damaged. Restore its row from a backup.`;
+  const message = `The log's record of transaction ${transactionId} is damaged. Restore its rows from a backup.`;
   return new TercetError('INTERNAL', message, { transactionId });
 }
 
-export function toWrite(before: Stored | undefined, transaction: Transaction, takesKeyFrom?: string): LogWrite {
+/** A state of more than `wholeMaxChars` starts a chain. */
+export function toWrite(
+  before: Stored | undefined,
+  transaction: Transaction,
+  takesKeyFrom?: string,
+  wholeMaxChars = Infinity,
+): LogWrite {
   const { id, status, kind, service, key, createdMs } = transaction;
   const queues = queuesOf(transaction);
   return {
     id,
     version: (before?.version ?? 0) + 1,
-    state: JSON.stringify(transaction),
+    ...encode(before, transaction, wholeMaxChars),
     status,
     stuck: isStuck(transaction),
     dueMs: dueMs(transaction),

@@ -59,6 +59,8 @@ export interface Pause {
 /** The streams on one coordinator that make the same offer. */
 export interface ConnectedInstances {
   readonly coordinatorId: string;
+  /** The coordinator's log version, which the store adds. Absent before the one that brought the switch. */
+  readonly program?: number;
   readonly service: string;
   readonly database?: string;
   readonly actions: readonly string[];

@@ -27,9 +27,11 @@ type Page = { transactions: TransactionSummary[]; nextCursor?: string };
 
 export class SqlSearches implements SearchStore {
   readonly #run: WithStatements;
+  readonly #read: (ids: string[]) => Promise<LogRecord[]>;
 
-  constructor(withStatements: WithStatements) {
+  constructor(withStatements: WithStatements, read: (ids: string[]) => Promise<LogRecord[]>) {
     this.#run = withStatements;
+    this.#read = read;
   }
 
   async search(search: TransactionSearch): Promise<Page> {
@@ -75,12 +77,8 @@ export class SqlSearches implements SearchStore {
   }
 
   async read(id: string): Promise<LogRecord | undefined> {
-    const [row] = await this.#query<{ version: Integer; state: string }>(
-      (dialect) =>
-        `SELECT version, state FROM tercet_transaction
-        WHERE id = ${dialect.text(id)} AND ${unindexed(`status IN (${texts(dialect, STATUSES)})`)}`,
-    );
-    return row && { id, version: Number(row.version), state: row.state };
+    await breathe();
+    return (await this.#read([id]))[0];
   }
 
   /** What is flagged stuck is due last, so it is counted first. */

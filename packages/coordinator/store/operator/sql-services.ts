@@ -1,6 +1,8 @@
 import { randomInt } from 'node:crypto';
 import type { SqlDialect } from '../../../sql/dialect.js';
 import type { ConnectedInstances, Pause, ServiceStore } from './port.js';
+import { PROGRAM_VERSION } from '../migrations.js';
+import type { Columns } from '../second-format.js';
 import { binary, texts, type WithStatements } from '../statements.js';
 import { isOptionalText, isText, storedObject } from '../stored-json.js';
 
@@ -16,15 +18,17 @@ const DAMAGED_PAUSE: Pause = {
 
 export class SqlServices implements ServiceStore {
   readonly #run: WithStatements;
+  readonly #columns: () => Columns;
 
-  constructor(withStatements: WithStatements) {
+  constructor(withStatements: WithStatements, columns: () => Columns) {
     this.#run = withStatements;
+    this.#columns = columns;
   }
 
   async pause(service: string, pause: Pause): Promise<boolean> {
     const added = await this.#execute(
       (dialect) =>
-        `INSERT INTO tercet_pause (service, stamp, details)
+        `INSERT INTO tercet_pause (service, ${this.#columns().stamp}, details)
         VALUES (${dialect.text(service)}, ${randomInt(1, PAUSE_STAMPS)}, ${binary(dialect, JSON.stringify(pause))})
         ${dialect.skipExisting('service')}`,
     );
@@ -38,7 +42,7 @@ export class SqlServices implements ServiceStore {
   async pauses(): Promise<{ stamp: number; pauses: Map<string, Pause> }> {
     const rows = await this.#run('others', (sql) =>
       sql.query<{ service: string | Buffer; stamp: number | string; details: Buffer }>(
-        'SELECT service, stamp, details FROM tercet_pause',
+        `SELECT service, ${this.#columns().stamp} AS stamp, details FROM tercet_pause`,
       ),
     );
     return {
@@ -54,7 +58,7 @@ export class SqlServices implements ServiceStore {
       const orUpdate = `${dialect.onExisting('coordinator_id, offer')} until_ms = ${dialect.inserted('until_ms')}, details = ${dialect.inserted('details')}`;
       return `INSERT INTO tercet_presence (coordinator_id, offer, until_ms, details)
         VALUES (${texts(dialect, [announcement.coordinatorId, offer])}, ${untilMs},
-          ${binary(dialect, JSON.stringify(announcement))}) ${orUpdate}`;
+          ${binary(dialect, JSON.stringify({ ...announcement, program: PROGRAM_VERSION }))}) ${orUpdate}`;
     });
   }
 
