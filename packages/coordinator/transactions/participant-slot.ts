@@ -1,11 +1,13 @@
 import type { Clock } from '../../kit/environment.js';
-import type { Hello, Outcome, Work } from '../../model/rpc/index.js';
+import { hasFeature, type Hello, type Outcome, type Work } from '../../model/rpc/index.js';
 import {
   ANY_DATABASE,
+  noticeTargetKey,
   type WorkLease,
   stepTargetKey,
   targetKey,
   type Transaction,
+  valueTargetKey,
 } from '../../model/transaction/model.js';
 import { StreamIsolation, type WorkRef } from './isolation.js';
 import type { Lane } from './lanes.js';
@@ -190,18 +192,21 @@ export function targetsOf(hello: Omit<Hello, 'capacity'>): string[] {
 }
 
 function handlersOf(hello: Omit<Hello, 'capacity'>): (Omit<Handler, 'queues'> & { targets: string[] })[] {
-  const { service, database, actions, steps = [] } = hello;
+  const { service, database, actions, steps = [], hasOutbox } = hello;
   if (database === undefined) return [];
+  const actionKeys = hasFeature(hello, 'decisionValue') ? [targetKey, valueTargetKey] : [targetKey];
+  const notices = hasOutbox ? [noticeTargetKey({ service, database })] : [];
   return [
     ...actions.map((action) => ({
       key: action,
       isStep: false,
-      targets: [targetKey({ service, database, action })],
+      targets: actionKeys.map((keyOf) => keyOf({ service, database, action })),
     })),
     ...steps.map((action) => ({
       key: `${action}\nstep`,
       isStep: true,
       targets: [database, ANY_DATABASE].map((each) => stepTargetKey({ service, database: each, action })),
     })),
+    ...notices.map((target) => ({ key: target, isStep: false, targets: [target] })),
   ];
 }

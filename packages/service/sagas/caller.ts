@@ -7,6 +7,7 @@ import type { Ref, StartSagaRequest, TransactionState } from '../../model/rpc/in
 import { unpackValues } from '../../protocol/saga-values.js';
 import { copyOf, expiryOf, statusOf } from '../scopes/decisions.js';
 import { checkStartOptions, nest } from '../scopes/initiator.js';
+import { onSettledOf } from '../scopes/on-settled.js';
 import { checkOptionNames } from '../options.js';
 import { blocksOwnDatabase, type Service, type Storage } from '../service.js';
 import { currentTraceparent, noteTransaction, traced } from '../tracing.js';
@@ -15,7 +16,7 @@ import type { Definition } from './definition.js';
 import type { Saga, SagaStartOptions, SagaWaitOptions } from './types.js';
 import { decodeResults, encodeValue } from './values.js';
 
-const START_OPTIONS = ['key', 'retryCancelled', 'timeoutMs'];
+const START_OPTIONS = ['key', 'retryCancelled', 'timeoutMs', 'onSettled'];
 const RUN_OPTIONS = [...START_OPTIONS, 'wait'];
 
 type Results = Record<string, unknown>;
@@ -120,6 +121,7 @@ class Caller<Tx> {
       timeoutMs,
       key,
       retryCancelled,
+      onSettled: onSettledOf(service, options.onSettled ?? this.#definition.onSettled),
       waitMs: waits ? timings.shortWaitMs : 0,
       traceparent: currentTraceparent(),
     } as const;
