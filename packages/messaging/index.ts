@@ -1,7 +1,7 @@
 export type { MessageTransport } from '../model/message/transport.js';
 export { Bus, type BusOptions } from './bus/bus.js';
 export * from './held/half/half-messages.js';
-export type { DeadMessage, FailingMessage } from './bus/inbox/dead.js';
+export type { DeadMessage, FailingMessage, WaitingMessage } from './bus/inbox/dead.js';
 export type { Message, Subscriber } from './bus/message.js';
 export type { CompletedMessage, HistoryOptions } from './bus/outbox/history.js';
 export type { OutboxMessage, OutboxOptions } from './bus/outbox/pending.js';

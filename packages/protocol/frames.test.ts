@@ -108,6 +108,7 @@ const request: fc.Arbitrary<Request> = fc.oneof(
   record({ op: anyOf('extend'), ref, service: text, holdMs: ms }),
   record({ op: anyOf('status'), ref, service: text, until: maybe(anyOf('sealed', 'decided', 'settled')), waitMs: ms }),
   record({ op: anyOf('unfinished'), transactionIds: few(text) }),
+  record({ op: anyOf('recall'), service: text, line: text, count: id }),
   record({ op: anyOf('show'), transactionId: text }),
   record({ op: anyOf('list'), status: maybe(status), stuckOnly: flag, before: maybe(text), limit: ms }),
 );
@@ -115,7 +116,7 @@ const request: fc.Arbitrary<Request> = fc.oneof(
 const outcome: fc.Arbitrary<Outcome> = fc.oneof(
   record({ workId: id, kind: anyOf('done'), result: maybe(bytes), valueUnread: maybe(flag) }),
   record({ workId: id, kind: anyOf('failed', 'rejected'), message: text }),
-  record({ workId: id, kind: anyOf('deferred'), delayMs: ms }),
+  record({ workId: id, kind: anyOf('deferred'), delayMs: ms, line: maybe(text), retryLater: maybe(flag) }),
 );
 
 const summary = {
@@ -154,6 +155,7 @@ const answer: fc.Arbitrary<Answer> = fc.oneof(
     }),
   }),
   record({ id, op: anyOf('endAttempt'), reply: record({ settled: flag, remainingMs: ms }) }),
+  record({ id, op: anyOf('recall'), reply: record({ found: id }) }),
   record({ id, op: anyOf('unfinished'), reply: record({ transactionIds: few(text) }) }),
   record({
     id,

@@ -213,6 +213,7 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
     request: { ...SAME, bulk: ({ transactionIds }) => transactionIds.length * POSITION_BYTES },
     reply: SAME,
   },
+  recall: { decoder: wire.RecallRequest, request: SAME, reply: SAME },
   show: {
     decoder: wire.ShowRequest,
     request: SAME,

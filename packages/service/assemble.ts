@@ -11,6 +11,7 @@ import { Redirects } from './scopes/redirects.js';
 import { LocalRunner } from './database/local-runner.js';
 import { hooksOf } from './hooks.js';
 import { Lifecycle, type Participation } from './lifecycle.js';
+import { Gates } from './limits/gates.js';
 import { Payloads } from './values/payloads.js';
 import { WORK_CAPACITY, Worker } from './worker/worker.js';
 import { Results } from './values/results.js';
@@ -77,7 +78,8 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
   if (database) {
     const runner = new LocalRunner(database, timings, environment, hooks);
     const storage = { runner, barrier: new Barrier(database.dialect), identity: '' };
-    participation = { storage, createTables, worker: new Worker(service, storage, actions, steps) };
+    const gates = new Gates(service, storage, createTables);
+    participation = { storage, gates, createTables, worker: new Worker(service, storage, actions, steps, gates) };
   }
   const storage = participation?.storage;
   const lifecycle: Lifecycle<Tx> = new Lifecycle(service, participation);

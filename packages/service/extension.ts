@@ -17,10 +17,17 @@ export { currentTraceparent, SpanKind, type SpanPlan, traced } from './tracing.j
 // Work in the service's own database.
 export type { BranchRef } from './barrier/barrier.js';
 export { startPurging } from './barrier/purge.js';
+export { bookkeeping, BOOKKEEPING_ISOLATION } from './database/bookkeeping.js';
 export { type LocalRunner, PutBack, type Returnable, START_WITHIN_MS } from './database/local-runner.js';
 export type { AdoptedTransaction, Database, Dialect, LocalTransaction, SqlRunner, SqlValue } from './database/port.js';
 export { observeQueues, type QueueReading } from './scheduler/metrics.js';
 export type { QueueName } from './scheduler/queue.js';
+
+// The limits that users set.
+export type { Gate } from './limits/gate.js';
+export { Gates } from './limits/gates.js';
+export type { Parked } from './limits/line.js';
+export { LIMIT_OPTIONS, type Limits, limitsIn } from './limits/options.js';
 
 // What an ORM's adapter is built from.
 export {

@@ -5,19 +5,20 @@ import { StartStop } from '../kit/start-stop.js';
 import { dialectNamed } from '../sql/dialects.js';
 import { startPurging } from './barrier/purge.js';
 import { setUpDatabase } from './barrier/schema.js';
+import { bookkeeping } from './database/bookkeeping.js';
 import { warnIfUntested } from './database/libraries.js';
 import type { LocalRun } from './database/local-runner.js';
 import type { SqlRunner } from './database/port.js';
 import { selfTest } from './database/self-test.js';
+import type { Gates } from './limits/gates.js';
 import { observeQueues } from './scheduler/metrics.js';
 import type { Worker } from './worker/worker.js';
 import type { Service, Storage } from './service.js';
 
-const UPKEEP_TIMEOUT_MS = 30_000;
-
 export interface Participation<Tx> {
   readonly storage: Storage<Tx>;
   readonly worker: Worker<Tx>;
+  readonly gates: Gates<Tx>;
   readonly createTables: boolean;
 }
 
@@ -54,9 +55,11 @@ export class Lifecycle<Tx> {
     if (this.#participation) {
       await this.#setUp(this.#participation);
       await this.#checkLibrary(this.#participation.storage);
+      await this.#participation.gates.prepare();
     }
     this.takesWork = true;
     await this.#service.link.open();
+    this.#participation?.gates.start();
     if (this.#participation && this.#service.link.hasCoordinator) this.#startPurge(this.#participation.storage);
     if (this.#participation) this.#observe(this.#participation.storage);
     this.state = 'running';
@@ -103,9 +106,7 @@ export class Lifecycle<Tx> {
   }
 
   #upkeepTerms(what: string): LocalRun {
-    const deadlineMs = this.#service.environment.clock.monotonicMs() + UPKEEP_TIMEOUT_MS;
-    const overdue = (): Error => new TercetError('UNAVAILABLE', `${what} took over ${UPKEEP_TIMEOUT_MS} ms.`);
-    return { queue: { kind: 'upkeep', name: 'barrier' }, what, deadlineMs, overdue };
+    return bookkeeping(what, 'barrier', this.#service.environment.clock);
   }
 
   async #stop(): Promise<void> {
@@ -124,11 +125,12 @@ export class Lifecycle<Tx> {
     const purged = this.#purge?.stop();
     await within(activity.idle());
     if (this.#participation) {
-      const { worker, storage } = this.#participation;
+      const { worker, storage, gates } = this.#participation;
       await within(this.#finishChains(worker), timings.shortWaitMs);
       this.takesWork = false;
       link.announce();
       await within(worker.activity.idle());
+      await settlesWithin(clock, timings.shortWaitMs, gates.stop());
       if (purged) await within(purged, timings.shortWaitMs);
       link.close();
       storage.runner.abortAll();

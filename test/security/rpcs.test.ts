@@ -45,6 +45,7 @@ function requestsAs(service: string, transactionId: string, messageId: string): 
     { op: 'decide', ...ref, decision: 'cancel', reason },
     { op: 'status', ...ref },
     { op: 'unfinished', transactionIds: [transactionId] },
+    { op: 'recall', service, line: 'line', count: 1 },
     { op: 'show', transactionId },
     { op: 'list', limit: 10 },
   ];

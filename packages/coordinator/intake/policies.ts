@@ -151,6 +151,14 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
       transactionIds.forEach(checkTransactionId);
     },
   },
+  recall: {
+    access: AS_SERVICE,
+    load: 'changes',
+    check({ line, count }) {
+      checkName('line', line);
+      checkInteger('count', count, 1, PAGE_MAX);
+    },
+  },
   show: { access: { callers: 'roles' }, load: 'listings', weight: () => DETAIL_BYTES },
   list: {
     access: { callers: 'roles' },

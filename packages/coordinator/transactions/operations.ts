@@ -18,6 +18,7 @@ import type { Claimer } from './claimer.js';
 import type { EngineContext } from '../common/context.js';
 import { type AnswerEarly, cancellingOnConflict, EarlyAnswers } from './early-answers.js';
 import type { Ledger } from './ledger.js';
+import { recallLine } from './lines.js';
 import { detailOf, standingSignal, stateOf } from './views.js';
 import type { Seen, Watchers } from './watchers.js';
 
@@ -71,6 +72,8 @@ export class Operations {
         return this.#state(await this.#status(request, !!early), request.service);
       case 'unfinished':
         return { transactionIds: await this.#log.findUnfinished(request.transactionIds) };
+      case 'recall':
+        return { found: await recallLine(request, this.#log, this.#ledger) };
       case 'show':
         return detailOf(await this.#ledger.refresh(request.transactionId));
       case 'list':

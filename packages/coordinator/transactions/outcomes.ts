@@ -6,6 +6,7 @@ import type { Done, Failed, Outcome, Rejected } from '../../model/rpc/index.js';
 import { backoffMs, jitter } from '../../kit/retry.js';
 import { cancel } from '../../model/transaction/decision.js';
 import { branchOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
+import { deferral } from '../../model/transaction/parking.js';
 import { completeStep, resultRoomBytes, ruleOut } from '../../model/transaction/saga.js';
 import { changeHeldWork, completeWork, type Moment } from '../../model/transaction/work.js';
 import type { Settings } from '../settings.js';
@@ -46,7 +47,7 @@ export class Outcomes {
         case 'rejected':
           return this.#rejected(held, outcome);
         case 'deferred':
-          return release(held, () => ({ dueMs: at.nowMs + Math.min(outcome.delayMs, this.#settings.stuckRetryMs) }));
+          return release(held, () => deferral(item, outcome, at));
       }
     };
   }

@@ -12,6 +12,7 @@ import {
   type Transaction,
   type WorkItem,
 } from '../../model/transaction/model.js';
+import { isParked, wasRecalled } from '../../model/transaction/parking.js';
 import { isOutcomeUnknown, resultRoomBytes, type Signal, stepsBefore } from '../../model/transaction/saga.js';
 import { packValues } from '../../protocol/saga-values.js';
 
@@ -51,7 +52,8 @@ export function workOf(
 ): Omit<Work, 'workId'> {
   const { id: transactionId, saga, deadlineMs, value } = transaction;
   const { position, action, payload, step, traceparent = transaction.traceparent } = branchOf(transaction, item);
-  const work = { transactionId, position, action, phase: item.phase, timeoutMs, ...(traceparent && { traceparent }) };
+  const marks = { ...(traceparent && { traceparent }), ...(wasRecalled(item) && { recalled: true }) };
+  const work = { transactionId, position, action, phase: item.phase, timeoutMs, ...marks };
   const remainingMs = deadlineMs - nowMs;
   if (item.branch === NOTICE_BRANCH) return { ...work, remainingMs, ...noticeWorkOf(transaction) };
   if (!saga || !step) {
@@ -100,6 +102,7 @@ export function detailOf(transaction: Transaction): TransactionDetail {
       failures: failures + rejections,
       lastError,
       dueMs: state === 'waiting' ? (dueMs ?? expiresMs) : undefined,
+      waitsForLimit: (item && isParked(item)) || undefined,
       step: step && {
         name: step.name,
         withPrevious: step.withPrevious ?? false,

@@ -7,7 +7,10 @@ import {
   checkFlag,
   checkFunction,
   checkOptionNames,
+  type Gate,
+  Gates,
   internalsOf,
+  limitsIn,
   type Tercet,
   traced,
 } from '../../service/extension.js';
@@ -16,10 +19,19 @@ import { classifyFailure } from '../../sql/failures.js';
 import { migrate, missingTables } from '../../sql/migrator.js';
 import { coordinatorTransport } from './coordinator-transport.js';
 import { Dependant } from '../dependant.js';
-import { type DeadMessage, dropTopic, type FailingMessage, listDead, listFailing, repair } from './inbox/dead.js';
+import {
+  type DeadMessage,
+  dropTopic,
+  type FailingMessage,
+  listDead,
+  listFailing,
+  listWaiting,
+  repair,
+  type WaitingMessage,
+} from './inbox/dead.js';
 import { ensureTopicIndex } from './inbox/topic-index.js';
 import { InboxTable } from './inbox/table.js';
-import type { Subscriber } from './message.js';
+import type { Message, Subscriber } from './message.js';
 import { type CompletedMessage, type HistoryOptions, listHistory } from './outbox/history.js';
 import { giveUp, listOutbox, type OutboxMessage, type OutboxOptions } from './outbox/pending.js';
 import { checkPublishOptions, checkUserTopic, encodePublication, type PublishOptions } from './outbox/publish.js';
@@ -29,7 +41,7 @@ import { BUS_TABLES } from './schema.js';
 import { type BusDependencies, RunningBus } from './running-bus.js';
 import { type BusSettings, resolveSettings, SETTING_NAMES } from './settings.js';
 import { BusStore } from './store.js';
-import { checkSubscribeOptions, type SubscribeOptions, type TopicSubscription } from './subscription.js';
+import { checkSubscribeOptions, settingsOf, type SubscribeOptions, type TopicSubscription } from './subscription.js';
 import { publishSpan, withTraceparent } from '../tracing.js';
 
 /** The options of `new Bus()`. */
@@ -94,6 +106,7 @@ export class Bus<Tx = Knex.Transaction> {
       outbox: new OutboxTable(this.#store),
       inbox: new InboxTable(new BusStore(service.name, runner, service.environment, dialect, 'inbox')),
       subscribers: this.#subscribers,
+      gates: new Gates(service, storage, createTables),
       causes: new WeakMap(),
     };
   }
@@ -103,7 +116,11 @@ export class Bus<Tx = Knex.Transaction> {
    *
    * @throws `INVALID_ARGUMENT` for a bad topic or option, a topic that already has a subscriber, or a bus that is started.
    */
-  subscribe<Body = unknown>(topic: string, subscriber: Subscriber<Tx, Body>, options: SubscribeOptions = {}): void {
+  subscribe<Body = unknown>(
+    topic: string,
+    subscriber: Subscriber<Tx, Body>,
+    options: SubscribeOptions<Body> = {},
+  ): void {
     checkUserTopic(topic);
     checkFunction('The second argument of bus.subscribe()', subscriber);
     checkSubscribeOptions('bus.subscribe()', options);
@@ -114,8 +131,12 @@ export class Bus<Tx = Knex.Transaction> {
       const message = `${quote(topic)} already has a subscriber, and a service gets each message once. Do all the work in one.`;
       throw new TercetError('INVALID_ARGUMENT', message);
     }
-    const settings = resolveSettings(options, this.#dependencies.settings);
-    this.#subscribers.set(topic, { subscriber: subscriber as Subscriber<Tx>, settings });
+    const settings = settingsOf(options, this.#dependencies.settings);
+    this.#subscribers.set(topic, {
+      subscriber: subscriber as Subscriber<Tx>,
+      settings,
+      gate: this.#gateFor(topic, options),
+    });
   }
 
   /**
@@ -201,6 +222,12 @@ export class Bus<Tx = Knex.Transaction> {
     return await listFailing(this.#dependencies.inbox, options);
   }
 
+  /** The messages that are waiting for a place within their subscribers' limits. Each holds up the later ones of its key. */
+  async waiting(options: PageOptions = {}): Promise<Page<WaitingMessage>> {
+    checkPageOptions('bus.waiting()', options);
+    return await listWaiting(this.#dependencies.inbox, options);
+  }
+
   /** Runs a dead or failing message now, with a fresh start, in its place in its key's order. Else `NOT_FOUND`. */
   async resend(ref: string): Promise<void> {
     await this.#repair(ref, 'resend');
@@ -239,6 +266,18 @@ export class Bus<Tx = Knex.Transaction> {
     checkPageOptions('bus.history()', options, ['id']);
     if (options.id !== undefined) checkMessageId(options.id);
     return await listHistory(this.#dependencies.outbox, this.#dependencies.service.codec, options);
+  }
+
+  #gateFor(topic: string, options: SubscribeOptions): Gate<[Message]> | undefined {
+    const { gates, inbox, settings } = this.#dependencies;
+    const name = `the subscriber of ${topic}`;
+    const limits = limitsIn(name, options);
+    const recall = async (line: string, count: number): Promise<number> => {
+      const found = await inbox.store.run((sql) => inbox.recallLine(sql, topic, line, count));
+      if (found > 0) this.#running?.scheduler.queue.wake('retry');
+      return found;
+    };
+    return limits && gates.add({ name, limits, leaseMs: settings.leaseMs, parking: { canRecall: () => true, recall } });
   }
 
   #withDefaults(options: PublishOptions): PublishOptions {
@@ -289,7 +328,8 @@ export class Bus<Tx = Knex.Transaction> {
       const message = `The bus could not set up its tables in ${name}'s database: ${messageOf(error)}. If this account may not create tables, run busDdl() in a migration and set createTables: false.`;
       throw new TercetError('UNAVAILABLE', message, { cause: error });
     });
-    const { inbox, subscribers } = this.#dependencies;
+    const { inbox, subscribers, gates } = this.#dependencies;
+    await gates.prepare();
     // With one topic there is nothing to pass over.
     if (subscribers.size > 1) inbox.hasTopicIndex = await ensureTopicIndex(inbox.store, this.#createTables);
     const connection = await this.#connect();

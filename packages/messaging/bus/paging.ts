@@ -32,8 +32,8 @@ interface Listing {
   readonly timeColumn: string;
   /** Columns and the values that they must have, where given. */
   readonly filter: Record<string, SqlValue | undefined>;
-  /** A column that must not be null. */
-  readonly having?: string;
+  /** A further condition. */
+  readonly where?: string;
 }
 
 export function checkPageOptions(what: string, options: PageOptions, further: readonly string[] = []): void {
@@ -46,7 +46,7 @@ export function checkPageOptions(what: string, options: PageOptions, further: re
 
 export async function readPage(
   store: BusStore,
-  { table, columns, timeColumn: time, filter, having }: Listing,
+  { table, columns, timeColumn: time, filter, where }: Listing,
   { topic, after = '0-0', limit = DEFAULT_LIMIT }: PageOptions,
 ): Promise<Page<Row>> {
   const [afterMs = 0, afterSeq = 0] = after.split('-').map(Number);
@@ -55,7 +55,7 @@ export async function readPage(
   );
   const { rows } = await store.run((sql) =>
     sql.query(
-      `SELECT seq, ${time}, ${columns} FROM ${table} WHERE ${given.map(({ column }) => `${column} = ?`).join(' AND ')}${having ? ` AND ${having} IS NOT NULL` : ''} AND ${time} >= ? AND (${time} > ? OR seq > ?) ORDER BY ${time}, seq LIMIT ?`,
+      `SELECT seq, ${time}, ${columns} FROM ${table} WHERE ${given.map(({ column }) => `${column} = ?`).join(' AND ')}${where ? ` AND ${where}` : ''} AND ${time} >= ? AND (${time} > ? OR seq > ?) ORDER BY ${time}, seq LIMIT ?`,
       [...given.map(({ value }) => value), afterMs, afterMs, afterSeq, limit],
     ),
   );

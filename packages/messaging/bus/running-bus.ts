@@ -2,7 +2,7 @@ import type { BackgroundJob } from '../../kit/background-job.js';
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf } from '../../kit/errors.js';
 import type { IncomingMessage, TransportConnection } from '../../model/message/transport.js';
-import { observeQueues } from '../../service/extension.js';
+import { type Gates, observeQueues } from '../../service/extension.js';
 import type { InboxDependencies } from './inbox/subscriber-run.js';
 import { InboxScheduler } from './inbox/scheduler.js';
 import { Reporter } from './inbox/reporter.js';
@@ -21,6 +21,7 @@ export interface BusDependencies<Tx> extends Omit<InboxDependencies<Tx>, 'table'
   readonly outbox: OutboxTable;
   readonly inbox: InboxTable;
   readonly subscribers: ReadonlyMap<string, TopicSubscription<Tx>>;
+  readonly gates: Gates<Tx>;
   readonly receipts: boolean;
   readonly lateEvents: LateEvents;
 }
@@ -58,6 +59,7 @@ export class RunningBus<Tx> {
     if (topics.length > 0) await this.connection.subscribe(topics, take);
     this.relay.queue.start();
     if (subscribers.size > 0) {
+      this.dependencies.gates.start();
       this.scheduler.queue.start();
       this.#unhandled.start(settings.unhandledWaitMs);
     }
@@ -80,6 +82,7 @@ export class RunningBus<Tx> {
     await within(timings.drainMs, relay.queue.drain(), reported, this.#purge?.stop(), this.#unhandled.stop());
     scheduler.abandon();
     await within(timings.shortWaitMs, handled, relay.queue.stopRenewing(), scheduler.queue.stopRenewing());
+    await within(timings.shortWaitMs, this.dependencies.gates.stop());
     await this.connection.close();
   }
 

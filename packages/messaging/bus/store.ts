@@ -1,26 +1,12 @@
 import type { Environment } from '../../kit/environment.js';
-import { TercetError } from '../../kit/errors.js';
-import type { IsolationLevel, LocalRunner } from '../../service/extension.js';
-import type { Dialect, SqlDialect } from '../../sql/dialect.js';
+import { bookkeeping, BOOKKEEPING_ISOLATION, type IsolationLevel, type LocalRunner } from '../../service/extension.js';
+import type { SqlDialect } from '../../sql/dialect.js';
 import type { SqlRunner } from '../../sql/runner.js';
-
-/** Far longer than a batch takes, so that only a database that has stopped answering meets it. */
-const BOOKKEEPING_TIMEOUT_MS = 30_000;
 
 /** MariaDB would otherwise refuse to lock a row that has changed since the transaction's first read. */
 const IGNORE_SNAPSHOT = 'SET STATEMENT innodb_snapshot_isolation = OFF FOR ';
 const CHANGED_SINCE_SNAPSHOT = 1020;
 const LOCKS_ROWS = /^(?:INSERT|UPDATE|DELETE)\b| FOR UPDATE\b/;
-
-/**
- * Each server's own default, whatever the application has chosen. A lower level would show messages that are not
- * committed, and at a higher one the bus's scans would hold up or abort the transactions of publishers and subscribers.
- */
-const BOOKKEEPING_ISOLATION: Record<Dialect, IsolationLevel | undefined> = {
-  postgres: 'READ COMMITTED',
-  mysql: 'REPEATABLE READ',
-  sqlite: undefined,
-};
 
 /** One service's share of the bus's tables. */
 export class BusStore<Tx = unknown> {
@@ -67,13 +53,8 @@ export class BusStore<Tx = unknown> {
   }
 
   #runAt<T>(isolation: IsolationLevel | undefined, work: (sql: SqlRunner) => Promise<T>): Promise<T> {
-    const what = "The bus's bookkeeping";
-    const deadlineMs = this.environment.clock.monotonicMs() + BOOKKEEPING_TIMEOUT_MS;
-    const overdue = (): Error => new TercetError('UNAVAILABLE', `${what} took over ${BOOKKEEPING_TIMEOUT_MS} ms.`);
-    return this.runner.run(
-      { queue: { kind: 'upkeep', name: this.queueName }, what, deadlineMs, overdue, isolation },
-      work,
-    );
+    const terms = bookkeeping("The bus's bookkeeping", this.queueName, this.environment.clock);
+    return this.runner.run({ ...terms, isolation }, work);
   }
 }
 

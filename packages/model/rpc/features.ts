@@ -32,6 +32,7 @@ const USES = {
     isNeededBy: (request) => 'onSettled' in request && request.onSettled !== undefined,
   },
   provisional: { option: 'An answer that comes before its write' },
+  recall: { option: 'Recalling work that waits for a limit', isNeededBy: (request) => request.op === 'recall' },
 } satisfies Record<string, FeatureUse>;
 
 export type Feature = keyof typeof USES;

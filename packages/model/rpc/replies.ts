@@ -71,6 +71,8 @@ export interface BranchDetail {
   readonly lastError?: string;
   /** While `waiting`, since or until when. */
   readonly dueMs?: number;
+  /** While `waiting`: for a place within its service's `concurrency` or `rate`, and not only for `dueMs`. */
+  readonly waitsForLimit?: boolean;
   /** Given in a saga, whose `database` is empty until the step is first sent. */
   readonly step?: StepDetail;
 }
@@ -101,6 +103,7 @@ export interface Replies {
   extend: TransactionState;
   status: TransactionState;
   unfinished: { readonly transactionIds: readonly string[] };
+  recall: { readonly found: number };
   show: TransactionDetail;
   list: { readonly transactions: readonly TransactionSummary[] };
   messaging: MessageReply;

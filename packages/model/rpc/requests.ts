@@ -171,6 +171,14 @@ export interface UnfinishedRequest {
   readonly transactionIds: readonly string[];
 }
 
+/** Makes due the oldest work that the service has deferred with this line. */
+export interface RecallRequest {
+  readonly op: 'recall';
+  readonly service: string;
+  readonly line: string;
+  readonly count: number;
+}
+
 export interface ShowRequest {
   readonly op: 'show';
   readonly transactionId: string;
@@ -222,5 +230,6 @@ export type TransactionRequest =
   | ExtendRequest
   | StatusRequest
   | UnfinishedRequest
+  | RecallRequest
   | ShowRequest
   | ListRequest;

@@ -45,6 +45,8 @@ export interface Work {
     /** In a resolve: an operator says that the runs whose outcome is unknown had no effect. */
     readonly ruledOut?: boolean;
   };
+  /** It was deferred with a line, and a `recall` has brought it back. */
+  readonly recalled?: boolean;
   /** That of its `register`, or else of its `begin` or `startSaga`. */
   readonly traceparent?: string;
   /** In a confirm, the decision's value. */
@@ -67,8 +69,16 @@ export interface Notice {
  * uses up the step's attempts or, past the point of no return, flags the saga stuck.
  */
 export type Outcome =
-  | ({ readonly workId: number } & (Done | Failed | Rejected))
-  | { readonly workId: number; readonly kind: 'deferred'; readonly delayMs: number };
+  ({ readonly workId: number } & (Done | Failed | Rejected)) | ({ readonly workId: number } & Deferred);
+
+export interface Deferred {
+  readonly kind: 'deferred';
+  readonly delayMs: number;
+  /** It waits for a limit, and a `recall` of this line ends the delay. */
+  readonly line?: string;
+  /** Its handler asked for the delay. */
+  readonly retryLater?: boolean;
+}
 
 export interface Done {
   readonly kind: 'done';

@@ -84,6 +84,16 @@ export interface Losses {
   readonly instances: readonly string[];
 }
 
+/** Where work stands that has had to wait for one of its service's limits. */
+export interface Parking {
+  /** Names the work that shares the limit. */
+  readonly line: string;
+  /** Its place in that line. */
+  readonly sinceMs: number;
+  /** The due time that it was given. Absent once it has been recalled. */
+  readonly untilMs?: number;
+}
+
 export interface WorkItem {
   /** An index into `branches`, or `NOTICE_BRANCH`. */
   readonly branch: number;
@@ -97,6 +107,9 @@ export interface WorkItem {
   readonly failures?: number;
   readonly lastError?: string;
   readonly losses?: Losses;
+  readonly parking?: Parking;
+  /** Its handler has asked to run later. */
+  readonly putOff?: true;
   readonly stuck?: true;
   readonly done?: true;
   /** This confirm did not read the decision's value. */

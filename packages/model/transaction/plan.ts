@@ -4,11 +4,11 @@ import { checkName, checkService } from '../checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { HANDLER_NAME_MAX_CHARS, HOLD_MAX_MS, SAGA_STEPS_MAX, TIMEOUT_MAX_MS } from '../limits.js';
 
-/** How a saga's step is retried when it throws. A crash or a lost connection uses up no attempt. */
+/** How a saga's step, or a subscriber, is retried when it throws. A crash or a lost connection uses up no attempt. */
 export interface RetryPolicy {
-  /** How many times the step may throw before the saga is cancelled. 1 is no retry. */
+  /** How many times it may throw before the saga is cancelled, or the message is dead. 1 is no retry. */
   readonly attempts: number;
-  /** The wait after the first throw. It doubles with each one, up to `capMs`. Both default to the coordinator's. */
+  /** The wait after the first throw. It doubles with each one, up to `capMs`. Both default to the coordinator's, or the bus's. */
   readonly baseMs?: number;
   readonly capMs?: number;
 }
@@ -65,9 +65,12 @@ function checkStep({ name, service, handler, signal, timeoutMs, retry }: Planned
     if (!signal) throw invalid(`timeoutMs of step ${name}`, timeoutMs, 'left out, since it waits for no signal');
     checkInteger(`timeoutMs of step ${name}`, timeoutMs, 1, HOLD_MAX_MS);
   }
-  if (!retry) return;
-  checkInteger(`retry.attempts of step ${name}`, retry.attempts, 1, Number.MAX_SAFE_INTEGER);
+  if (retry) checkRetry(`step ${name}`, retry);
+}
+
+export function checkRetry(what: string, retry: RetryPolicy): void {
+  checkInteger(`retry.attempts of ${what}`, retry.attempts, 1, Number.MAX_SAFE_INTEGER);
   for (const delay of ['baseMs', 'capMs'] as const) {
-    if (retry[delay] !== undefined) checkInteger(`retry.${delay} of step ${name}`, retry[delay], 1, TIMEOUT_MAX_MS);
+    if (retry[delay] !== undefined) checkInteger(`retry.${delay} of ${what}`, retry[delay], 1, TIMEOUT_MAX_MS);
   }
 }

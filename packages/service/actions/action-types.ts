@@ -1,3 +1,5 @@
+import type { Limits } from '../limits/options.js';
+
 /**
  * Like `NoInfer`, which on a rest parameter would refuse a handler that takes fewer arguments than the try. The
  * compiler checks named handlers once before it has read an inline try, and anything must pass at that point.
@@ -15,8 +17,8 @@ export interface ActionHandlers<Tx, Args extends unknown[], Result> {
   cancel: (tx: Tx, ...args: SetByTry<Args>) => unknown;
 }
 
-/** The options of `tercet.action`, which `@Tcc` takes too. */
-export interface ActionOptions<Args extends unknown[] = never> {
+/** The options of `tercet.action`, which `@Tcc` takes too. Limits need `external`, and hold for confirms and cancels together. */
+export interface ActionOptions<Args extends unknown[] = never> extends Limits<Args> {
   /** Names that this action had before, under which branches may still be pending. */
   formerNames?: readonly string[];
   /** Called outside a transaction, the action starts one. Without this, such a call is `NO_TRANSACTION`. */

@@ -3,6 +3,7 @@ import { checkName } from '../../model/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { ACTIONS_MAX, TIMEOUT_MAX_MS } from '../../model/limits.js';
 import type { ActionHandlers, ActionOptions } from './action-types.js';
+import { LIMIT_OPTIONS, limitsIn } from '../limits/options.js';
 import { checkFlag, checkFunction, checkOptionNames } from '../options.js';
 
 export interface Action<Tx> {
@@ -11,10 +12,11 @@ export interface Action<Tx> {
   readonly options: ActionOptions<unknown[]>;
 }
 
-const OPTION_NAMES = ['formerNames', 'root', 'key', 'timeoutMs', 'external', 'groupConfirms'];
+const OPTION_NAMES = ['formerNames', 'root', 'key', 'timeoutMs', 'external', 'groupConfirms', ...LIMIT_OPTIONS];
 
 /** A service's actions, by their present and former names. */
 export class Actions<Tx> {
+  onAdded: ((action: Action<Tx>) => void) | undefined;
   readonly #byName = new Map<string, Action<Tx>>();
 
   get names(): string[] {
@@ -41,6 +43,7 @@ export class Actions<Tx> {
     }
     checkInteger('The number of action names', this.#byName.size + added.size, 0, ACTIONS_MAX);
     for (const [name, action] of added) this.#byName.set(name, action);
+    for (const action of actions) this.onAdded?.(action);
   }
 }
 
@@ -61,6 +64,10 @@ function checkAction<Tx>({ name, handlers, options }: Action<Tx>): void {
   if (formerNames !== undefined && !Array.isArray(formerNames)) throw invalid('formerNames', formerNames, 'an array');
   if (key !== undefined) checkFunction(`The key of ${what}`, key);
   if (timeoutMs !== undefined) checkInteger(`timeoutMs of ${what}`, timeoutMs, 1, TIMEOUT_MAX_MS);
+  if (limitsIn(what, options) && !external) {
+    const message = `concurrency and rate are for the confirms and cancels of an external action, and ${what} is not one. Remove them, or add external: true if it acts outside the database.`;
+    throw new TercetError('INVALID_ARGUMENT', message);
+  }
   if (!root && (key !== undefined || timeoutMs !== undefined)) {
     const message = `The options key and timeoutMs of ${what} describe the transaction that it starts. Add root: true, or remove them.`;
     throw new TercetError('INVALID_ARGUMENT', message);

@@ -20,6 +20,9 @@ const ACTION_OPTIONS: Record<keyof ActionOptions, true> = {
   timeoutMs: true,
   external: true,
   groupConfirms: true,
+  concurrency: true,
+  rate: true,
+  limitBy: true,
 };
 
 /** Set only while a try that overrides another runs, so that other programs do not pay for it. */

@@ -55,7 +55,7 @@ export class Gate<Args extends unknown[]> {
   readonly #job: BackgroundJob;
   readonly #lines = new Map<string, Line>();
   readonly #due = new Set<Line>();
-  #isOpen = false;
+  #hasStopped = false;
   /** These two are on the monotonic clock. */
   #nextSweepMs = 0;
   #lastReturnMs = 0;
@@ -78,14 +78,13 @@ export class Gate<Args extends unknown[]> {
   }
 
   start(): void {
-    this.#isOpen = true;
+    this.#hasStopped = false;
     this.#job.start(0);
   }
 
   /** Gives back the places that have ended. The rest come back with their lease. */
   async stop(): Promise<void> {
-    if (!this.#isOpen) return;
-    this.#isOpen = false;
+    this.#hasStopped = true;
     const turnAway = (): void => this.#lines.forEach((line) => line.turnAway(new RetryLater({ afterMs: 0 })));
     turnAway();
     await this.#job.stop();
@@ -96,7 +95,7 @@ export class Gate<Args extends unknown[]> {
   /** Answers as soon as the table has been asked, or a moment later. It rejects if the table cannot be reached. */
   enter(args: () => Args, arrival: Arrival): Promise<Pass | Parked> {
     const { name, limits } = this.#options;
-    if (!this.#isOpen) return Promise.reject(new RetryLater({ afterMs: 0 }));
+    if (this.#hasStopped) return Promise.reject(new RetryLater({ afterMs: 0 }));
     let value: string;
     try {
       value = limitedValue(name, limits, args);

@@ -25,20 +25,21 @@ export class Place implements Pass {
   /** On the monotonic clock. From then on another instance may have been given it. */
   leaseEndsMs: number;
   readonly #ports: PlacePorts;
-  readonly #cancelTimer: () => void;
+  #cancelTimer = (): void => {};
   #users = 1;
 
   constructor(leaseEndsMs: number, ports: PlacePorts) {
     this.leaseEndsMs = leaseEndsMs;
     this.#ports = ports;
-    this.#cancelTimer = ports.clock.after(ports.timeoutMs, () => this.#end());
   }
 
   async run(handler: () => unknown): Promise<unknown> {
-    const { clock, startsOnce } = this.#ports;
+    const { clock, startsOnce, timeoutMs } = this.#ports;
     const isLost = this.#users <= 0 || clock.monotonicMs() >= this.leaseEndsMs;
     if (isLost || (this.hasStarted && startsOnce)) throw new RetryLater({ afterMs: 0 });
     this.#users++;
+    this.#cancelTimer();
+    this.#cancelTimer = clock.after(timeoutMs, () => this.#end());
     try {
       return await this.#start(handler);
     } finally {

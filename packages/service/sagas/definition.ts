@@ -4,12 +4,13 @@ import { checkName } from '../../model/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { HOLD_MAX_MS, SAGA_STEPS_MAX } from '../../model/limits.js';
 import { checkPlan, type PlannedStep, type RetryPolicy } from '../../model/transaction/plan.js';
+import { LIMIT_OPTIONS, limitsIn } from '../limits/options.js';
 import { checkFlag, checkFunction, checkOptionNames } from '../options.js';
 import { checkSettledTopics, type SettledTopics } from '../scopes/on-settled.js';
-import type { Implementation } from './steps.js';
+import { type Implementation, NO_COMPENSATION } from './steps.js';
 import type { SagaOptions, StepHandlers } from './types.js';
 
-const HANDLER_FIELDS = ['run', 'compensate', 'external', 'formerNames'];
+const HANDLER_FIELDS = ['run', 'compensate', 'external', 'formerNames', ...LIMIT_OPTIONS];
 const PLAN_FIELDS = ['name', 'pointOfNoReturn'];
 const FIELDS = {
   own: [...PLAN_FIELDS, ...HANDLER_FIELDS, 'retry'],
@@ -107,6 +108,10 @@ function planOf<Tx>(
   const what = `step ${name} of saga ${saga}`;
   for (const [flag, value] of Object.entries({ signal, pointOfNoReturn })) checkFlag(`${flag} of ${what}`, value);
   const kind = signal ? 'signal' : given.service === undefined ? 'own' : 'service';
+  if (kind === 'service' && LIMIT_OPTIONS.some((option) => option in given)) {
+    const message = `The ${what} is run by ${service}, which keeps its limits. Give them to its tercet.step() there.`;
+    throw new TercetError('INVALID_ARGUMENT', message);
+  }
   checkOptionNames(`The ${what}`, given, FIELDS[kind]);
   if (retry !== undefined) checkOptionNames(`retry of ${what}`, retry, ['attempts', 'baseMs', 'capMs']);
   checkName(`The step that ${what} names`, step);
@@ -147,8 +152,9 @@ function implement<Tx>(
   checkFunction(`The run handler of ${what}`, run);
   if (compensate !== undefined) checkFunction(`The compensate handler of ${what}`, compensate);
   checkFlag(`external of ${what}`, external);
-  const asAction = { try: run.bind(handlers), cancel: compensate?.bind(handlers) ?? ((): void => {}) };
-  return { name, handlerNames, renamed, handlers: asAction as Implementation<Tx>['handlers'], options: { external } };
+  const asAction = { try: run.bind(handlers), cancel: compensate?.bind(handlers) ?? NO_COMPENSATION };
+  const options = { external, ...limitsIn(what, handlers) } as Implementation<Tx>['options'];
+  return { name, handlerNames, renamed, handlers: asAction as Implementation<Tx>['handlers'], options };
 }
 
 function formerNamesOf(what: string, { formerNames = [] }: { formerNames?: readonly string[] }): readonly string[] {

@@ -2,10 +2,11 @@
 import { shorten } from '../../kit/checks.js';
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf, PermanentError } from '../../kit/errors.js';
-import { pauseFor, RetryLater } from '../../kit/retry-later.js';
+import { RetryLater } from '../../kit/retry-later.js';
 import type { Failed } from '../../model/rpc/index.js';
 import type { Finding } from '../barrier/barrier.js';
 import type { Execution } from '../worker/executor.js';
+import { retriedLater } from '../worker/retry-later.js';
 import { noteFailure } from '../tracing.js';
 import { type StepDelivery, executionOf, rejected } from './delivery.js';
 import { isLostReply, isMisreading } from './lost-reply.js';
@@ -104,7 +105,7 @@ async function recordEnding<Tx>(delivery: StepDelivery<Tx>, ending: Ending): Pro
   if (ending.kind === 'returned' || entry?.kind === 'repeated') return executionOf(entry);
   if (ending.kind === 'unknown') return outcomeUnknown(delivery, ending.why, ending.permanent);
   // It speaks only for this run, so the barrier keeps any doubt about an earlier one.
-  if (ending.error instanceof RetryLater) return { kind: 'deferred', delayMs: pauseFor(ending.error) };
+  if (ending.error instanceof RetryLater) return retriedLater(ending.error);
   if (!isInDoubt) return rejected(ending.error);
   const why = `an earlier run was not seen to end, and a later refusal settles that only as a PermanentError. It threw: ${messageOf(ending.error)}`;
   return outcomeUnknown(delivery, why);

@@ -3,9 +3,12 @@ import { TercetError } from '../../kit/errors.js';
 import { ACTIONS_MAX } from '../../model/limits.js';
 import type { Action } from '../actions/actions.js';
 
+/** The cancel of a step that has no `compensate`. */
+export const NO_COMPENSATION = (): void => {};
+
 /** A step's handlers, as an action whose try is the run and whose cancel is the compensation. */
 export interface Implementation<Tx> extends Action<Tx> {
-  /** All the names under which it is offered. */
+  /** All the names under which it is offered, the present one first. */
   readonly handlerNames: readonly string[];
   /** From the former names of its saga's steps to their present ones. */
   readonly renamed: ReadonlyMap<string, string>;
@@ -13,6 +16,7 @@ export interface Implementation<Tx> extends Action<Tx> {
 
 /** The sagas that a service has defined, and the steps that it can run. */
 export class Steps<Tx> {
+  onAdded: ((step: Implementation<Tx>) => void) | undefined;
   readonly #byHandler = new Map<string, Implementation<Tx>>();
   readonly #sagas = new Set<string>();
 
@@ -37,6 +41,7 @@ export class Steps<Tx> {
     checkInteger('The number of step names', this.#byHandler.size + added.size, 0, ACTIONS_MAX);
     for (const [name, implementation] of added) this.#byHandler.set(name, implementation);
     for (const name of sagaNames) this.#sagas.add(name);
+    for (const implementation of implementations) this.onAdded?.(implementation);
   }
 }
 

@@ -1,6 +1,7 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- What the compiler cannot infer must still be usable unannotated. */
 import type { Ref } from '../../model/rpc/index.js';
 import type { RetryPolicy } from '../../model/transaction/plan.js';
+import type { Limits } from '../limits/options.js';
 import type { TransactionStatus } from '../scopes/decisions.js';
 import type { SettledTopics } from '../scopes/on-settled.js';
 
@@ -9,8 +10,10 @@ export type { RetryPolicy };
 /** Results by step name, where their types are not known. */
 export type AnyResults = Record<string, any>;
 
-/** What a step does. Each handler has one effect on the database, however often it is asked. */
-export interface StepHandlers<Tx, Input = any, Result = unknown, Before = AnyResults, After = Before> {
+/** What a step does. Each handler has one effect on the database, however often it is asked. Its limits count runs and compensations together. */
+export interface StepHandlers<Tx, Input = any, Result = unknown, Before = AnyResults, After = Before> extends Limits<
+  [input: NoInfer<Input>]
+> {
   /** Acts. `results` holds those of the steps that it waited for. If it throws, its local transaction is rolled back. */
   run: (tx: Tx, input: Input, results: Before) => Result | Promise<Result>;
   /** Undoes a run that committed, and is retried for ever. `results` also holds the step's own. */

@@ -1,11 +1,13 @@
 import { Activity } from '../../kit/activity.js';
 import { quote, shorten } from '../../kit/checks.js';
 import { messageOf, PermanentError } from '../../kit/errors.js';
+import { RetryLater } from '../../kit/retry-later.js';
 import { jitter } from '../../kit/retry.js';
 import type { Work } from '../../model/rpc/index.js';
 import type { Action, Actions } from '../actions/actions.js';
 import type { CoordinatorStream } from '../connection/stream.js';
 import { PutBack } from '../database/local-runner.js';
+import type { Gates } from '../limits/gates.js';
 import { StepRun } from '../sagas/step-run.js';
 import type { Steps } from '../sagas/steps.js';
 import { stepInvocation } from '../sagas/values.js';
@@ -15,7 +17,9 @@ import { decodeRecord } from '../actions/try-record.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
 import { leftValueUnread, type WorkerJob, spanOf } from './job.js';
+import { LimitedWork } from './limited-work.js';
 import { NOTICE } from './notice.js';
+import { retriedLater } from './retry-later.js';
 import { ExternalSlots } from './slots.js';
 
 /** The work that an instance holds at once. It bounds memory; the pool bounds how much of it runs. */
@@ -36,15 +40,19 @@ export class Worker<Tx> {
   readonly #actions: Actions<Tx>;
   readonly #steps: Steps<Tx>;
   readonly #executor: Executor<Tx>;
+  readonly #limited: LimitedWork<Tx>;
   readonly #groups = new Map<Action<Tx>, ConfirmGroups<Tx>>();
   readonly #slots = new WeakMap<CoordinatorStream, ExternalSlots>();
 
-  constructor(service: Service<Tx>, storage: Storage<Tx>, actions: Actions<Tx>, steps: Steps<Tx>) {
+  constructor(service: Service<Tx>, storage: Storage<Tx>, actions: Actions<Tx>, steps: Steps<Tx>, gates: Gates<Tx>) {
     this.#service = service;
     this.#storage = storage;
     this.#actions = actions;
     this.#steps = steps;
     this.#executor = new Executor(service, storage);
+    this.#limited = new LimitedWork(service, gates);
+    actions.onAdded = (action) => this.#limited.declare(`action ${action.name}`, action);
+    steps.onAdded = (step) => this.#limited.declare(`step ${step.handlerNames[0]}`, step);
   }
 
   take(batch: readonly Work[], stream: CoordinatorStream): void {
@@ -120,11 +128,14 @@ export class Worker<Tx> {
   async #runAlone(job: WorkerJob<Tx>): Promise<void> {
     if (job.stream.closed) return this.activity.leave();
     try {
-      const unlessPutBack = (error: unknown): Execution => {
+      const unlessDeferred = (error: unknown): Execution => {
         if (error instanceof PutBack) return this.#putBack();
+        if (error instanceof RetryLater) return retriedLater(error);
         throw error;
       };
-      this.#answer(job, await traced(spanOf(job), () => this.#execute(job).catch(unlessPutBack)));
+      const execute = (admitted: WorkerJob<Tx>): Promise<Execution> =>
+        traced(spanOf(admitted), () => this.#execute(admitted).catch(unlessDeferred));
+      this.#answer(job, await (this.#limited.run(job, execute)?.catch(unlessDeferred) ?? execute(job)));
     } catch (error) {
       this.#fail(job.work, job.stream, job.action.name, error);
       this.activity.leave();

@@ -30,10 +30,20 @@ export interface DeadMessage {
   readonly bytes: Uint8Array;
 }
 
-/** A message that will be tried again: its subscriber has failed, or an instance has had to leave it to the others. */
+/** A message that will be tried again: its subscriber has failed or thrown `RetryLater`, or an instance has had to leave it to the others. */
 export interface FailingMessage extends Omit<DeadMessage, 'diedAt'> {
   /** Its first failure since it arrived or was resent. If it has had none, its arrival. */
   readonly failingSince: Date;
+}
+
+/** A message that waits for a place within its subscriber's `concurrency` or `rate`. */
+export interface WaitingMessage extends Pick<DeadMessage, 'topic' | 'id' | 'source' | 'key'> {
+  readonly arrivedAt: Date;
+}
+
+export async function listWaiting(table: InboxTable, options: PageOptions): Promise<Page<WaitingMessage>> {
+  const { items, next } = await table.listWaiting(options);
+  return { items: items.map((row) => ({ ...identify(row), arrivedAt: new Date(Number(row.ready_ms)) })), next };
 }
 
 export async function listDead(table: InboxTable, options: PageOptions): Promise<Page<DeadMessage>> {
@@ -100,14 +110,15 @@ function envelopeOf(row: Row): DecodedEvent | undefined {
   }
 }
 
-function describe(row: Row): Omit<DeadMessage, 'diedAt'> {
+function identify(row: Row): Omit<WaitingMessage, 'arrivedAt'> {
   const event = envelopeOf(row);
+  return { topic: detailsOf(row)?.topic ?? String(row.topic), id: event?.id, source: event?.source, key: event?.key };
+}
+
+function describe(row: Row): Omit<DeadMessage, 'diedAt'> {
   return {
     ref: String(row.seq),
-    topic: detailsOf(row)?.topic ?? String(row.topic),
-    id: event?.id,
-    source: event?.source,
-    key: event?.key,
+    ...identify(row),
     error: unpackJson(row.error),
     failures: Number(row.failures),
     bytes: row.event as Uint8Array,

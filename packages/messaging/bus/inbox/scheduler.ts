@@ -1,6 +1,8 @@
 import { batched } from '../../../kit/batcher.js';
 import { sleep } from '../../../kit/environment.js';
 import type { DecodedEvent } from '../../../model/message/event.js';
+import type { Gate } from '../../../service/extension.js';
+import type { Message, Subscriber } from '../message.js';
 import type { ClaimedBatch, Consumer } from '../queue/pump.js';
 import { Queue } from '../queue/queue.js';
 import { type Locked, PAGE_ROWS, type PendingState, seqsOf } from '../queue/table.js';
@@ -10,8 +12,9 @@ import { type SubscriberOutcome, SubscriberRun, type InboxDependencies } from '.
 import { TopicIntake } from './intake.js';
 import { SubscriberIsolation } from './isolation.js';
 import { Lacks } from './lacks.js';
+import { parkAll, type Turned } from './parking.js';
 import { historyOf } from './stored.js';
-import { hasLapsed } from './table.js';
+import { hasLapsed, wasRecalled } from './table.js';
 import { noSubscriberHere } from './unhandled.js';
 
 /** Between attempts to tell a database that is away that a suspect did no harm. */
@@ -71,8 +74,15 @@ export class InboxScheduler<Tx> {
       limit: { maxCount: PAGE_ROWS },
       run: (untouched) => table.store.run((sql) => table.giveBack(sql, seqsOf(untouched), claim)).then(() => []),
     });
+    const park = batched<Turned, undefined>({
+      limit: { maxCount: PAGE_ROWS },
+      run: (turned) => table.store.run((sql) => parkAll(table, sql, claim, turned)).then(() => []),
+    });
     const deliver = async (head: Locked): Promise<void> => {
-      const outcome = await this.#inTurn(state, claim, head);
+      const subscription = this.subscriptions.get(String(head.row.topic))!;
+      const outcome = await (subscription.gate
+        ? this.#withinLimits(subscription, subscription.gate, state, claim, head, park)
+        : this.#inTurn(subscription, state, claim, head));
       if (outcome.kind === 'done') this.onDone(outcome.event);
       if (isUntouched(outcome)) await giveBack(head);
       if (outcome.kind === 'putOff') this.queue.wake('retry');
@@ -81,8 +91,44 @@ export class InboxScheduler<Tx> {
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
+  async #withinLimits(
+    subscription: TopicSubscription<Tx>,
+    gate: Gate<[Message]>,
+    state: PendingState,
+    claim: string,
+    head: Locked,
+    park: (turned: Turned) => Promise<unknown>,
+  ): Promise<SubscriberOutcome> {
+    const intake = this.#intakes.get(String(head.row.topic))!;
+    const args = (): [Message] => [
+      new SubscriberRun(this.dependencies, subscription, this.#lacks, claim, head).preview(),
+    ];
+    const arrival = { recalled: wasRecalled(head.row), timeoutMs: subscription.settings.handlerTimeoutMs };
+    intake.atGate[state]++;
+    // The gate logs why it cannot answer, and that is no fault of the message's.
+    const verdict = await gate.enter(args, arrival).catch(() => undefined);
+    intake.atGate[state]--;
+    if (!verdict) {
+      intake.pause(this.dependencies.settings.pollIntervalMs);
+      return { kind: 'putBack' };
+    }
+    if ('line' in verdict) {
+      await park({ ...verdict, head });
+      intake.noteParked();
+      this.queue.wake(state);
+      return { kind: 'parked' };
+    }
+    const subscriber: Subscriber<Tx> = (tx, message) => verdict.run(() => subscription.subscriber(tx, message));
+    return this.#inTurn({ ...subscription, subscriber }, state, claim, head).finally(() => verdict.leave());
+  }
+
   /** A message that was held by a process which died is a suspect. It runs alone, so that a second death points to it. */
-  async #inTurn(state: PendingState, claim: string, head: Locked): Promise<SubscriberOutcome> {
+  async #inTurn(
+    subscription: TopicSubscription<Tx>,
+    state: PendingState,
+    claim: string,
+    head: Locked,
+  ): Promise<SubscriberOutcome> {
     const alone = hasLapsed(head.row) || historyOf(head.row).loneRuns !== undefined;
     const intake = this.#intakes.get(String(head.row.topic))!;
     intake.held[state]++;
@@ -91,7 +137,7 @@ export class InboxScheduler<Tx> {
     const deliver = async (): Promise<SubscriberOutcome> => {
       if (this.stopping) return { kind: 'overtaken' };
       began = true;
-      return await this.#deliver(claim, head, alone);
+      return await this.#deliver(subscription, claim, head, alone);
     };
     try {
       const extent = loneRunsOf(head) > 0 ? 'whole' : 'brief';
@@ -108,16 +154,21 @@ export class InboxScheduler<Tx> {
     }
   }
 
-  async #deliver(claim: string, head: Locked, alone: boolean): Promise<SubscriberOutcome> {
+  async #deliver(
+    subscription: TopicSubscription<Tx>,
+    claim: string,
+    head: Locked,
+    alone: boolean,
+  ): Promise<SubscriberOutcome> {
     const topic = String(head.row.topic);
     const shielded = this.#topicsToShield.has(topic) || (await this.dependencies.table.store.refusesStaleWrites());
     if (this.stopping) return { kind: 'overtaken' };
-    const run = new SubscriberRun(this.dependencies, this.subscriptions.get(topic)!, this.#lacks, claim, head);
+    const run = new SubscriberRun(this.dependencies, subscription, this.#lacks, claim, head);
     this.#running.add(run);
     const outcome = await run.run({ alone, shielded }).finally(() => this.#running.delete(run));
     if (outcome.kind !== 'needsShield') return outcome;
     this.#topicsToShield.add(topic);
-    return this.#deliver(claim, head, alone);
+    return this.#deliver(subscription, claim, head, alone);
   }
 
   /** The process has outlived a lone run whose outcome was not recorded, as in an outage, a freeze or a stop. */

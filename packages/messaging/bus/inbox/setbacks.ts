@@ -15,6 +15,8 @@ export const TOO_OLD =
 
 export type Trouble =
   | { readonly kind: 'failed' | 'hopeless'; readonly error: string }
+  /** The subscriber threw `RetryLater`. */
+  | { readonly kind: 'later'; readonly error: string; readonly delayMs: number }
   /** Another release may read it. `mayGiveUp` is false until this instance has run for `unhandledWaitMs`. */
   | { readonly kind: 'unread'; readonly error: string; readonly mark: string; readonly mayGiveUp: boolean };
 
@@ -44,6 +46,10 @@ export function setbackAfter(trouble: Trouble, before: Situation, settings: BusS
       if (failures >= settings.retryMax && nowMs - failingSinceMs >= settings.retryForMs) return dead(error);
       const delayMs = backoffMs({ baseMs: settings.retryBaseMs, capMs: settings.retryCapMs }, failures, random);
       return { state: 'retry', error, failures, delayMs, history: { ...NO_HISTORY, failingSinceMs } };
+    }
+    case 'later': {
+      const history = { ...NO_HISTORY, failingSinceMs: before.history.failingSinceMs };
+      return { state: 'retry', error, failures: before.failures, delayMs: trouble.delayMs, history };
     }
     case 'unread': {
       const { unhandledWaitMs, pollIntervalMs } = settings;

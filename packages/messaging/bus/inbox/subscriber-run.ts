@@ -1,6 +1,7 @@
 import { shorten } from '../../../kit/checks.js';
 import { UnknownToReader } from '../../../model/codec/reader.js';
 import { messageOf, PermanentError, TercetError } from '../../../kit/errors.js';
+import { pauseFor, RetryLater } from '../../../kit/retry-later.js';
 import { decodeBody, type DecodedEvent } from '../../../model/message/event.js';
 import {
   type Frame,
@@ -38,7 +39,7 @@ export interface InboxDependencies<Tx> {
 
 export type SubscriberOutcome =
   | { readonly kind: 'done'; readonly event: DecodedEvent }
-  | { readonly kind: 'putOff' | 'putBack' | 'dead' | 'overtaken' | 'needsShield' };
+  | { readonly kind: 'putOff' | 'putBack' | 'parked' | 'dead' | 'overtaken' | 'needsShield' };
 
 interface Manner {
   /** Nothing else is running, so the message is to blame if the process ends. */
@@ -94,7 +95,7 @@ export class SubscriberRun<Tx> {
       if (this.#abandoned) throw OVERTAKEN;
       this.#local = local;
       // A rerun after a deadlock must not see what the first run did to the body.
-      const given = message ?? this.#toMessage(decodeStored(row));
+      const given = message ?? this.preview();
       message = undefined;
       const frame = { subscriber: { tx: local.tx, ended: false } };
       this.#frame = frame;
@@ -119,11 +120,19 @@ export class SubscriberRun<Tx> {
       if (this.#needsShield) return { kind: 'needsShield' };
       // It never got a connection, which is no fault of the message's.
       if (!this.#local) throw error;
+      if (error instanceof RetryLater) {
+        return this.#setBack({ kind: 'later', error: shorten(messageOf(error)), delayMs: pauseFor(error) }, event);
+      }
       return this.#setBack(
         { kind: error instanceof PermanentError ? 'hopeless' : 'failed', error: shorten(messageOf(error)) },
         event,
       );
     }
+  }
+
+  /** A copy of what the subscriber would be given. Throws if that cannot be read. */
+  preview(): Message {
+    return this.#toMessage(decodeStored(this.head.row));
   }
 
   /** Rolls it back, leaving the message to another instance. */
@@ -240,7 +249,7 @@ export class SubscriberRun<Tx> {
       logger.error(fields, 'a message is dead');
       return { kind: 'dead' };
     }
-    if (trouble.kind === 'unread') return { kind: 'putOff' };
+    if (trouble.kind === 'unread' || trouble.kind === 'later') return { kind: 'putOff' };
     if (failures >= settings.retryMax) logger.error(fields, 'a message keeps failing, and will run again');
     else logger.warn(fields, 'a subscriber failed, and will run again');
     return { kind: 'putOff' };

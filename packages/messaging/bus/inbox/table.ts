@@ -9,6 +9,7 @@
  * that keeps writers off, the rows behind it are promoted beforehand, and its lease is renewed in `tercet_outbox_key`,
  * whose purge clears it away.
  */
+import type { Parked } from '../../../service/extension.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { type Page, type PageOptions, readPage } from '../paging.js';
 import { type Candidate, type Locked, PAGE_ROWS, QueueTable, type Row, type Scan, seqsOf } from '../queue/table.js';
@@ -22,6 +23,9 @@ import { topicIndexStatement } from './topic-index.js';
 const SHIELDED = 'S';
 const LEFT = 'L';
 const CLAIM_CHARS = 16;
+/** The marks of a message that waits for a limit, and of one whose wait is over. To an older release they are just left. */
+const IN_LINE = `${LEFT}.`;
+const RECALLED = `${LEFT}!`;
 
 const PENDING = "state IN ('new', 'retry')";
 const UNFINISHED = "state IN ('new', 'retry', 'dead')";
@@ -50,6 +54,10 @@ export function markOfLack(lacks: string): string {
 /** Whether whoever claimed a row that is due again was never heard from. */
 export function hasLapsed({ claim }: Row): boolean {
   return typeof claim === 'string' && !claim.startsWith(LEFT);
+}
+
+export function wasRecalled({ claim }: Row): boolean {
+  return claim === RECALLED;
 }
 
 export class InboxTable extends QueueTable {
@@ -122,6 +130,28 @@ export class InboxTable extends QueueTable {
     await this.update(sql, seqs, release, values, 'claim IN (?, ?)');
   }
 
+  async parkInLine(sql: SqlRunner, seqs: readonly number[], claim: string, { line, delayMs }: Parked): Promise<void> {
+    const park = `state = 'retry', claim = ?, due_ms = ${this.store.dialect.nowMs} + ?`;
+    await this.update(sql, seqs, park, [markOfLine(line), delayMs, claim], 'claim = ?');
+  }
+
+  /** Makes due the first of a line, and says how many it found. */
+  async recallLine(sql: SqlRunner, topic: string, line: string, count: number): Promise<number> {
+    const { rows } = await sql.query(
+      `SELECT seq FROM tercet_inbox${this.byIndex(this.hasTopicIndex ? 'topic' : 'due')} WHERE service = ? AND state = 'retry' AND topic = ? AND claim = ? ORDER BY due_ms, seq LIMIT ?`,
+      [this.store.service, topic, markOfLine(line), count],
+    );
+    const seqs = rows.map(({ seq }) => Number(seq));
+    await this.update(
+      sql,
+      seqs,
+      `claim = ?, due_ms = ${this.store.dialect.nowMs}`,
+      [RECALLED, markOfLine(line)],
+      'claim = ?',
+    );
+    return seqs.length;
+  }
+
   /** Makes it due, as if it had never run. */
   async startAfresh(sql: SqlRunner, { seq, row }: Locked): Promise<void> {
     const reset = `state = 'retry', claim = NULL, failures = 0, error = NULL, too_old = 0, details = ?, due_ms = ${this.store.dialect.nowMs}`;
@@ -186,7 +216,12 @@ export class InboxTable extends QueueTable {
 
   listFailing(options: PageOptions): Promise<Page<Row>> {
     const listing = { table: this.name, columns: LISTED_COLUMNS, timeColumn: 'ready_ms', filter: { state: 'retry' } };
-    return readPage(this.store, { ...listing, having: 'error' }, options);
+    return readPage(this.store, { ...listing, where: 'error IS NOT NULL' }, options);
+  }
+
+  listWaiting(options: PageOptions): Promise<Page<Row>> {
+    const listing = { table: this.name, columns: LISTED_COLUMNS, timeColumn: 'ready_ms', filter: { state: 'retry' } };
+    return readPage(this.store, { ...listing, where: `claim LIKE '${IN_LINE}%'` }, options);
   }
 
   protected override claimedColumns(): string {
@@ -244,6 +279,10 @@ export class InboxTable extends QueueTable {
     const namesPublisher = Buffer.from(own).toString('latin1').startsWith(PUBLISHER_START);
     await this.promote(sql, [...rows, ...(await (namesPublisher ? next(` AND ${strand} = ?`, own) : firstOfEach()))]);
   }
+}
+
+function markOfLine(line: string): string {
+  return (IN_LINE + line).slice(0, CLAIM_CHARS);
 }
 
 function shielded(claim: string): string {

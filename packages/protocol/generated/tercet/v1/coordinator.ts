@@ -146,6 +146,7 @@ export interface BranchDetail {
   readonly lastError?: string | undefined;
   readonly dueMs?: number | undefined;
   readonly step: StepDetail | undefined;
+  readonly waitsForLimit?: boolean | undefined;
 }
 
 export interface StepDetail {
@@ -340,6 +341,16 @@ export interface UnfinishedResponse {
   readonly transactionIds: readonly string[];
 }
 
+export interface RecallRequest {
+  readonly service: string;
+  readonly line: string;
+  readonly count: number;
+}
+
+export interface RecallResponse {
+  readonly found: number;
+}
+
 export interface ShowRequest {
   readonly transactionId: string;
 }
@@ -412,6 +423,7 @@ export interface Question {
     | { readonly $case: "signal"; readonly value: SignalRequest }
     | { readonly $case: "messaging"; readonly value: MessagingQuestion }
     | { readonly $case: "extend"; readonly value: ExtendRequest }
+    | { readonly $case: "recall"; readonly value: RecallRequest }
     | undefined;
 }
 
@@ -434,6 +446,7 @@ export interface Answer {
     | { readonly $case: "error"; readonly value: Error }
     | { readonly $case: "messaging"; readonly value: MessagingAnswer }
     | { readonly $case: "extend"; readonly value: ExtendResponse }
+    | { readonly $case: "recall"; readonly value: RecallResponse }
     | undefined;
 }
 
@@ -450,6 +463,7 @@ export interface Work {
   readonly traceparent?: string | undefined;
   readonly value?: Uint8Array | undefined;
   readonly notice: Notice | undefined;
+  readonly recalled?: boolean | undefined;
 }
 
 export interface Notice {
@@ -494,6 +508,8 @@ export interface Outcome_Failed {
 
 export interface Outcome_Deferred {
   readonly delayMs: number;
+  readonly line?: string | undefined;
+  readonly retryLater?: boolean | undefined;
 }
 
 function createBaseReason(): Reason {
@@ -1278,6 +1294,7 @@ function createBaseBranchDetail(): BranchDetail {
     lastError: undefined,
     dueMs: undefined,
     step: undefined,
+    waitsForLimit: undefined,
   };
 }
 
@@ -1312,6 +1329,9 @@ export const BranchDetail: MessageFns<BranchDetail> = {
     }
     if (message.step !== undefined) {
       StepDetail.encode(message.step, writer.uint32(82).fork()).join();
+    }
+    if (message.waitsForLimit !== undefined) {
+      writer.uint32(88).bool(message.waitsForLimit);
     }
     return writer;
   },
@@ -1407,6 +1427,14 @@ export const BranchDetail: MessageFns<BranchDetail> = {
             }
 
             message.step = StepDetail.decode(reader, reader.uint32());
+            continue;
+          }
+          case 11: {
+            if (tag !== 88) {
+              break;
+            }
+
+            message.waitsForLimit = reader.bool();
             continue;
           }
         }
@@ -3659,6 +3687,120 @@ export const UnfinishedResponse: MessageFns<UnfinishedResponse> = {
   },
 };
 
+function createBaseRecallRequest(): RecallRequest {
+  return { service: "", line: "", count: 0 };
+}
+
+export const RecallRequest: MessageFns<RecallRequest> = {
+  encode(message: RecallRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.service !== "") {
+      writer.uint32(10).string(message.service);
+    }
+    if (message.line !== "") {
+      writer.uint32(18).string(message.line);
+    }
+    if (message.count !== 0) {
+      writer.uint32(24).int64(message.count);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RecallRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRecallRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.line = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.count = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRecallResponse(): RecallResponse {
+  return { found: 0 };
+}
+
+export const RecallResponse: MessageFns<RecallResponse> = {
+  encode(message: RecallResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.found !== 0) {
+      writer.uint32(8).int64(message.found);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RecallResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRecallResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.found = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseShowRequest(): ShowRequest {
   return { transactionId: "" };
 }
@@ -4342,6 +4484,9 @@ export const Question: MessageFns<Question> = {
       case "extend":
         ExtendRequest.encode(message.op.value, writer.uint32(138).fork()).join();
         break;
+      case "recall":
+        RecallRequest.encode(message.op.value, writer.uint32(146).fork()).join();
+        break;
     }
     return writer;
   },
@@ -4487,6 +4632,14 @@ export const Question: MessageFns<Question> = {
             message.op = { $case: "extend", value: ExtendRequest.decode(reader, reader.uint32()) };
             continue;
           }
+          case 18: {
+            if (tag !== 146) {
+              break;
+            }
+
+            message.op = { $case: "recall", value: RecallRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -4557,6 +4710,9 @@ export const Answer: MessageFns<Answer> = {
         break;
       case "extend":
         ExtendResponse.encode(message.reply.value, writer.uint32(138).fork()).join();
+        break;
+      case "recall":
+        RecallResponse.encode(message.reply.value, writer.uint32(146).fork()).join();
         break;
     }
     return writer;
@@ -4711,6 +4867,14 @@ export const Answer: MessageFns<Answer> = {
             message.reply = { $case: "extend", value: ExtendResponse.decode(reader, reader.uint32()) };
             continue;
           }
+          case 18: {
+            if (tag !== 146) {
+              break;
+            }
+
+            message.reply = { $case: "recall", value: RecallResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -4738,6 +4902,7 @@ function createBaseWork(): Work {
     traceparent: undefined,
     value: undefined,
     notice: undefined,
+    recalled: undefined,
   };
 }
 
@@ -4778,6 +4943,9 @@ export const Work: MessageFns<Work> = {
     }
     if (message.notice !== undefined) {
       Notice.encode(message.notice, writer.uint32(98).fork()).join();
+    }
+    if (message.recalled !== undefined) {
+      writer.uint32(104).bool(message.recalled);
     }
     return writer;
   },
@@ -4889,6 +5057,14 @@ export const Work: MessageFns<Work> = {
             }
 
             message.notice = Notice.decode(reader, reader.uint32());
+            continue;
+          }
+          case 13: {
+            if (tag !== 104) {
+              break;
+            }
+
+            message.recalled = reader.bool();
             continue;
           }
         }
@@ -5337,13 +5513,19 @@ export const Outcome_Failed: MessageFns<Outcome_Failed> = {
 };
 
 function createBaseOutcome_Deferred(): Outcome_Deferred {
-  return { delayMs: 0 };
+  return { delayMs: 0, line: undefined, retryLater: undefined };
 }
 
 export const Outcome_Deferred: MessageFns<Outcome_Deferred> = {
   encode(message: Outcome_Deferred, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.delayMs !== 0) {
       writer.uint32(8).int64(message.delayMs);
+    }
+    if (message.line !== undefined) {
+      writer.uint32(18).string(message.line);
+    }
+    if (message.retryLater !== undefined) {
+      writer.uint32(24).bool(message.retryLater);
     }
     return writer;
   },
@@ -5367,6 +5549,22 @@ export const Outcome_Deferred: MessageFns<Outcome_Deferred> = {
             }
 
             message.delayMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.line = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.retryLater = reader.bool();
             continue;
           }
         }
@@ -5501,6 +5699,15 @@ export const CoordinatorServiceService = {
     responseSerialize: (value: UnfinishedResponse): Buffer => Buffer.from(UnfinishedResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): UnfinishedResponse => UnfinishedResponse.decode(value),
   },
+  recall: {
+    path: "/tercet.v1.CoordinatorService/Recall" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: RecallRequest): Buffer => Buffer.from(RecallRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): RecallRequest => RecallRequest.decode(value),
+    responseSerialize: (value: RecallResponse): Buffer => Buffer.from(RecallResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): RecallResponse => RecallResponse.decode(value),
+  },
   show: {
     path: "/tercet.v1.CoordinatorService/Show" as const,
     requestStream: false as const,
@@ -5535,6 +5742,7 @@ export interface CoordinatorServiceServer extends UntypedServiceImplementation {
   extend: handleUnaryCall<ExtendRequest, ExtendResponse>;
   status: handleUnaryCall<StatusRequest, StatusResponse>;
   unfinished: handleUnaryCall<UnfinishedRequest, UnfinishedResponse>;
+  recall: handleUnaryCall<RecallRequest, RecallResponse>;
   show: handleUnaryCall<ShowRequest, ShowResponse>;
   list: handleUnaryCall<ListRequest, ListResponse>;
 }
@@ -5725,6 +5933,21 @@ export interface CoordinatorServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: UnfinishedResponse) => void,
+  ): ClientUnaryCall;
+  recall(
+    request: RecallRequest,
+    callback: (error: ServiceError | null, response: RecallResponse) => void,
+  ): ClientUnaryCall;
+  recall(
+    request: RecallRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: RecallResponse) => void,
+  ): ClientUnaryCall;
+  recall(
+    request: RecallRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: RecallResponse) => void,
   ): ClientUnaryCall;
   show(request: ShowRequest, callback: (error: ServiceError | null, response: ShowResponse) => void): ClientUnaryCall;
   show(
