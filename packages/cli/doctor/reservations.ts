@@ -1,6 +1,7 @@
 import { fromRecord } from '../../coordinator/transactions/records.js';
 import type { Log } from '../../coordinator/store/port.js';
 import { describeStore } from '../../coordinator/store/store-url.js';
+import { NOTICE_POSITION } from '../../model/transaction/model.js';
 import { progress, timeText } from '../commands/output.js';
 import type { DoctorCheck } from './checks.js';
 import { PAGE_ROWS, triesAt, type TryRow } from './participant.js';
@@ -29,7 +30,8 @@ export async function reservationsCheck(url: string, open: OpenLog): Promise<Doc
   const details: string[] = [];
   let [read, unknown, lost] = [0, 0, 0];
   for await (const rows of triesAt(url)) {
-    const reservations = rows.filter((row) => Number(row.is_open) === 1);
+    // The row of a notice only records that it was published.
+    const reservations = rows.filter((row) => Number(row.is_open) === 1 && row.branch !== NOTICE_POSITION);
     for (const row of await unknownAmong(reservations, open.log)) {
       const createdMs = Number(row.created_ms);
       const cause = row.log_id !== open.logId ? 'foreign' : createdMs < open.purgedBeforeMs ? 'old' : 'lost';

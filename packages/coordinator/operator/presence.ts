@@ -64,10 +64,11 @@ export class Presence {
   #here(): Map<string, ConnectedInstances> {
     const here = new Map<string, ConnectedInstances & { instances: ConnectedInstances['instances'][number][] }>();
     for (const { id: instanceId, connectedMs, hello } of this.#slots()) {
-      const { service, database, actions, steps = [] } = hello;
-      const offer = queueOf(JSON.stringify([service, database, actions, steps]));
+      const { service, database, actions, steps = [], features, hasOutbox } = hello;
+      const offer = queueOf(JSON.stringify([service, database, actions, steps, features, hasOutbox]));
       const coordinatorId = this.#coordinatorId;
-      const announcement = here.get(offer) ?? { coordinatorId, service, database, actions, steps, instances: [] };
+      const offered = { service, database, actions, steps, features, hasOutbox };
+      const announcement = here.get(offer) ?? { coordinatorId, ...offered, instances: [] };
       announcement.instances.push({ instanceId, connectedMs });
       here.set(offer, announcement);
     }

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { TercetError } from '../../kit/errors.js';
 import { dueMs } from '../../model/transaction/decision.js';
-import { type Branch, isStuck, KINDS, targetKeyOf, type Transaction } from '../../model/transaction/model.js';
+import { type Branch, isStuck, KINDS, NOTICE_BRANCH, targetKeyOf, type Transaction } from '../../model/transaction/model.js';
 import { isUnclaimed } from '../../model/transaction/work.js';
 import type { LogRecord, LogWrite, QueueEntry } from '../store/port.js';
 import { decode, encode, type Stored, storedAs } from './encoding.js';
@@ -29,10 +29,15 @@ export function fromRecord(record: LogRecord, known?: Stored): Stored {
 }
 
 /** Delivery follows a batch's commit, where a failure would not be this transaction's alone. */
-function canBeDelivered({ kind, saga, branches, work }: Transaction): boolean {
+function canBeDelivered({ kind, saga, branches, work, value, onSettled }: Transaction): boolean {
   if (![branches, work].every(Array.isArray)) return false;
   if (kind === 'saga' ? typeof saga?.input !== 'string' || !branches.every(isStep) : saga) return false;
-  return work.every((item) => typeof branches[item?.branch]?.payload === 'string');
+  if (value !== undefined && typeof value?.payload !== 'string') return false;
+  return work.every((item) =>
+    item?.branch === NOTICE_BRANCH
+      ? typeof onSettled?.database === 'string'
+      : typeof branches[item?.branch]?.payload === 'string',
+  );
 }
 
 function isStep(branch: Branch | undefined): boolean {

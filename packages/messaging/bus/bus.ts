@@ -11,6 +11,7 @@ import {
   Gates,
   internalsOf,
   limitsIn,
+  type Storage,
   type Tercet,
   traced,
 } from '../../service/extension.js';
@@ -72,6 +73,7 @@ export class Bus<Tx = Knex.Transaction> {
   readonly #subscribers = new Map<string, TopicSubscription<Tx>>();
   readonly #dependencies: BusDependencies<Tx>;
   readonly #store: BusStore;
+  readonly #storage: Storage<Tx>;
   readonly #transport: MessageTransport | undefined;
   readonly #createTables: boolean;
   readonly #dependant: Dependant<RunningBus<Tx>>;
@@ -94,6 +96,7 @@ export class Bus<Tx = Knex.Transaction> {
     const { runner } = storage;
     const dialect = service.hooks.busDialect(dialectNamed(runner.database.dialect));
     this.#store = new BusStore(service.name, runner, service.environment, dialect, 'outbox');
+    this.#storage = storage;
     this.#transport = transport;
     this.#createTables = createTables;
     this.#dependant = new Dependant(service, { open: () => this.#open(), close: (running) => running.stop() });
@@ -312,6 +315,16 @@ export class Bus<Tx = Knex.Transaction> {
     return (this.#transport ?? coordinatorTransport(link)).connect({ service: name, environment });
   }
 
+  #lendOutbox(): void {
+    const { service } = this.#dependencies;
+    service.outbox = {
+      database: this.#storage.identity,
+      checkTopic: checkUserTopic,
+      publish: (...publication) => this.publish(...publication),
+    };
+    service.link.announce();
+  }
+
   async #open(): Promise<RunningBus<Tx>> {
     const { name, link } = this.#dependencies.service;
     if (!this.#transport && !link.hasCoordinator) {
@@ -332,6 +345,8 @@ export class Bus<Tx = Knex.Transaction> {
     await gates.prepare();
     // With one topic there is nothing to pass over.
     if (subscribers.size > 1) inbox.hasTopicIndex = await ensureTopicIndex(inbox.store, this.#createTables);
+    // Before any subscriber runs, since one may start a transaction with onSettled.
+    this.#lendOutbox();
     const connection = await this.#connect();
     const running = new RunningBus(this.#dependencies, connection);
     try {

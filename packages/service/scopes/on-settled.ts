@@ -29,7 +29,7 @@ export type SettledMessage<Result = unknown> = { readonly transactionId: string;
 /** What a `Bus` lends to its service. */
 export interface Outbox<Tx> {
   /** The identity of the database that holds it. */
-  database(): string;
+  readonly database: string;
   checkTopic(topic: string): void;
   publish(tx: Tx, topic: string, body: unknown, options: { key?: string; correlationId: string }): Promise<unknown>;
 }
@@ -52,5 +52,5 @@ export function onSettledOf<Tx>(
   }
   const { confirmed, cancelled } = topics;
   for (const topic of [confirmed, cancelled]) if (topic !== undefined) outbox.checkTopic(topic);
-  return { database: outbox.database(), confirmed, cancelled };
+  return { database: outbox.database, confirmed, cancelled };
 }

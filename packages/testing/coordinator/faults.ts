@@ -2,12 +2,16 @@ import { checkInteger, invalid, quote } from '../../kit/checks.js';
 import { checkName } from '../../model/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import type { Hello } from '../../model/rpc/index.js';
+import { NOTICE_ACTION } from '../../model/transaction/model.js';
 import { checkOptionNames } from '../../service/options.js';
 import { deferred } from '../deferred.js';
 
 /** The handler that a fault strikes. */
 export interface FaultTarget {
-  /** The name of an action, which for `@Tcc` is by default the try method's, or of a saga's step. */
+  /**
+   * The name of an action, which for `@Tcc` is by default the try method's, or of a saga's step. `'onSettled'`, with the
+   * phase `confirm` or `cancel`, is the publishing of that option's message.
+   */
   action: string;
   /** `run` and `compensate` are a step's. */
   phase: 'try' | 'confirm' | 'cancel' | 'run' | 'compensate';
@@ -50,7 +54,7 @@ export class Faults {
   readonly #rules = new Set<Rule>();
   readonly #offered: { service: string; name: string; isStep: boolean }[] = [];
 
-  noteOffer({ service, actions, steps = [] }: Hello): void {
+  noteOffer({ service, actions, steps = [], hasOutbox }: Hello): void {
     const add = (name: string, isStep: boolean): void => {
       const isKnown = this.#offered.some(
         (old) => old.service === service && old.name === name && old.isStep === isStep,
@@ -59,6 +63,7 @@ export class Faults {
     };
     for (const name of actions) add(name, false);
     for (const name of steps) add(name, true);
+    if (hasOutbox) add(NOTICE_ACTION, false);
   }
 
   add(target: FaultTarget, effect: Effect, times: number, onRelease = (): void => {}): Hold {

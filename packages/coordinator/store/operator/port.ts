@@ -65,6 +65,9 @@ export interface ConnectedInstances {
   readonly database?: string;
   readonly actions: readonly string[];
   readonly steps: readonly string[];
+  /** As in their hello. These two say whether they can take a decision's value and a notice. */
+  readonly features?: readonly string[];
+  readonly hasOutbox?: boolean;
   readonly instances: readonly { readonly instanceId: string; readonly connectedMs: number }[];
 }
 
