@@ -62,6 +62,7 @@ describe('tx search', () => {
 test.each([
   [`tx retry ${IDS.stuck}`, 'retryTransaction', IDS.stuck],
   [`tx cancel ${IDS.trying}`, 'cancelTransaction', IDS.trying],
+  [`tx extend ${IDS.trying} 30m`, 'extendHold', IDS.trying],
   [`tx resolve ${IDS.stuck} 2.1`, 'resolveBranch', IDS.stuck],
   ['service pause ../a', 'pauseService', '../a'],
   ['service resume bank-b', 'resumeService', 'bank-b'],

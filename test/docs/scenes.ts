@@ -9,6 +9,7 @@ import { temporaryDirectory } from '../support/cleanup.js';
 import type { Engine } from '../support/databases.js';
 import { until } from '../support/wait.js';
 import { reaches, thenCancel } from '../support/world.js';
+import { exampleWith } from './pages.js';
 import type { Declared, Stage } from './stage.js';
 
 export interface Scene {
@@ -98,6 +99,32 @@ export const SCENES: Scene[] = [
       const { seats, hold } = await stage.run(example);
       await expectHolds(stage, 'seat', stage.tercet, (seat) => seats.hold(seat));
       await expectHolds(stage, 'seat', stage.tercet, hold);
+    },
+  },
+  {
+    page: 'docs/holds.md',
+    has: 'tercet.branch.decision',
+    tables: ['account (id TEXT, balance INTEGER, frozen INTEGER)'],
+    async play(stage, example) {
+      await stage.db('account').insert({ id: 'A', balance: 100, frozen: 0 });
+      const given = { accounts: await stage.run(example) };
+      const run = (has: string, then = '') => stage.run(exampleWith('docs/holds.md', has) + then, { given });
+      await run('await tercet.prepare(() => accounts.debit(move), { key');
+      await run('tercet.extend(');
+      await expect(run('function capture', 'await capture(order, 30, 31);')).rejects.toThrow(RangeError);
+      await run('function capture', 'await capture(order, 30, 12);');
+      await reaches(stage.tercet, { key: 'o-1' }, 'confirmed');
+      expect(await stage.db('account')).toEqual([{ id: 'A', balance: 88, frozen: 0 }]);
+    },
+  },
+  {
+    page: 'docs/holds.md',
+    has: 'onSettled',
+    tables: ['shipment (id TEXT)'],
+    async play(stage, example) {
+      await stage.run(example, { given: { accounts: { debit() {} } } });
+      await stage.tercet.confirm({ key: 'o-1' });
+      await expectSoon(() => stage.db('shipment'), [{ id: 'o-1' }]);
     },
   },
   {

@@ -2,7 +2,14 @@
 import { createHash } from 'node:crypto';
 import { TercetError } from '../../kit/errors.js';
 import { dueMs } from '../../model/transaction/decision.js';
-import { type Branch, isStuck, KINDS, NOTICE_BRANCH, targetKeyOf, type Transaction } from '../../model/transaction/model.js';
+import {
+  type Branch,
+  isStuck,
+  KINDS,
+  NOTICE_BRANCH,
+  targetKeyOf,
+  type Transaction,
+} from '../../model/transaction/model.js';
 import { isUnclaimed } from '../../model/transaction/work.js';
 import type { LogRecord, LogWrite, QueueEntry } from '../store/port.js';
 import { decode, encode, type Stored, storedAs } from './encoding.js';
