@@ -188,6 +188,7 @@ export class Application {
       throw error;
     }
     this.checkEndedWell(scope);
+    if (this.process.alive) this.#stage.oracle.joinReturned(scope.transactionId, position, scope.used);
   }
 
   async #take(scope: ScopeModel, step: Step): Promise<void> {
@@ -241,6 +242,7 @@ export class Application {
     } else if (step.kind === 'call') {
       await tercet.call((headers) => {
         admitted();
+        if (process.alive) oracle.callSent(scope.transactionId);
         return this.#send(step, position, headers);
       });
       scope.used.calls.push(position);

@@ -1,12 +1,14 @@
 import type { Supervisor } from '../../packages/coordinator/supervisor.js';
 import { TercetError } from '../../packages/kit/errors.js';
-import type { CoordinatorFrame, ParticipantFrame } from '../../packages/model/rpc/index.js';
+import { type CoordinatorFrame, type ParticipantFrame, withoutFeature } from '../../packages/model/rpc/index.js';
 import type { Receiver, Transport } from '../../packages/model/rpc/transport.js';
 import type { Process } from './scheduler.js';
 import type { World } from './world.js';
 
 /** How long each end takes to notice a stream that has gone silent. */
 const KEEPALIVE_MS = [1_000, 5_000] as const;
+
+const OLD_STREAM_CHANCE = 0.2;
 
 /** An address, and the coordinator that is listening there, if any. */
 export interface Address {
@@ -102,8 +104,16 @@ function connect(
     },
     end: (cause) => wire.close(far, near, cause),
   });
+  // If either end is of an older release, every answer waits for the log.
+  const isOld = world.chance.happens(OLD_STREAM_CHANCE);
+  if (isOld) world.saw('stream of an older release');
   return {
-    send(frame) {
+    send(given) {
+      const frame = isOld ? withoutFeature(given, 'provisional') : given;
+      for (const { request } of frame.requests) {
+        if ('begunMs' in request) world.saw('begin sent again after its answer');
+        if ('answered' in request) world.saw('report sent again after its answer');
+      }
       const what = frame.outcomes.length > 0 ? 'an outcome' : 'a request';
       world.reach(`before sending ${what}`, client);
       if (!client.alive) return;

@@ -37,6 +37,7 @@ interface Logged {
   readonly reason?: { readonly kind: string; readonly message: string };
   readonly branches: readonly { readonly position: string; readonly database: string }[];
   readonly attempts?: Readonly<Record<string, string>>;
+  readonly reports?: object;
   readonly work: readonly { readonly branch: number; done?: true; failures?: number; stuck?: true }[];
 }
 
@@ -57,15 +58,23 @@ interface Branch {
   pastGrace: boolean;
 }
 
-interface Transaction {
-  logged: Logged;
-  /** In order of registration. */
-  readonly branches: Map<string, Branch>;
+/** What the application has seen of a run. With no key, that can begin before the log has it. */
+interface Run {
   /** What each delivery that ended well used, by the position of its call. The root's position is ''. */
   readonly scopes: Map<string, Used[]>;
   request?: Request;
+  /** When its body started, by the log's clock. */
+  startedMs?: number;
   /** Its caller was told that it failed. */
   refused?: boolean;
+}
+
+interface Transaction extends Run {
+  logged: Logged;
+  /** In order of registration. */
+  readonly branches: Map<string, Branch>;
+  /** The joins that succeeded while the body ran. Its caller may be counting on the answer of any. */
+  readonly answers: { readonly call: string; readonly used: Used }[];
   purged?: boolean;
 }
 
@@ -76,6 +85,9 @@ const NEXT_STATUSES: Readonly<Record<string, readonly string[]>> = {
   cancelling: ['cancelling', 'cancelled'],
 };
 
+/** A process's clock may run a little fast. */
+const CLOCK_ERROR_MS = 20;
+
 const confirms = ({ status }: Logged): boolean => status.startsWith('confirm');
 const cancels = ({ status }: Logged): boolean => status.startsWith('cancel');
 const isFinished = ({ status }: Logged): boolean => status === 'confirmed' || status === 'cancelled';
@@ -85,6 +97,7 @@ export class Oracle {
   readonly poison: Poison;
   readonly #world: World;
   readonly #transactions = new Map<string, Transaction>();
+  readonly #unlogged = new Map<string, Run>();
 
   constructor(world: World) {
     this.#world = world;
@@ -107,7 +120,7 @@ export class Oracle {
     world.trace?.(who, `LOG ${id} v${version} ${describe(logged)}`);
     let transaction = this.#transactions.get(id);
     const before = transaction?.logged;
-    if (!transaction) this.#transactions.set(id, (transaction = { logged, branches: new Map(), scopes: new Map() }));
+    if (!transaction) this.#transactions.set(id, (transaction = this.#firstLogged(logged)));
     transaction.logged = logged;
     if (before) this.#checkSuccession(before, logged);
 
@@ -144,7 +157,11 @@ export class Oracle {
 
   bodyStarted(transactionId: string, request: Request): void {
     const transaction = this.#transactions.get(transactionId);
-    if (!transaction) return this.#world.violate('2 log first', `${transactionId} is running and is not in the log`);
+    if (!transaction) {
+      if (request.key !== undefined) this.#world.violate('8 a key runs once', `${request.key} runs and is not logged`);
+      const startedMs = EPOCH_MS + this.#world.scheduler.nowMs;
+      return void this.#unlogged.set(transactionId, { scopes: new Map(), request, startedMs });
+    }
     for (const { request: earlier, logged, purged } of this.#transactions.values()) {
       if (request.key === undefined || earlier?.key !== request.key || purged) continue;
       // A run whose start was slow to be heard of may be over already, and its key passed on.
@@ -159,8 +176,18 @@ export class Oracle {
   }
 
   scopeEndedWell(transactionId: string, position: string, used: Used): void {
-    const scopes = this.#transactions.get(transactionId)?.scopes;
+    const scopes = (this.#transactions.get(transactionId) ?? this.#unlogged.get(transactionId))?.scopes;
     scopes?.set(position, [...(scopes.get(position) ?? []), used]);
+  }
+
+  joinReturned(transactionId: string, call: string, used: Used): void {
+    const transaction = this.#transactions.get(transactionId);
+    if (transaction && !transaction.scopes.has('')) transaction.answers.push({ call, used });
+  }
+
+  callSent(transactionId: string): void {
+    if (!this.#transactions.has(transactionId))
+      this.#world.violate('2 log first', `${transactionId} called another service, whose coordinator may not know it`);
   }
 
   tryStarted({ transactionId, position }: Effect): void {
@@ -219,8 +246,13 @@ export class Oracle {
     const transaction = this.#transactions.get(transactionId);
     const logged = transaction?.logged;
     const holds = logged && (request.kind === 'prepare' ? logged.holdUntilMs !== undefined : confirms(logged));
-    if (!holds || (request.kind === 'transaction' && request.wait === 'settled' && !isFinished(logged)))
+    if (!holds)
       this.#world.violate('7 the caller is never misled', `success, while ${transactionId} is ${logged?.status}`);
+    else if (request.kind === 'transaction' && request.wait === 'settled') {
+      if ([...transaction.branches.values()].some(isReserved))
+        this.#world.violate('7 the caller is never misled', `settled, while ${transactionId} has a reservation`);
+      if (!isFinished(logged)) this.#world.saw('settled before the log said so');
+    }
     const first = transaction?.request;
     if (first?.key !== request.key || first?.fingerprint !== request.fingerprint)
       this.#world.violate('8 a key runs once', `${request.key} gave the result of another request`);
@@ -228,9 +260,9 @@ export class Oracle {
 
   toldFailure(transactionId: string): void {
     const transaction = this.#transactions.get(transactionId);
-    if (!transaction) return;
-    transaction.refused = true;
-    if (confirms(transaction.logged))
+    const run = transaction ?? this.#unlogged.get(transactionId);
+    if (run) run.refused = true;
+    if (transaction && confirms(transaction.logged))
       this.#world.violate('7 the caller is never misled', `an error, while ${transactionId} is confirmed`);
   }
 
@@ -240,8 +272,18 @@ export class Oracle {
       this.#world.violate('7 the caller is never misled', `told ${decision}, while ${transactionId} is ${status}`);
   }
 
+  #firstLogged(logged: Logged): Transaction {
+    const run = this.#unlogged.get(logged.id);
+    const { startedMs = Infinity, request } = run ?? {};
+    if (logged.deadlineMs > startedMs + (request?.timeoutMs ?? 0) + CLOCK_ERROR_MS)
+      this.#world.violate('1 one decision', `${logged.id} was logged late, and its timeout began again`);
+    if (logged.branches.length > 0) this.#world.saw('begin written with a branch');
+    return { scopes: new Map(), ...run, logged, branches: new Map(), answers: [] };
+  }
+
   #checkSuccession(before: Logged, logged: Logged): void {
     const { id, status, attempts = {} } = logged;
+    if (logged.reports && !before.reports && confirms(logged)) this.#world.saw('report written with the decision');
     if (!NEXT_STATUSES[before.status]?.includes(status))
       this.#world.violate('1 one decision', `${id} went from ${before.status} to ${status}`);
     if (before.status !== 'trying' && logged.branches.length !== before.branches.length)
@@ -267,7 +309,7 @@ export class Oracle {
       return;
     }
     if (logged.status === 'trying') return;
-    if (before?.status === 'trying') this.#checkTree(transaction);
+    if (!before || before.status === 'trying') this.#checkTree(transaction);
     if (!confirms(logged) || (before && confirms(before))) return;
     world.saw(logged.holdUntilMs ? 'prepared, then confirmed' : 'confirmed');
     if (transaction.refused)
@@ -275,7 +317,7 @@ export class Oracle {
   }
 
   /** What is to be confirmed must be exactly what the scopes that ended well used. */
-  #checkTree({ logged: { id }, branches, scopes }: Transaction): void {
+  #checkTree({ logged: { id }, branches, scopes, answers }: Transaction): void {
     const reached = new Set<string>();
     const isWhole = ({ tries, calls }: Used): boolean => tries.every(isTried) && calls.every(isJoined);
     const isJoined = (position: string): boolean => (scopes.get(position) ?? []).filter(isWhole).length > 0;
@@ -294,6 +336,13 @@ export class Oracle {
     for (const { position, givenUpBy } of branches.values()) {
       if (!givenUpBy && !reached.has(position))
         this.#world.violate('3 no confirm without its try', `${id} was committed with ${position}, which nothing used`);
+      const isUnder = (step: string): boolean => `${position}.`.startsWith(`${step}.`);
+      const lacksIt = answers.some(({ call, used }) => isUnder(call) && ![...used.tries, ...used.calls].some(isUnder));
+      if (!givenUpBy && lacksIt)
+        this.#world.violate(
+          '6 a redelivery is not a second call',
+          `${id} was committed with ${position}, and a join succeeded without it`,
+        );
     }
   }
 

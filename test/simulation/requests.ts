@@ -59,6 +59,15 @@ export async function serveRequest(stage: Stage, application: Application, reque
   else if (kind !== 'root') application.checkEndedWell(scope);
   oracle.toldSuccess(request, resultOf);
   if (key === undefined) scheduleDecisions(stage, application, request, resultOf);
+  if (kind === 'transaction' && wait === 'settled') await checkStillSettled(stage, application, resultOf);
+}
+
+/** Even if the coordinator has died since, with the end of the transaction unwritten. */
+async function checkStillSettled({ world }: Stage, { tercet, process }: Application, id: string): Promise<void> {
+  await process.sleep(world.chance.scale(0.1, 100));
+  const { status = 'confirmed' } = (await tercet.status(id)) ?? {};
+  if (process.alive && status !== 'confirmed')
+    world.violate('7 the caller is never misled', `${id} was settled, and is now said to be ${status}`);
 }
 
 function scheduleDecisions(stage: Stage, from: Application, request: Request, ref: string | { key: string }): void {

@@ -200,12 +200,20 @@ export class Dispatcher {
     slot.release(outcome, assignment);
     this.#claimer.wake(assignment.handler.queues);
     const canWait = outcome.kind === 'done' && !assignment.awaited;
-    this.#sharing.answered(assignment.transactionId, canWait, () => this.#write(slot, assignment, outcome, change));
+    const isTold = outcome.kind === 'done' && this.#watchers.noteSuccess(assignment.transactionId, change);
+    const write = (canLinger: boolean): void => this.#write(slot, assignment, outcome, change, canLinger);
+    this.#sharing.answered(assignment.transactionId, canWait, write, isTold);
     this.#endTurn(slot, assignment);
     if (slot.running.size === 0) this.#startTurn(slot);
   }
 
-  #write(slot: ParticipantSlot, assignment: WorkAssignment, outcome: Outcome, change: Change): void {
+  #write(
+    slot: ParticipantSlot,
+    assignment: WorkAssignment,
+    outcome: Outcome,
+    change: Change,
+    canLinger: boolean,
+  ): void {
     const { transactionId, index } = assignment;
     const { environment, events } = this.#context;
     const { logger, clock } = environment;
@@ -213,7 +221,10 @@ export class Dispatcher {
       slot.unassign(assignment);
       this.#context.lifecycle.activity.leave();
     };
-    this.#ledger.update(transactionId, change).then(
+    const written = canLinger
+      ? this.#ledger.park(transactionId, change, 'any')
+      : this.#ledger.update(transactionId, change);
+    written.then(
       (transaction) => {
         recorded();
         const item = transaction.work[index];

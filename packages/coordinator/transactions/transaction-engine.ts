@@ -4,12 +4,16 @@ import type { Log } from '../store/port.js';
 import { Claimer } from './claimer.js';
 import type { EngineContext, Part } from '../common/context.js';
 import { Dispatcher } from './dispatcher.js';
+import type { AnswerEarly } from './early-answers.js';
 import { ObservedJob, startPurge } from '../common/jobs.js';
 import { Ledger } from './ledger.js';
 import { Operations } from './operations.js';
 import { ParticipantSlots } from './participant-slot.js';
 import { Recovery } from './recovery.js';
 import { Watchers } from './watchers.js';
+
+/** How long a change that has been answered waits for a write to share. A crash meanwhile costs a repeat. */
+const LINGER_MAX_MS = 100;
 
 /**
  * Runs TCC transactions and sagas. All that happens to one goes round this loop:
@@ -23,6 +27,9 @@ import { Watchers } from './watchers.js';
  *
  * Timeouts, retries and takeovers need no second path. `Recovery` and `Claimer` find the transactions that are due, and
  * enter at 2 with a change that does nothing.
+ *
+ * Three changes are answered before step 4, and parked until there is a write to share: see `EarlyAnswers` and
+ * `Watchers.noteSuccess`.
  */
 export class TransactionEngine implements Part {
   readonly slots = new ParticipantSlots();
@@ -43,6 +50,8 @@ export class TransactionEngine implements Part {
     // The loop closes here. Everything else is given only what was made before it.
     this.ledger = new Ledger(log, environment.clock, {
       events,
+      // A parked outcome must be written well before its lease runs out.
+      lingerMs: Math.min(LINGER_MAX_MS, settings.leaseMs / 8),
       moment: () => ({ nowMs: nowMs(), stuckAfterMs: settings.stuckAfterMs, stuckRetryMs: settings.stuckRetryMs }),
       // Step 3 of the loop.
       lastChange: () => this.dispatcher.leasing(),
@@ -59,8 +68,8 @@ export class TransactionEngine implements Part {
     this.#operations = new Operations(context, log, this.ledger, this.#watchers, this.#claimer);
   }
 
-  run(request: TransactionRequest): Promise<Replies[keyof Replies]> {
-    return this.#operations.run(request);
+  run(request: TransactionRequest, early?: AnswerEarly): Promise<Replies[keyof Replies]> {
+    return this.#operations.run(request, early);
   }
 
   start(): void {

@@ -12,12 +12,15 @@ export interface Commit {
   readonly holdMs?: number;
   /** Until the wait for reports is over, a missing one leaves the transaction as it is. */
   readonly mayWait: boolean;
+  /** Whether the coordinator that decides is the transaction's `home`. */
+  readonly isAtHome?: boolean;
 }
 
-export function commit(transaction: Transaction, { used, result, holdMs, mayWait }: Commit, at: Moment): Transaction {
+export function commit(transaction: Transaction, request: Commit, at: Moment): Transaction {
+  const { used, result, holdMs, mayWait, isAtHome } = request;
   if (transaction.status !== 'trying') return transaction;
   if (result !== undefined) checkRoomForPayload(transaction, result);
-  const check = checkTree(transaction, used);
+  const check = checkTree(transaction, used, isAtHome);
   if (check.kind === 'whole') {
     const sealed = { ...transaction, status: 'prepared' as const, result };
     return holdMs === undefined

@@ -34,12 +34,19 @@ export interface Branch extends Target {
   readonly registeredMs?: number;
   /** Every library that registered it gives a confirm the decision's value. */
   readonly takesValue?: true;
+  /** The delivery of a call whose join first registered it. */
+  readonly delivery?: string;
   /** Given in a saga, whose branches have no payload or digest of their own. */
   readonly step?: Step;
   /** Base64 of the step's result or signal, once it has one. */
   readonly result?: string;
   /** The service that sent its signal. */
   readonly signalledBy?: string;
+}
+
+/** What a join that ended well used. */
+export interface Report extends Usage {
+  readonly delivery?: string;
 }
 
 export interface SagaState {
@@ -141,6 +148,8 @@ export interface Transaction {
   readonly key?: string;
   readonly fingerprint?: string;
   readonly traceparent?: string;
+  /** Names the coordinator that began it, the only one that may answer its reports before they are written. */
+  readonly home?: string;
   readonly status: Status;
   readonly createdMs: number;
   readonly deadlineMs: number;
@@ -159,7 +168,7 @@ export interface Transaction {
   /** In order of registration. */
   readonly branches: readonly Branch[];
   /** These three are keyed by position. */
-  readonly reports?: Readonly<Record<string, Usage>>;
+  readonly reports?: Readonly<Record<string, Report>>;
   readonly explanations?: Readonly<Record<string, Reason>>;
   readonly attempts?: Readonly<Record<string, 'kept' | 'abandoned'>>;
   readonly work: readonly WorkItem[];

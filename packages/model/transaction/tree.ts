@@ -3,7 +3,8 @@ import { cancelledError, type Reason, TercetError } from '../../kit/errors.js';
 import { isBelow } from '../ids.js';
 import { BRANCHES_MAX, POSITIONS_MAX, TRANSACTION_PAYLOADS_MAX_BYTES } from '../limits.js';
 import type { Usage } from '../rpc/index.js';
-import { type Branch, branchOf, type Transaction } from './model.js';
+import { mayOutrunAnother } from './deliveries.js';
+import { type Branch, branchOf, type Report, type Transaction } from './model.js';
 import { addWork, type Moment } from './work.js';
 
 /** Explanations only improve a message, so later ones are dropped. */
@@ -38,7 +39,7 @@ function takenByOlderLibrary(transaction: Transaction, branch: Branch): Transact
   return { ...transaction, branches: branches.with(branches.indexOf(branch), { ...branch, takesValue: undefined }) };
 }
 
-export function addReport(transaction: Transaction, position: string, used: Usage): Transaction {
+export function addReport(transaction: Transaction, position: string, used: Report): Transaction {
   refuseIfCancelled(transaction, position);
   const first = transaction.reports?.[position];
   if (first) {
@@ -106,8 +107,11 @@ export function branchesWithoutWork(
   return indexes;
 }
 
-/** Whether the tries that the scopes reported as committed are exactly the branches that would be confirmed. */
-export function checkTree(transaction: Transaction, root: Usage): TreeCheck {
+/**
+ * Whether the tries that the scopes reported as committed are exactly the branches that would be confirmed. Only the
+ * transaction's home knows that no report was answered and then lost.
+ */
+export function checkTree(transaction: Transaction, root: Usage, isAtHome = false): TreeCheck {
   const tries = new Set<string>();
   const calls = new Set<string>();
   const reports = [root];
@@ -124,6 +128,10 @@ export function checkTree(transaction: Transaction, root: Usage): TreeCheck {
       if (!joined) {
         const message = `the call at ${position} has no join that ended well. The other side must wrap its work in tercet.join(); use an ordinary client for a service that takes no part.`;
         return { kind: 'awaitingReport', position, message };
+      }
+      if (!isAtHome && mayOutrunAnother(transaction, joined)) {
+        const message = `the call at ${position} was delivered twice, and after a coordinator's failure it is not known whether both deliveries took the same steps.`;
+        return { kind: 'broken', position, message };
       }
       reports.push(joined);
     }

@@ -94,7 +94,8 @@ export class SagaOracle {
   }
 
   toldResults({ plan, input }: Caller, results: object): void {
-    const confirmed = this.#runsOf(plan).filter(({ logged }) => logged.status === 'confirmed');
+    // Past the point of no return the last result may be told before it is logged. It must be a real one all the same.
+    const confirmed = this.#runsOf(plan).filter(({ logged }) => logged.status.startsWith('confirm'));
     const saga = confirmed.at(-1);
     if (!saga) return this.#world.violate('7 the caller is never misled', `success, and no ${plan.name} is confirmed`);
     if (saga.input !== undefined && !isDeepStrictEqual(saga.input, input))
