@@ -2,7 +2,7 @@ import type { AxiosAdapter, AxiosError, AxiosInstance, AxiosResponse, InternalAx
 import { invalid } from '../kit/checks.js';
 import { TercetError } from '../kit/errors.js';
 import { HEADER_NAME } from '../model/header.js';
-import { checkOptionNames, type Tercet, withoutSecrets } from '../service/extension.js';
+import { atDeadline, checkOptionNames, internalsOf, type Tercet, withoutSecrets } from '../service/extension.js';
 import { checkTercet, keepContext, type Runner } from './web/context.js';
 import { checkNames, hostMatcher } from './web/hosts.js';
 
@@ -21,7 +21,7 @@ const intercepted = new WeakSet<object>();
 /**
  * Makes each request of `instance` to one of `hosts` one `tercet.call`, and returns the instance. A request that fails,
  * or gets a status of 400 or more, poisons the scope whatever `validateStatus` says, so a retry is refused with
- * `TRANSACTION_CANCELLED`. No other host gets the header, even by a redirect.
+ * `TRANSACTION_CANCELLED`. It gives up at the transaction's deadline. No other host gets the header, even by a redirect.
  *
  * @throws `INVALID_ARGUMENT` if `hosts` is not a list of hosts, or the instance has been given here before.
  * @example
@@ -45,12 +45,20 @@ export function interceptCalls<Tx, Instance extends AnyAxios>(
     config.headers.delete(HEADER_NAME);
     const url = bare.getUri(config);
     if (!isNamed(url)) return dispatch(bare, config, { adapter });
+    const what = (): string => `${config.method?.toUpperCase()} ${withoutSecrets(url)}`;
     let response: AxiosResponse | undefined;
     try {
       return await tercet.call(async (added) => {
-        response = await dispatch(bare, config, { adapter, ...carrying(added, config, isNamed) });
+        const deadline = new AbortController();
+        atDeadline(internalsOf(tercet).service, what, (error) => deadline.abort(error));
+        const changes = HEADER_NAME in added && { ...carrying(added, config, isNamed), signal: eitherOf(deadline.signal, config.signal) };
+        response = await dispatch(bare, config, { adapter, ...changes }).catch((error: unknown) => {
+          // Axios would say only "canceled".
+          deadline.signal.throwIfAborted();
+          throw error;
+        });
         if (response.status < 400) return response;
-        const message = `${config.method?.toUpperCase()} ${withoutSecrets(url)} answered ${response.status}.`;
+        const message = `${what()} answered ${response.status}.`;
         throw new TercetError('CALL_FAILED', message, { transactionId: tercet.transactionId });
       });
     } catch (error) {
@@ -124,7 +132,6 @@ async function dispatch(bare: AxiosInstance, config: Config, changes: Partial<Co
 }
 
 function carrying(added: Record<string, string>, config: Config, isNamed: (url: string) => boolean): Partial<Config> {
-  if (!(HEADER_NAME in added)) return {};
   return {
     headers: config.headers.concat(added),
     beforeRedirect(next, ...details) {
@@ -134,4 +141,13 @@ function carrying(added: Record<string, string>, config: Config, isNamed: (url: 
     // The fetch adapter has no such hook, so it must not follow.
     fetchOptions: { ...config.fetchOptions, redirect: 'manual' },
   };
+}
+
+function eitherOf(deadline: AbortSignal, own: Config['signal']): AbortSignal {
+  if (!own) return deadline;
+  if (own instanceof AbortSignal) return AbortSignal.any([own, deadline]);
+  // Axios also takes a polyfill's signal. It has refused one that was aborted already.
+  const native = new AbortController();
+  own.addEventListener?.('abort', () => native.abort());
+  return AbortSignal.any([native.signal, deadline]);
 }

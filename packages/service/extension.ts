@@ -6,7 +6,7 @@ export type { CoordinatorLink } from './connection/link.js';
 export { refuseFailedResponse } from './failed-response.js';
 export { internalsOf } from './internals.js';
 export { checkFlag, checkFunction, checkOptionNames } from './options.js';
-export { withoutSecrets } from './scopes/calls.js';
+export { atDeadline, withoutSecrets } from './scopes/calls.js';
 export type { ContextStoreFactory } from './scopes/context-store.js';
 export type { Frame } from './scopes/context.js';
 export type { Service, Storage } from './service.js';

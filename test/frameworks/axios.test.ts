@@ -4,7 +4,8 @@ import axios, { type AxiosError, type AxiosStatic, type CreateAxiosDefaults } fr
 import axiosRetry from 'axios-retry';
 import { interceptCalls } from 'tercet/axios';
 import { describe, expect, test } from 'vitest';
-import { type Bank, fail, outcomeOf, refused, thenCancel } from '../support/world.js';
+import { until } from '../support/wait.js';
+import { type Bank, fail, outcomeOf, refused, SHORT_TIMEOUT_MS, thenCancel } from '../support/world.js';
 import { serve } from '../support/world-http.js';
 import { HEADER, released, STORES, twoBanks } from './banks.js';
 import { listening } from './servers.js';
@@ -63,6 +64,27 @@ test('a redirect keeps the header only to a named host, and the fetch adapter fo
   });
   expect(redirects).toBe(2);
   expect((await http.get(toOther, { adapter: 'fetch' })).data).toBe('none');
+});
+
+test("with either adapter, a request gives up at the transaction's deadline, or at its own signal", async () => {
+  const { a } = await twoBanks();
+  let open = 0;
+  const url = await listen((_, response) => {
+    open++;
+    response.on('close', () => open--);
+  });
+  const http = clientOf(a, [url]);
+  const own = new AbortController();
+  const post = (adapter: string, signal: AbortSignal) =>
+    outcomeOf(a.tercet.transaction(() => http.post(url, '', { adapter, signal }), { timeoutMs: SHORT_TIMEOUT_MS }));
+  const late = ['http', 'fetch'].map((adapter) => post(adapter, new AbortController().signal));
+  const aborted = post('http', own.signal);
+  await until(() => open === 3, 'the requests');
+  own.abort();
+  expect(await aborted).toMatchObject({ code: 'ERR_CANCELED' });
+  const timeout = { code: 'TRANSACTION_CANCELLED', reason: { kind: 'timeout' } };
+  expect(await Promise.all(late)).toMatchObject([timeout, timeout]);
+  await until(() => open === 0, 'the connections to close');
 });
 
 describe('a request whose first delivery reserves and then fails', () => {

@@ -4,7 +4,7 @@ import * as grpc from '@grpc/grpc-js';
 import { callInterceptor, joinInterceptor } from 'tercet/grpc';
 import { describe, expect, test } from 'vitest';
 import { gate } from '../support/wait.js';
-import { type Bank, outcomeOf, refused, thenCancel, UNTOUCHED } from '../support/world.js';
+import { type Bank, outcomeOf, refused, SHORT_TIMEOUT_MS, thenCancel, UNTOUCHED } from '../support/world.js';
 import { HEADER, released, STORES, twoBanks } from './banks.js';
 import { type Client, grpcClient, listenGrpc, METHODS, unary } from './grpc-service.js';
 
@@ -105,6 +105,18 @@ test('a failed call poisons the scope though it is caught, and the next is not s
   expect(second).toMatchObject({ code: grpc.status.ABORTED, details: expect.stringContaining('was cancelled') });
   expect(b.began).toEqual(['debit.try']);
   await released(a);
+});
+
+test("a call gives up at the transaction's deadline, and its server hears of it", async () => {
+  const { a } = await twoBanks();
+  const cancelled = gate();
+  const address = await listenGrpc({ joined: (call: grpc.ServerUnaryCall<unknown, unknown>) => call.on('cancelled', () => cancelled.open()) });
+  const client = grpcClient(address, [callInterceptor(a.tercet, { hosts: [address] })]);
+  let ending: unknown;
+  const run = a.tercet.transaction(async () => (ending = await outcomeOf(ask(client))), { timeoutMs: SHORT_TIMEOUT_MS });
+  expect((await refused(run, 'TRANSACTION_CANCELLED')).reason?.kind).toBe('timeout');
+  expect(ending).toMatchObject({ code: grpc.status.DEADLINE_EXCEEDED });
+  await cancelled.promise;
 });
 
 test('a stream that is still open when its scope ends cancels the transaction', async () => {

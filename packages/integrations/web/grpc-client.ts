@@ -8,7 +8,7 @@ import {
   type StatusObject,
 } from '@grpc/grpc-js';
 import { HEADER_NAME } from '../../model/header.js';
-import { checkOptionNames, type Tercet } from '../../service/extension.js';
+import { atDeadline, checkOptionNames, internalsOf, type Tercet } from '../../service/extension.js';
 import { checkTercet, keepContext, type Runner } from './context.js';
 import { failureOf, statusFor } from './grpc-server.js';
 import { checkNames, hostMatcher } from './hosts.js';
@@ -28,6 +28,7 @@ export interface CallInterceptorOptions {
 /**
  * A client interceptor that makes each call to one of `hosts`, streaming or not, one `tercet.call`. It ends with its
  * status, and any but `OK` poisons the scope. A call that the scope refuses is not sent, and ends with `ABORTED`.
+ * One that is open at the transaction's deadline ends with `DEADLINE_EXCEEDED`.
  * Callbacks and stream events run in the scope that made the call.
  *
  * @throws `INVALID_ARGUMENT` if `hosts` is not a list of hosts.
@@ -59,10 +60,21 @@ export function callInterceptor<Tx>(tercet: Tercet<Tx>, options: CallInterceptor
         let received: StatusObject | undefined;
         const send = async (headers: Record<string, string>): Promise<StatusObject> => {
           for (const [name, value] of Object.entries(headers)) metadata.set(name, value);
+          const { path } = callOptions.method_definition;
+          let late: Error | undefined;
+          atDeadline(
+            internalsOf(tercet).service,
+            () => path,
+            (error) => {
+              if (received) return;
+              late = error;
+              call.cancelWithStatus(status.DEADLINE_EXCEEDED, error.message);
+            },
+          );
           received =
             endedUnsent(callOptions, isCancelled) ??
             (await new Promise<StatusObject>((onReceiveStatus) => next(metadata, { ...listener, onReceiveStatus })));
-          if (received.code !== status.OK) throw failureOf(callOptions.method_definition.path, received);
+          if (received.code !== status.OK) throw late ?? failureOf(path, received);
           return received;
         };
         const refusal = (error: Error): StatusObject => {
