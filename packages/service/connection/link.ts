@@ -198,13 +198,13 @@ export class CoordinatorLink {
 
   /**
    * Leaving a stream has all its work done again, so a request that fails is no reason for it. A coordinator is left
-   * only if it starts no transaction, as when it drains, or has lately served none. A call about messages can fail for
-   * its broker, and says nothing of that.
+   * only if it starts no transaction, as when it drains, or goes on failing a request and serves no other. A call about
+   * messages can fail for its broker, and says nothing of the coordinator.
    */
-  #refused(stream: CoordinatorStream, { request, error }: Refusal): void {
+  #refused(stream: CoordinatorStream, { request, askedMs, error }: Refusal): void {
     if (request.op === 'messaging') return;
     this.#lastErrors.set(stream.label, error);
-    const sinceMs = startsTransaction(request) ? stream.openedMs : Math.max(stream.openedMs, this.#servedMs);
+    const sinceMs = startsTransaction(request) ? stream.openedMs : Math.max(stream.openedMs, this.#servedMs, askedMs);
     const hasFailed = this.#environment.clock.monotonicMs() - sinceMs >= STAY_MIN_MS;
     if (hasFailed && this.#options.transports.length > 1) this.#moveOn(stream, error);
   }

@@ -16,6 +16,7 @@ interface PendingRequestsPorts {
 
 export interface Refusal {
   readonly request: Request;
+  readonly askedMs: number;
   readonly error: TercetError;
 }
 
@@ -103,7 +104,7 @@ export class PendingRequests {
       this.#resend(id, pending),
     );
     pending.lastRefusal = answer.error;
-    return { request: pending.request, error: answer.error };
+    return { request: pending.request, askedMs: pending.askedMs, error: answer.error };
   }
 
   #resend(id: number, pending: Pending): void {
