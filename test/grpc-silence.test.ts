@@ -70,7 +70,8 @@ test('a coordinator ends a silent stream, but only of a service that promised to
     const stream = client.makeBidiStreamRequest(CoordinatorServiceService.participate.path, unchanged, unchanged);
     const seen = { frames: 0, ending: '' };
     stream.on('data', () => seen.frames++).on('error', ({ message }: Error) => (seen.ending = message));
-    const greet = () => stream.write(encodeParticipantFrame({ hello: { ...HELLO, features }, requests: [], outcomes: [] }));
+    const greet = () =>
+      stream.write(encodeParticipantFrame({ hello: { ...HELLO, features }, requests: [], outcomes: [] }));
     onTestFinished(() => stream.cancel());
     greet();
     await until(() => seen.frames, 'the welcome');

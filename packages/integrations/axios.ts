@@ -51,7 +51,10 @@ export function interceptCalls<Tx, Instance extends AnyAxios>(
       return await tercet.call(async (added) => {
         const deadline = new AbortController();
         atDeadline(internalsOf(tercet).service, what, (error) => deadline.abort(error));
-        const changes = HEADER_NAME in added && { ...carrying(added, config, isNamed), signal: eitherOf(deadline.signal, config.signal) };
+        const changes = HEADER_NAME in added && {
+          ...carrying(added, config, isNamed),
+          signal: eitherOf(deadline.signal, config.signal),
+        };
         response = await dispatch(bare, config, { adapter, ...changes }).catch((error: unknown) => {
           // Axios would say only "canceled".
           deadline.signal.throwIfAborted();

@@ -19,6 +19,9 @@ export const POSITIONS_MAX = 4_000;
 /** Each step rewrites the saga's row, which holds them all. */
 export const SAGA_STEPS_MAX = 100;
 
+/** The services that one signal step names. The saga's row holds each such list. */
+export const SIGNAL_SENDERS_MAX = 32;
+
 /** A saga's input and its steps' results. With its signals, they come to `TRANSACTION_PAYLOADS_MAX_BYTES`. */
 export const SAGA_VALUES_MAX_BYTES = 2 * 1024 * 1024;
 

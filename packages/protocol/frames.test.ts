@@ -62,6 +62,7 @@ const request: fc.Arbitrary<Request> = fc.oneof(
         handler: text,
         database: maybe(text),
         timeoutMs: maybe(ms),
+        signalFrom: maybe(few(text)),
         retry: maybe(record({ attempts: id, baseMs: maybe(ms), capMs: maybe(ms) })),
       }),
     ),

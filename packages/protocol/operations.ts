@@ -32,6 +32,7 @@ import {
   refToWire,
   stateFromWire,
   stateToWire,
+  stepFromWire,
   stepToWire,
   summaryFromWire,
   summaryToWire,
@@ -107,8 +108,12 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         onSettled: request.onSettled,
         waitMs: whole(request.waitMs),
       }),
-      fromWire: same,
-      bulk: ({ input, steps }) => input.length + steps.length * PLANNED_STEP_BYTES,
+      fromWire: (request) => ({ ...request, steps: request.steps.map(stepFromWire) }),
+      bulk: ({ input, steps }) =>
+        steps.reduce(
+          (sum, step) => sum + PLANNED_STEP_BYTES + (step.signalFrom?.length ?? 0) * NAME_BYTES,
+          input.length,
+        ),
     },
     reply: STATE,
   },

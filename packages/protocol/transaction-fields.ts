@@ -15,7 +15,12 @@ import type * as wire from './generated/tercet/v1/coordinator.js';
 
 export function stepToWire(step: PlannedStep): wire.PlannedStep {
   const { withPrevious = false, signal = false, pointOfNoReturn = false, retry } = step;
-  return { ...step, withPrevious, signal, pointOfNoReturn, retry };
+  const signalFrom = step.signalFrom && { services: [...step.signalFrom] };
+  return { ...step, withPrevious, signal, pointOfNoReturn, retry, signalFrom };
+}
+
+export function stepFromWire(step: wire.PlannedStep): PlannedStep {
+  return { ...step, signalFrom: step.signalFrom?.services };
 }
 
 export function refToWire(ref: Ref): wire.Ref {

@@ -70,6 +70,7 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
     hooks,
     payloads: new Payloads(codec, options.encryption, environment.random),
     results: new Results(codec, database?.isRecord?.bind(database)),
+    hasToken: options.token !== undefined,
     redirects: new Redirects(options.redirectOrigins, environment.logger),
     activity: new Activity(),
     dependants: new Set(),

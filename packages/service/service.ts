@@ -23,6 +23,8 @@ export interface Service<Tx> {
   readonly results: Results;
   readonly context: Context<Tx>;
   readonly link: CoordinatorLink;
+  /** It proves its name to the coordinator, so services are meant to be kept apart. */
+  readonly hasToken: boolean;
   readonly redirects: Redirects;
   /** They do nothing unless the coordinator is the test kit's. */
   readonly hooks: TestHooks;

@@ -38,6 +38,15 @@ export function describeMessageStores(open: () => Promise<[MessageStores, Messag
     expect(await other.head('a ')).toMatchObject([{ topic: 't', key: AWKWARD, bytes: Buffer.from('a ') }]);
   });
 
+  test('the front of a queue can be narrowed to whole topics and beginnings, letter for letter', async () => {
+    const [{ queues }] = await open();
+    const topics = ['paid', 'Paid', 'paid.late', 'a_b.c', 'axb.c', 'A_b.c'];
+    await queues.append(topics.map((topic) => ({ service: 's', event: { ...event(topic), topic } })));
+    expect(textsOf(await queues.head('s', ['paid', 'a_b.*']))).toEqual(['paid', 'a_b.c']);
+    expect(textsOf(await queues.head('s', ['*']))).toEqual(topics);
+    expect(await queues.head('s', [])).toEqual([]);
+  });
+
   test('a queue keeps the order of appends from any client, and its front stays until it is removed', async () => {
     const clients = await open();
     const [{ queues }] = clients;

@@ -110,10 +110,14 @@ test('a failed call poisons the scope though it is caught, and the next is not s
 test("a call gives up at the transaction's deadline, and its server hears of it", async () => {
   const { a } = await twoBanks();
   const cancelled = gate();
-  const address = await listenGrpc({ joined: (call: grpc.ServerUnaryCall<unknown, unknown>) => call.on('cancelled', () => cancelled.open()) });
+  const address = await listenGrpc({
+    joined: (call: grpc.ServerUnaryCall<unknown, unknown>) => call.on('cancelled', () => cancelled.open()),
+  });
   const client = grpcClient(address, [callInterceptor(a.tercet, { hosts: [address] })]);
   let ending: unknown;
-  const run = a.tercet.transaction(async () => (ending = await outcomeOf(ask(client))), { timeoutMs: SHORT_TIMEOUT_MS });
+  const run = a.tercet.transaction(async () => (ending = await outcomeOf(ask(client))), {
+    timeoutMs: SHORT_TIMEOUT_MS,
+  });
   expect((await refused(run, 'TRANSACTION_CANCELLED')).reason?.kind).toBe('timeout');
   expect(ending).toMatchObject({ code: grpc.status.DEADLINE_EXCEEDED });
   await cancelled.promise;

@@ -1,6 +1,6 @@
 import { PermanentError } from 'tercet';
 import { expect, test } from 'vitest';
-import { receiptTopicOf } from '../../packages/messaging/bus/receipt-format.js';
+import { receiptTopicOf } from '../../packages/model/message/receipt.js';
 import { describeEngines } from '../support/databases.js';
 import { gate, until } from '../support/wait.js';
 import { fail } from '../support/world.js';

@@ -20,7 +20,8 @@ const NOTHING = { tries: [], calls: [], attempts: [] };
 const bytes = Buffer.from('{}');
 
 const ROLES_MAY = ['unfinished', 'show', 'list', 'listMessages', 'findPrepared'];
-const ANY_SERVICE_MAY = ['report', 'explain', 'endAttempt', 'unfinished', 'acknowledge', 'findPrepared'];
+/** Its report and its explanation are of scopes in which no service has acted yet. */
+const ANY_SERVICE_MAY = ['report', 'explain', 'unfinished', 'findPrepared'];
 const OWNER_MAY = OPS.filter((op) => !['show', 'list', 'resendDead'].includes(op));
 
 const contentOf = (id: string, producer = 'bank-a') =>
@@ -43,6 +44,7 @@ function requestsAs(service: string, transactionId: string, messageId: string): 
     { op: 'endAttempt', transactionId, position: '4', keep: true, waitMs: 0 },
     { op: 'commit', ...of, used: NOTHING, reportWaitMs: 0, waitMs: 0 },
     { op: 'decide', ...ref, decision: 'cancel', reason },
+    { op: 'extend', ref: transactionId, service, holdMs: 1 },
     { op: 'status', ...ref },
     { op: 'unfinished', transactionIds: [transactionId] },
     { op: 'recall', service, line: 'line', count: 1 },
@@ -170,7 +172,7 @@ test.each([
 test.each(['unary', 'stream'])("%s, a service in its own name gets nothing of another's", async (way) => {
   const { askerFor, as, stored, engine, transactionId } = await start();
   const [ask, requests, before] = [askerFor(way, 'bank-b'), as('bank-b'), await stored()];
-  for (const op of ['begin', 'commit', 'decide', 'prepare', 'saveAndSend', 'resend']) {
+  for (const op of ['begin', 'commit', 'decide', 'extend', 'prepare', 'saveAndSend', 'resend']) {
     expect(`${op} ${(await ask(requests[op]!)).code}`).toMatch(/ (CONFLICT|ALREADY_EXISTS|PERMISSION_DENIED)$/);
   }
   expect(await ask(messaging({ op: 'listMessages', filter: {}, limit: 9 }))).toMatchObject({ reply: { messages: [] } });

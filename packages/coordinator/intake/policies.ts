@@ -4,8 +4,7 @@ import { checkInteger, invalid } from '../../kit/checks.js';
 import { checkDatabase, checkName, checkTransactionId } from '../../model/checks.js';
 import { ROOT_POSITION } from '../../model/ids.js';
 import { HOLD_MAX_MS, PAGE_MAX, TIMEOUT_MAX_MS, WAIT_MAX_MS } from '../../model/limits.js';
-import type { QueuedEvent } from '../../model/message/calls.js';
-import { decodeEvent, EVENT_CONTENT_TYPE, sourceOf } from '../../model/message/event.js';
+import type { MessageContent } from '../../model/message/record.js';
 import {
   type BeginRequest,
   type Operation,
@@ -16,8 +15,10 @@ import {
 } from '../../model/rpc/index.js';
 import { checkTopics } from '../../model/transaction/hold.js';
 import type { OnSettled } from '../../model/transaction/model.js';
-import { checkPlan } from '../../model/transaction/plan.js';
+import { checkPlan, type PlannedStep } from '../../model/transaction/plan.js';
 import { bulkOf } from '../../protocol/operations.js';
+import type { ListName } from '../common/access.js';
+import { nameInEvents, nameInMessage } from './claims.js';
 import {
   checkCommonFields,
   checkKeying,
@@ -51,17 +52,21 @@ interface AccessRule<Of> {
   readonly actsAs?: (operation: Of, caller: string) => string;
   /** The id of a message that, if it is stored, the caller must have produced. */
   readonly owns?: (operation: Of) => string;
+  /** The names that one of the caller's lists, if it has that list, must allow. */
+  readonly uses?: { readonly list: ListName; readonly names: (operation: Of, caller: string) => readonly string[] };
+  /** The rest of the rule depends on what is stored, so the engine is told who asks. */
+  readonly checkedInLog?: true;
 }
 
 const AS_SERVICE: AccessRule<{ service: string }> = { callers: 'services', actsAs: ({ service }) => service };
-const AS_PRODUCER: AccessRule<{ message: { producer: string } }> = {
+const AS_PRODUCER: AccessRule<{ message: MessageContent }> = {
   callers: 'services',
-  actsAs: ({ message }) => message.producer,
+  actsAs: ({ message }, caller) => nameInMessage(message, caller),
+  uses: { list: 'publish', names: ({ message }) => [message.queue] },
 };
 const ON_OWN_MESSAGE: AccessRule<{ messageId: string }> = { callers: 'services', owns: ({ messageId }) => messageId };
 
-/** The id is the right: it is given to those who take part, and no service can list another's. */
-const BY_ID: AccessRule<unknown> = { callers: 'services' };
+const IN_OWN_SCOPE: AccessRule<unknown> = { callers: 'services', checkedInLog: true };
 
 const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op: Op }>> } = {
   begin: {
@@ -75,7 +80,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
     },
   },
   startSaga: {
-    access: AS_SERVICE,
+    access: { ...AS_SERVICE, uses: { list: 'steps', names: ({ steps }, caller) => stepsOfOthers(steps, caller) } },
     load: 'changes',
     check(request) {
       if (request.timeoutMs !== undefined) checkInteger('timeoutMs', request.timeoutMs, 1, HOLD_MAX_MS);
@@ -104,12 +109,12 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
       checkPayload('The payload', payload);
     },
   },
-  report: { access: BY_ID, load: 'changes', check: ({ used, position }) => checkUsage(used, position) },
-  explain: { access: BY_ID, load: 'changes', check: ({ reason }) => checkReason(reason) },
-  endAttempt: { access: BY_ID, load: 'changes' },
+  report: { access: IN_OWN_SCOPE, load: 'changes', check: ({ used, position }) => checkUsage(used, position) },
+  explain: { access: IN_OWN_SCOPE, load: 'changes', check: ({ reason }) => checkReason(reason) },
+  endAttempt: { access: IN_OWN_SCOPE, load: 'changes' },
   // The engine lets only the service that began a transaction decide it, or see its result.
   commit: {
-    access: AS_SERVICE,
+    access: { ...AS_SERVICE, checkedInLog: true },
     load: 'changes',
     check({ used, reportWaitMs, holdMs, result }) {
       checkUsage(used, ROOT_POSITION);
@@ -184,8 +189,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   deleteMessage: { access: ON_OWN_MESSAGE, load: 'messages' },
   // Roles read bodies through the admin API, which can redact them.
   getMessage: { access: ON_OWN_MESSAGE, load: 'listings', weight: () => DETAIL_BYTES },
-  // Its consumer is another service, and behind a broker the coordinator cannot know which.
-  acknowledge: { access: BY_ID, load: 'messages' },
+  acknowledge: { access: { callers: 'services', checkedInLog: true }, load: 'messages' },
   // A queue holds the messages of every producer.
   resendDead: { access: { callers: 'nobody' }, load: 'messages' },
   listMessages: {
@@ -196,13 +200,19 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   takeChecks: { access: { callers: 'services', actsAs: ({ producer }) => producer }, load: 'polls' },
   findPrepared: { access: { callers: 'both' }, load: 'messages' },
 
-  subscribe: { access: AS_SERVICE, load: 'messages' },
+  subscribe: {
+    access: { ...AS_SERVICE, uses: { list: 'subscribe', names: ({ topics }) => topics } },
+    load: 'messages',
+  },
   unsubscribe: { access: AS_SERVICE, load: 'messages' },
-  receive: { access: AS_SERVICE, load: 'polls' },
+  receive: { access: { ...AS_SERVICE, checkedInLog: true }, load: 'polls' },
   leave: { access: AS_SERVICE, load: 'messages' },
-  // An inbox would drop the real event as a duplicate of a forged one.
   enqueue: {
-    access: { callers: 'services', actsAs: ({ events }, caller) => otherSource(events, caller) ?? caller },
+    access: {
+      callers: 'services',
+      actsAs: ({ events }, caller) => nameInEvents(events, caller),
+      uses: { list: 'publish', names: ({ events }) => events.map(({ topic }) => topic) },
+    },
     load: 'messages',
   },
 };
@@ -241,22 +251,14 @@ function checkRepeatedBegin({ begunMs, deadlineMs, key }: BeginRequest): void {
   checkInteger('deadlineMs', deadlineMs, begunMs + 1, begunMs + TIMEOUT_MAX_MS);
 }
 
+/** As the tokens file writes them. A signal step runs nothing. */
+function stepsOfOthers(steps: readonly PlannedStep[], caller: string): string[] {
+  const others = steps.filter(({ service, signal }) => service !== caller && !signal);
+  return others.map(({ service, handler }) => `${service}/${handler}`);
+}
+
 function checkOnSettled(onSettled: OnSettled | undefined): void {
   if (!onSettled) return;
   checkDatabase(onSettled.database);
   checkTopics(onSettled);
-}
-
-/** Another service that one of the events claims to come from, read as a consumer would read it. */
-function otherSource(events: readonly QueuedEvent[], caller: string): string | undefined {
-  const [prefix, own] = [sourceOf(''), sourceOf(caller)];
-  for (const { topic, bytes } of events) {
-    try {
-      const { source } = decodeEvent({ topic, bytes, contentType: EVENT_CONTENT_TYPE });
-      if (source !== own && source.startsWith(prefix)) return source;
-    } catch {
-      // What cannot be decoded passes for nobody's.
-    }
-  }
-  return undefined;
 }

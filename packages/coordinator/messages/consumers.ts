@@ -1,6 +1,7 @@
 import { Activity } from '../../kit/activity.js';
 import type { QueuedDelivery, MessageCall } from '../../model/message/calls.js';
 import { Turns } from '../../kit/turns.js';
+import type { TokenHolder } from '../common/access.js';
 import type { EngineContext } from '../common/context.js';
 import { ObservedJob, pollDelayMs } from '../common/jobs.js';
 import type { QueueLease, QueueStore } from '../store/messages/port.js';
@@ -51,7 +52,11 @@ export class Consumers {
     this.#polls.wake(service);
   }
 
-  receive({ service, consumerId, taken }: MessageCall<'receive'>, options: PollOptions): Promise<QueuedDelivery[]> {
+  receive(
+    { service, consumerId, taken }: MessageCall<'receive'>,
+    options: PollOptions,
+    holder?: TokenHolder,
+  ): Promise<QueuedDelivery[]> {
     const queue = this.#queues.get(service) ?? { turns: new Turns() };
     this.#queues.set(service, queue);
     this.#job.runWithin(this.#scanDelayMs());
@@ -62,7 +67,9 @@ export class Consumers {
       await (removed ??= this.#store.remove(service, taken));
       return queue.turns.take(async () => {
         if (hasEnded()) return [];
-        const deliveries = await this.#look(service, queue, consumerId, options.gone);
+        if (!(await this.#mayTake(service, queue, consumerId, options.gone))) return [];
+        // What its list leaves out stays in the queue, so that a slip in the tokens file loses nothing.
+        const deliveries = await this.#store.head(service, holder?.receivable());
         if (deliveries.length > 0) this.#expectMore();
         return deliveries;
       });
@@ -75,19 +82,11 @@ export class Consumers {
     await this.#release(service, consumerId);
   }
 
-  async #look(
-    service: string,
-    queue: Queue,
-    consumerId: string,
-    gone: AbortSignal | undefined,
-  ): Promise<QueuedDelivery[]> {
+  async #mayTake(service: string, queue: Queue, consumerId: string, gone: AbortSignal | undefined): Promise<boolean> {
     const leftMs = (queue.lease?.untilMs ?? 0) - this.#context.nowMs();
-    if (leftMs > 0 && queue.lease?.consumerId !== consumerId) return [];
-    if (leftMs < this.#context.settings.leaseMs / 2 || !queue.unwatch) {
-      if ((await this.#store.findWaiting([service])).length === 0) return [];
-      if (!(await this.#lease(service, queue, consumerId, gone))) return [];
-    }
-    return this.#store.head(service);
+    if (leftMs > 0 && queue.lease?.consumerId !== consumerId) return false;
+    if (leftMs >= this.#context.settings.leaseMs / 2 && queue.unwatch) return true;
+    return (await this.#store.findWaiting([service])).length > 0 && this.#lease(service, queue, consumerId, gone);
   }
 
   async #lease(service: string, queue: Queue, consumerId: string, gone: AbortSignal | undefined): Promise<boolean> {

@@ -36,6 +36,10 @@ export class FanOut {
     return Promise.all(messages.map(sendOne));
   }
 
+  subscribers(topics: readonly string[]): Promise<Map<string, string[]>> {
+    return this.#store.subscribers(topics);
+  }
+
   async #write(events: readonly EventToQueue[]): Promise<boolean[]> {
     const subscribers = await this.#store.subscribers(events.map(({ topic }) => topic));
     const copies = events.map((event) => {

@@ -1,11 +1,19 @@
 import type { BackgroundJob } from '../../kit/background-job.js';
+import { quote } from '../../kit/checks.js';
+import { TercetError } from '../../kit/errors.js';
 import { MESSAGE_BATCH } from '../../model/message/batch-limit.js';
 import { checkCall, formatCursor, parseCursor } from '../../model/message/call-checks.js';
 import type { MessageCall, MessageReply } from '../../model/message/calls.js';
 import * as states from '../../model/message/record.js';
-import { type MessageContent, type MessageSummary, messageSummaryOf } from '../../model/message/record.js';
+import {
+  type MessageContent,
+  type MessageRecord,
+  type MessageSummary,
+  messageSummaryOf,
+} from '../../model/message/record.js';
 import type { MessageTransport } from '../../model/message/transport.js';
 import type { MessagingRequest } from '../../model/rpc/index.js';
+import { allows, type TokenHolder, type Vouched } from '../common/access.js';
 import type { EngineContext, Part } from '../common/context.js';
 import { startPurge } from '../common/jobs.js';
 import { type MessageStores, messageNotFound } from '../store/messages/port.js';
@@ -83,10 +91,11 @@ export class MessageServer implements Part {
     await this.#broker?.close();
   }
 
-  async run({ call, waitMs }: MessagingRequest, gone?: AbortSignal): Promise<MessageReply> {
+  async run({ call, waitMs, holder }: Vouched<MessagingRequest>, gone?: AbortSignal): Promise<MessageReply> {
     checkCall(call);
     const { op } = call;
     const { queues, records } = this.stores;
+    if (op === 'acknowledge' && holder) await this.#checkRecipient(call.messageId, holder);
     switch (op) {
       case 'prepare':
       case 'saveAndSend':
@@ -135,11 +144,29 @@ export class MessageServer implements Part {
       case 'enqueue':
         return { op, queued: await this.#fanOut.enqueue(call.events) };
       case 'receive':
-        return { op, deliveries: await this.#consumers.receive(call, { waitMs, gone }) };
+        return { op, deliveries: await this.#consumers.receive(call, { waitMs, gone }, holder) };
       case 'leave':
         await this.#consumers.leave(call);
         return { op };
     }
+  }
+
+  /** Its producer may acknowledge it too, since it could as well delete it. */
+  async #checkRecipient(messageId: string, holder: TokenHolder): Promise<void> {
+    const { service } = holder;
+    // As a change, so that many acknowledgements share one read.
+    const record = await this.#records.update(messageId, (stored) => stored);
+    if (record.producer === service) return;
+    if (allows(holder.receivable(), record.queue) && (await this.#mayHaveHad(service, record))) return;
+    const message = `Message ${quote(messageId)} was not sent to ${service}, so that service cannot acknowledge it.`;
+    throw new TercetError('PERMISSION_DENIED', message);
+  }
+
+  async #mayHaveHad(service: string, { queue, sentTo, firstSentMs }: MessageRecord): Promise<boolean> {
+    // A broker does not say who its subscribers are.
+    if (this.#broker) return true;
+    if (firstSentMs === undefined) return false;
+    return (sentTo ?? (await this.#fanOut.subscribers([queue])).get(queue) ?? []).includes(service);
   }
 
   async #save(content: MessageContent, op: keyof typeof SAVES): Promise<MessageSummary> {

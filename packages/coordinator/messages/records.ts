@@ -80,6 +80,11 @@ export class MessageRecords {
     return { ids: due.map(({ id }) => id), nextDueMs: entries[due.length]?.dueMs ?? Infinity };
   }
 
+  /** Leaves out the ids that the log does not hold. */
+  read(ids: readonly string[]): Promise<MessageRecord[]> {
+    return this.#store.read(ids);
+  }
+
   /** Leaves out those that have gone. */
   async withBodies(records: readonly MessageRecord[]): Promise<{ record: MessageRecord; body: Uint8Array }[]> {
     const bodies = await this.#store.readBodies(records.map(({ id }) => id));

@@ -20,7 +20,10 @@ import type { MessageRecords } from './records.js';
 /** JSON spells a control character in six bytes, and the envelope needs some room too. */
 const ESCAPED_GROWTH_MAX = 7;
 
-export type Outlet = Pick<TransportConnection, 'send'>;
+export interface Outlet extends Pick<TransportConnection, 'send'> {
+  /** By topic. A broker does not say who they are. */
+  subscribers?(topics: readonly string[]): Promise<Map<string, string[]>>;
+}
 
 /** Sends the messages that are due, for the first time or again, until they are acknowledged or dead. */
 export class MessageSender {
@@ -61,10 +64,11 @@ export class MessageSender {
     const schedule = { baseMs: settings.resendAfterMs, capMs: settings.resendCapMs };
     const delayMs = (sends: number): number => backoffMs(schedule, sends, environment.random);
     const { ids, nextDueMs } = await this.#records.due(SENDING_INDEX, MESSAGE_BATCH.maxCount);
+    const subscribers = await this.#subscribersOf(ids);
     const befores = new Map<string, MessageRecord>();
     const changed = await this.#records.updateEach(ids, (record, nowMs) => {
       befores.set(record.id, record);
-      return beginSend(record, nowMs, settings.sendsMax, delayMs);
+      return beginSend(record, nowMs, settings.sendsMax, delayMs, subscribers && (subscribers.get(record.queue) ?? []));
     });
     const dead = changed.filter(({ state }) => state === 'dead');
     if (dead[0]) {
@@ -82,6 +86,12 @@ export class MessageSender {
       }),
     );
     return this.#delayUntil(nextDueMs);
+  }
+
+  /** Read before the send is counted, so that the same write can note who may acknowledge it. */
+  async #subscribersOf(ids: readonly string[]): Promise<Map<string, string[]> | undefined> {
+    if (!this.#outlet.subscribers || ids.length === 0) return undefined;
+    return this.#outlet.subscribers((await this.#records.read(ids)).map(({ queue }) => queue));
   }
 
   /** By id. One whose row makes no event fails alone. */

@@ -1,13 +1,15 @@
 import { toBase64 } from '../../kit/bytes.js';
 import { quote, shorten } from '../../kit/checks.js';
 import { hasCode, type Reason, TercetError } from '../../kit/errors.js';
+import { ROOT_POSITION } from '../../model/ids.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
 import type * as messages from '../../model/rpc/index.js';
-import type { Replies, TransactionState } from '../../model/rpc/index.js';
+import { needsFeature, type Replies, type TransactionState } from '../../model/rpc/index.js';
 import { cancel, commit } from '../../model/transaction/decision.js';
 import { confirmHold, extendHold } from '../../model/transaction/hold.js';
 import { decisionOf, hasReached, type Transaction } from '../../model/transaction/model.js';
 import { refuseIfConfirmed } from '../../model/transaction/operator.js';
+import { asOwner, type ScopeDeed } from '../../model/transaction/ownership.js';
 import { addSignal, advance, branchesFor } from '../../model/transaction/saga.js';
 import * as tree from '../../model/transaction/tree.js';
 import type { Moment } from '../../model/transaction/work.js';
@@ -15,6 +17,7 @@ import type { Log } from '../store/port.js';
 import { requireSwitch } from '../store/require-switch.js';
 import type { Change } from './change-queue.js';
 import type { Claimer } from './claimer.js';
+import type { Vouched } from '../common/access.js';
 import type { EngineContext } from '../common/context.js';
 import { type AnswerEarly, cancellingOnConflict, EarlyAnswers } from './early-answers.js';
 import type { Ledger } from './ledger.js';
@@ -98,6 +101,7 @@ export class Operations {
   }
 
   async #startSaga(request: messages.StartSagaRequest, takesProvisional: boolean): Promise<Seen> {
+    if (needsFeature(request, 'signalFrom')) await requireSwitch(this.#log, "A signal step's from");
     const saga = { name: request.name, input: toBase64(request.input) };
     const branches = branchesFor(request.steps);
     const make = (at: Moment): Transaction => advance({ ...newTransaction(request, 'saga', at), saga, branches }, at);
@@ -160,23 +164,24 @@ export class Operations {
   #report(request: messages.ReportRequest, early: AnswerEarly | undefined): Promise<Transaction> {
     const { transactionId, position, answered } = request;
     const { tries, calls, attempts } = request.used;
-    const add: Change = (before) => tree.addReport(checkKind(before, 'tcc'), position, { tries, calls, attempts });
+    const add = inOwnScope(request, (before) =>
+      tree.addReport(checkKind(before, 'tcc'), position, { tries, calls, attempts }),
+    );
     if (answered) return this.#ledger.update(transactionId, cancellingOnConflict(add));
     return (early && this.#early.report(request, add, early)) ?? this.#ledger.update(transactionId, add);
   }
 
-  #explain({ transactionId, position, reason }: messages.ExplainRequest): Promise<Transaction> {
-    return this.#updateTcc(transactionId, (before) => tree.addExplanation(before, position, storableReason(reason)));
+  #explain(request: messages.ExplainRequest): Promise<Transaction> {
+    const { transactionId, position, reason } = request;
+    const explain: Change = (before) => tree.addExplanation(before, position, storableReason(reason));
+    return this.#updateTcc(transactionId, inOwnScope(request, explain));
   }
 
-  async #endAttempt({
-    transactionId,
-    position,
-    keep,
-    waitMs,
-  }: messages.EndAttemptRequest): Promise<Replies['endAttempt']> {
+  async #endAttempt(request: messages.EndAttemptRequest): Promise<Replies['endAttempt']> {
+    const { transactionId, position, keep, waitMs } = request;
+    const end: Change = (before, at) => tree.endAttempt(before, position, keep, at);
     const isSettled = (transaction: Transaction): boolean => keep || !tree.hasWorkBelow(transaction, position);
-    const ended = await this.#updateTcc(transactionId, (before, at) => tree.endAttempt(before, position, keep, at));
+    const ended = await this.#updateTcc(transactionId, inOwnScope(request, end));
     const latest = await this.#watchers.until(ended, isSettled, waitMs);
     return { settled: isSettled(latest), remainingMs: this.#state(latest).remainingMs };
   }
@@ -185,9 +190,10 @@ export class Operations {
     const { transactionId, service, used, holdMs, reportWaitMs } = request;
     const result = request.result && toBase64(request.result);
     const attempt = (mayWait: boolean): Promise<Transaction> =>
-      this.#updateTcc(transactionId, (before, at) =>
-        commit(checkOwner(before, service), { used, result, holdMs, mayWait }, at),
-      );
+      this.#updateTcc(transactionId, (before, at) => {
+        const seal: Change = () => commit(before, { used, result, holdMs, mayWait }, at);
+        return inOwnScope({ ...request, position: ROOT_POSITION }, seal)(checkOwner(before, service), at);
+      });
     let transaction = await attempt(reportWaitMs > 0);
     if (transaction.status === 'trying') {
       const canEnd = (latest: Transaction): boolean =>
@@ -298,6 +304,13 @@ function newTransaction(request: Start, kind: Transaction['kind'], { nowMs }: Pi
     branches: [],
     work: [],
   };
+}
+
+/** These requests name no service, so only a token shows whose they are. */
+function inOwnScope(deed: Vouched<ScopeDeed>, change: Change): Change {
+  const { holder } = deed;
+  if (!holder) return change;
+  return (before, at) => asOwner(checkKind(before, 'tcc'), holder.service, deed, () => change(before, at));
 }
 
 /** Only the known fields, with a message that fits. */

@@ -1,7 +1,7 @@
 import { BackgroundJob } from '../../kit/background-job.js';
 import { batches } from '../../kit/batches.js';
 import { type Environment, settlesWithin } from '../../kit/environment.js';
-import { TercetError } from '../../kit/errors.js';
+import { hasCode, TercetError } from '../../kit/errors.js';
 import { newIdentity } from '../../model/ids.js';
 import { MESSAGE_BATCH } from '../../model/message/batch-limit.js';
 import { checkEventToQueue } from '../../model/message/call-checks.js';
@@ -18,6 +18,7 @@ import type {
 } from '../../model/message/transport.js';
 import type { CoordinatorLink } from '../../service/extension.js';
 import { ask, POLL_WAIT_MS } from '../ask.js';
+import { groupBy } from './sql.js';
 
 /** A coordinator that takes longer is not waited for: the lease runs out, and the last batch comes again. */
 const LEAVE_WAIT_MS = 2_000;
@@ -64,10 +65,7 @@ class QueueConnection implements TransportConnection {
     });
     try {
       for (const events of batches(this.#closed ? [] : fit, MESSAGE_BATCH, bulkOfEvent)) {
-        const { queued } = await ask(this.#link, { op: 'enqueue', events });
-        for (const [index, event] of events.entries()) {
-          results.set(event, { kind: queued[index] ? 'sent' : 'noSubscriber' });
-        }
+        await this.#enqueue(events, results);
       }
     } catch (error) {
       failure = error as Error;
@@ -100,6 +98,20 @@ class QueueConnection implements TransportConnection {
     void this.#job.stop();
     await this.#taking;
     await this.#leave();
+  }
+
+  /** A call is refused whole, so a topic that this service may not publish to is found out, and fails alone. */
+  async #enqueue(events: readonly OutgoingMessage[], results: Map<OutgoingMessage, SendResult>): Promise<void> {
+    try {
+      const { queued } = await ask(this.#link, { op: 'enqueue', events });
+      for (const [index, event] of events.entries())
+        results.set(event, { kind: queued[index] ? 'sent' : 'noSubscriber' });
+    } catch (error) {
+      if (!hasCode(error, 'PERMISSION_DENIED')) throw error;
+      const byTopic = [...groupBy(events, ({ topic }) => topic).values()];
+      if (byTopic.length === 1) for (const event of events) results.set(event, { kind: 'failed', error });
+      else for (const alike of byTopic) await this.#enqueue(alike, results);
+    }
   }
 
   /** Says whether there was a batch. */

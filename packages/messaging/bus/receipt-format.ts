@@ -1,32 +1,11 @@
-// A receipt is an ordinary event, on a topic that only the publishing service subscribes to.
-import { hash } from 'node:crypto';
-import { checkService } from '../../model/checks.js';
+// What a bus writes about receipts.
 import type { Environment } from '../../kit/environment.js';
-import { isTransactionId, newTransactionId } from '../../model/ids.js';
-import { JSON_CONTENT_TYPE, parseJson, undecodable } from '../../model/message/body.js';
-import { type DecodedEvent, decodeEvent, encodeEvent, sourceOf } from '../../model/message/event.js';
-import type { IncomingMessage, OutgoingMessage } from '../../model/message/transport.js';
+import { newTransactionId } from '../../model/ids.js';
+import { JSON_CONTENT_TYPE } from '../../model/message/body.js';
+import { type DecodedEvent, encodeEvent, sourceOf } from '../../model/message/event.js';
+import type { Receipt } from '../../model/message/receipt.js';
+import type { OutgoingMessage } from '../../model/message/transport.js';
 import { packJson } from './sql.js';
-
-export const RECEIPT_TOPIC_PREFIX = 'tercet.receipts.';
-
-const RECEIPT_TOPIC = /^tercet\.receipts\.[0-9a-f]{24}$/;
-
-export interface Receipt {
-  /** The message that was handled. */
-  readonly id: string;
-  /** Who handled it. */
-  readonly service: string;
-}
-
-/** Hashed, because a service's name may hold characters that a topic may not. */
-export function receiptTopicOf(service: string): string {
-  return RECEIPT_TOPIC_PREFIX + hash('sha256', service).slice(0, 24);
-}
-
-export function isReceiptTopic(topic: string): boolean {
-  return RECEIPT_TOPIC.test(topic);
-}
 
 export function asksForReport({ receiptTopic, ackId }: DecodedEvent): boolean {
   return receiptTopic !== undefined || ackId !== undefined;
@@ -48,13 +27,4 @@ export function encodeReceipt(topic: string, receipt: Receipt, environment: Envi
   const body = { contentType: JSON_CONTENT_TYPE, bytes: packJson(receipt) };
   const bytes = encodeEvent({ id, source: sourceOf(receipt.service), type: topic, body });
   return { id, topic, requiredSubscribers: [], bytes };
-}
-
-export function decodeReceipt(incoming: IncomingMessage): Receipt {
-  const { body } = decodeEvent(incoming);
-  const data = body && ('json' in body ? body.json : parseJson(body.bytes, 'body'));
-  const { id, service } = (data ?? {}) as Partial<Receipt>;
-  if (!isTransactionId(id)) throw undecodable('it is a receipt that names no message');
-  checkService(service);
-  return { id, service };
 }

@@ -1,6 +1,8 @@
 import type { BackgroundJob } from '../../kit/background-job.js';
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf } from '../../kit/errors.js';
+import { decodeEvent } from '../../model/message/event.js';
+import { type Receipt, receiptIn, receiptTopicOf } from '../../model/message/receipt.js';
 import type { IncomingMessage, TransportConnection } from '../../model/message/transport.js';
 import { type Gates, observeQueues } from '../../service/extension.js';
 import type { InboxDependencies } from './inbox/subscriber-run.js';
@@ -14,7 +16,6 @@ import { Relay } from './outbox/relay.js';
 import type { OutboxTable } from './outbox/table.js';
 import { startPurge } from './purge.js';
 import { backlogReader } from './queue/backlog.js';
-import { decodeReceipt, type Receipt, receiptTopicOf } from './receipt-format.js';
 import type { TopicSubscription } from './subscription.js';
 
 export interface BusDependencies<Tx> extends Omit<InboxDependencies<Tx>, 'table'> {
@@ -98,7 +99,7 @@ export class RunningBus<Tx> {
 
   #readReceipt(incoming: IncomingMessage): Receipt[] {
     try {
-      return [decodeReceipt(incoming)];
+      return [receiptIn(decodeEvent(incoming))];
     } catch (error) {
       this.dependencies.service.environment.logger.warn(
         { error: messageOf(error) },

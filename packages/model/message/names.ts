@@ -11,8 +11,12 @@ export const REQUIRED_SUBSCRIBERS_MAX = 32;
 
 const TOPIC = /^[A-Za-z0-9][A-Za-z0-9._:-]*$/;
 
+export function isTopic(text: string): boolean {
+  return text.length <= TOPIC_MAX_CHARS && TOPIC.test(text);
+}
+
 export function checkTopic(topic: unknown): asserts topic is string {
-  if (typeof topic === 'string' && topic.length <= TOPIC_MAX_CHARS && TOPIC.test(topic)) return;
+  if (typeof topic === 'string' && isTopic(topic)) return;
   const expected = `1 to ${TOPIC_MAX_CHARS} letters, digits and the characters . _ : -, starting with a letter or digit`;
   throw invalid('The topic', topic, expected);
 }

@@ -3,6 +3,9 @@ import { quote, shorten } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import type { MESSAGE_STATES } from './states.js';
 
+/** Their names must fit in a column of 64 KiB. */
+const RECIPIENTS_NOTED_MAX = 256;
+
 /** A check-back that kills its process leaves those beside it unanswered too, so only silence alone is blamed. */
 const ASKED_ALONE_AT_SILENCES = 2;
 const BLAMED_PAST_SILENCES = 5;
@@ -56,6 +59,8 @@ export interface MessageRecord extends MessageSummary {
   readonly failures: number;
   /** No consumer has had a copy before this. */
   readonly firstSentMs?: number;
+  /** On the coordinator's queues, the subscribers at each send. Absent if they were too many, or an earlier release sent it. */
+  readonly sentTo?: readonly string[];
   /**
    * Its row cannot be read whole, so its database, media type, fields and counts here are stand-ins. It is never sent
    * or checked, and a write changes only its state and due time, so that the row can still be restored.
@@ -138,6 +143,7 @@ export function beginSend(
   nowMs: number,
   sendsMax: number,
   delayMs: (sends: number) => number,
+  subscribers?: readonly string[],
 ): MessageRecord {
   if (record.state !== 'sending' || record.dueMs > nowMs) return record;
   if (record.damaged) return enter(record, 'dead', nowMs, DAMAGED);
@@ -147,7 +153,14 @@ export function beginSend(
   const roundSends = record.roundSends + 1;
   const dueMs = nowMs + delayMs(roundSends);
   const { sendCount, firstSentMs = nowMs } = record;
-  return { ...record, sendCount: sendCount + 1, roundSends, failures: 0, dueMs, firstSentMs, lastError: undefined };
+  const counts = { sendCount: sendCount + 1, roundSends, failures: 0 };
+  const sentTo = subscribers ? recipientsOf(record, subscribers) : record.sentTo;
+  return { ...record, ...counts, sentTo, dueMs, firstSentMs, lastError: undefined };
+}
+
+function recipientsOf({ sentTo = [] }: MessageRecord, subscribers: readonly string[]): string[] | undefined {
+  const all = [...new Set([...sentTo, ...subscribers])];
+  return all.length <= RECIPIENTS_NOTED_MAX ? all : undefined;
 }
 
 export interface UnmadeSend {
@@ -168,7 +181,7 @@ export function undoSend(record: MessageRecord, { before, mayHaveArrived, reason
 }
 
 export function messageSummaryOf(record: MessageRecord): MessageSummary {
-  const { digest, bodyBytes, roundSends, failures, firstSentMs, damaged, ...summary } = record;
+  const { digest, bodyBytes, roundSends, failures, firstSentMs, sentTo, damaged, ...summary } = record;
   return summary;
 }
 

@@ -16,7 +16,7 @@ const USES = {
   probes: { option: 'Leaving a silent stream' },
   signalFrom: {
     option: "A signal step's from",
-    isNeededBy: (request) => request.op === 'startSaga' && request.steps.some((step) => 'from' in step),
+    isNeededBy: (request) => request.op === 'startSaga' && request.steps.some(({ signalFrom }) => signalFrom),
   },
   decisionValue: {
     option: "A confirm's value",

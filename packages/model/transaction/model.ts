@@ -167,10 +167,13 @@ export interface Transaction {
   readonly onSettled?: OnSettled;
   /** In order of registration. */
   readonly branches: readonly Branch[];
-  /** These three are keyed by position. */
+  /** These four are keyed by position. */
   readonly reports?: Readonly<Record<string, Report>>;
+  /** These four are keyed by position. */
   readonly explanations?: Readonly<Record<string, Reason>>;
   readonly attempts?: Readonly<Record<string, 'kept' | 'abandoned'>>;
+  /** Under tokens, the service of each scope that has no branch to show whose it is. */
+  readonly owners?: Readonly<Record<string, string>>;
   readonly work: readonly WorkItem[];
 }
 

@@ -2,7 +2,7 @@
 import { checkInteger, invalid, quote } from '../../kit/checks.js';
 import { checkName, checkService } from '../checks.js';
 import { TercetError } from '../../kit/errors.js';
-import { HANDLER_NAME_MAX_CHARS, HOLD_MAX_MS, SAGA_STEPS_MAX, TIMEOUT_MAX_MS } from '../limits.js';
+import { HANDLER_NAME_MAX_CHARS, HOLD_MAX_MS, SAGA_STEPS_MAX, SIGNAL_SENDERS_MAX, TIMEOUT_MAX_MS } from '../limits.js';
 
 /** How a saga's step, or a subscriber, is retried when it throws. A crash or a lost connection uses up no attempt. */
 export interface RetryPolicy {
@@ -21,6 +21,8 @@ export interface Step {
   /** It runs nothing, and waits for a signal of its name for up to `timeoutMs`. */
   readonly signal?: boolean;
   readonly timeoutMs?: number;
+  /** Who may send the signal, besides the saga's own service. With no list, any service may. */
+  readonly signalFrom?: readonly string[];
   readonly retry?: RetryPolicy;
   /** Once it has succeeded, the saga only goes forward. */
   readonly pointOfNoReturn?: boolean;
@@ -57,7 +59,7 @@ export function checkPlan(saga: string, steps: readonly PlannedStep[]): void {
   });
 }
 
-function checkStep({ name, service, handler, signal, timeoutMs, retry }: PlannedStep): void {
+function checkStep({ name, service, handler, signal, timeoutMs, signalFrom, retry }: PlannedStep): void {
   checkName("A step's name", name);
   checkService(service);
   if (!signal) checkName(`The handler of step ${name}`, handler, HANDLER_NAME_MAX_CHARS);
@@ -65,7 +67,20 @@ function checkStep({ name, service, handler, signal, timeoutMs, retry }: Planned
     if (!signal) throw invalid(`timeoutMs of step ${name}`, timeoutMs, 'left out, since it waits for no signal');
     checkInteger(`timeoutMs of step ${name}`, timeoutMs, 1, HOLD_MAX_MS);
   }
+  if (signalFrom !== undefined) {
+    if (!signal) throw invalid(`from of step ${name}`, signalFrom, 'left out, since it waits for no signal');
+    checkSenders(`from of step ${name}`, signalFrom);
+  }
   if (retry) checkRetry(`step ${name}`, retry);
+}
+
+function checkSenders(what: string, services: unknown): void {
+  if (!Array.isArray(services)) throw invalid(what, services, "an array of services' names");
+  checkInteger(`The number of services in ${what}`, services.length, 0, SIGNAL_SENDERS_MAX);
+  for (const service of services) {
+    checkName(`Each service in ${what}`, service);
+    checkService(service);
+  }
 }
 
 export function checkRetry(what: string, retry: RetryPolicy): void {

@@ -22,6 +22,7 @@ export function branchesFor(steps: readonly PlannedStep[]): Branch[] {
       withPrevious: withPrevious || undefined,
       signal: signal || undefined,
       timeoutMs,
+      signalFrom: rest.signalFrom && [...rest.signalFrom],
       retry: retry && { attempts: retry.attempts, baseMs: retry.baseMs, capMs: retry.capMs },
       pointOfNoReturn: rest.pointOfNoReturn || undefined,
     },
@@ -119,6 +120,11 @@ export function addSignal(transaction: Transaction, { name, value, service }: Si
     const names = signals.map(({ step }) => quote(step?.name)).join(', ') || 'none';
     const message = `Transaction ${transactionId} has no step that waits for the signal ${quote(name)}. It waits for: ${names}.`;
     throw new TercetError('INVALID_ARGUMENT', message, { transactionId });
+  }
+  const senders = branch.step?.signalFrom;
+  if (senders && service !== transaction.service && !senders.includes(service)) {
+    const message = `${service} may not send the signal ${quote(name)} to saga ${transactionId}. Only ${transaction.service} and the services in that step's from may.`;
+    throw new TercetError('PERMISSION_DENIED', message, { transactionId });
   }
   if (reason) throw cancelledError(transactionId, reason);
   if (branch.result !== undefined) return transaction;

@@ -15,7 +15,7 @@ const PLAN_FIELDS = ['name', 'pointOfNoReturn'];
 const FIELDS = {
   own: [...PLAN_FIELDS, ...HANDLER_FIELDS, 'retry'],
   service: [...PLAN_FIELDS, 'service', 'step', 'retry', 'formerNames'],
-  signal: [...PLAN_FIELDS, 'signal', 'timeoutMs', 'formerNames'],
+  signal: [...PLAN_FIELDS, 'signal', 'from', 'timeoutMs', 'formerNames'],
 };
 
 /** Every field that any kind of step has. */
@@ -24,6 +24,7 @@ interface GivenStep<Tx> extends StepHandlers<Tx> {
   service?: string;
   step?: string;
   signal?: boolean;
+  from?: readonly string[];
   timeoutMs?: number;
   retry?: RetryPolicy;
   pointOfNoReturn?: boolean;
@@ -103,7 +104,7 @@ function planOf<Tx>(
   given: GivenStep<Tx>,
   withPrevious: boolean,
 ): Definition<Tx>['plan'][number] {
-  const { name, service = ownService, step = name, signal, timeoutMs, retry, pointOfNoReturn } = given;
+  const { name, service = ownService, step = name, signal, from, timeoutMs, retry, pointOfNoReturn } = given;
   checkName(`The name of a step of saga ${saga}`, name);
   const what = `step ${name} of saga ${saga}`;
   for (const [flag, value] of Object.entries({ signal, pointOfNoReturn })) checkFlag(`${flag} of ${what}`, value);
@@ -124,6 +125,7 @@ function planOf<Tx>(
     own,
     withPrevious,
     signal,
+    signalFrom: Array.isArray(from) ? Array.from<string>(from) : from,
     timeoutMs,
     retry: retry && { ...retry },
     pointOfNoReturn,

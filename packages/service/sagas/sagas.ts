@@ -1,7 +1,7 @@
 import { TercetError } from '../../kit/errors.js';
 import type { Service, Storage } from '../service.js';
 import { sagaFor } from './caller.js';
-import { defineSaga, defineStep } from './definition.js';
+import { type Definition, defineSaga, defineStep } from './definition.js';
 import type { Implementation, Steps } from './steps.js';
 import type { Saga, SagaOptions, StepHandlers } from './types.js';
 
@@ -20,11 +20,21 @@ export class Sagas<Tx> {
   addSaga(name: string, stages: unknown, options: SagaOptions): Saga {
     const definition = defineSaga<Tx>(this.#service.name, name, stages, options);
     this.#offer(definition.implementations, definition.names);
+    if (this.#service.hasToken) this.#warnOfOpenSignals(definition);
     return sagaFor(this.#service, this.#storage, definition);
   }
 
   addStep(name: string, handlers: StepHandlers<Tx>): void {
     this.#offer([defineStep(name, handlers)]);
+  }
+
+  #warnOfOpenSignals({ name, plan }: Definition<Tx>): void {
+    const steps = plan.filter(({ signal, signalFrom }) => signal && !signalFrom).map((step) => step.name);
+    if (steps.length === 0) return;
+    this.#service.environment.logger.warn(
+      { saga: name, steps },
+      "a signal step has no from, so any service that learns the saga's id can complete it. List the services that may, or give from: [] for none but this one",
+    );
   }
 
   #offer(implementations: readonly Implementation<Tx>[], sagaNames?: readonly string[]): void {

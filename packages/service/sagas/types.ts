@@ -49,6 +49,11 @@ interface ServiceStep<Name> extends StepPlan<Name> {
 interface SignalStep<Name> extends StepPlan<Name> {
   /** Waits for `tercet.signal`, whose value becomes its result. */
   signal: true;
+  /**
+   * The services that may send the signal, besides the saga's own. Any other gets `PERMISSION_DENIED`. With no list, any
+   * service that learns the saga's id may, as the subscribers to its messages do.
+   */
+  from?: readonly string[];
   /** How long it waits, once reached. Required unless the saga has a timeout, or is past its point of no return. */
   timeoutMs?: number;
 }

@@ -1,5 +1,5 @@
 // Two producing services that share a database, and two instances of each of two consuming services.
-import { receiptTopicOf } from '../../../packages/messaging/bus/receipt-format.js';
+import { receiptTopicOf } from '../../../packages/model/message/receipt.js';
 import { type Instance, startAll } from '../cluster.js';
 import { provide } from '../transports.js';
 import type { Workload } from '../workload.js';

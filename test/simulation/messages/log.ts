@@ -7,7 +7,7 @@ import { sqliteDriver } from '../../../packages/coordinator/store/sqlite.js';
 import type { Statements, WithStatements } from '../../../packages/coordinator/store/statements.js';
 import { messageOf } from '../../../packages/kit/errors.js';
 import type { MessageState } from '../../../packages/model/message/record.js';
-import { RECEIPT_TOPIC_PREFIX } from '../../../packages/messaging/bus/receipt-format.js';
+import { RECEIPT_TOPIC_PREFIX } from '../../../packages/model/message/receipt.js';
 import type { SqlResult } from '../../../packages/service/database/port.js';
 import { MemoryLog } from '../../support/memory-log.js';
 import { type Ask, LogNetwork, unavailable } from '../log-network.js';

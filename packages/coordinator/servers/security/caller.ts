@@ -4,10 +4,11 @@ import { quote } from '../../../kit/checks.js';
 import { hasCode, TercetError } from '../../../kit/errors.js';
 import type { ParticipantFrame, ReplyTo, Request } from '../../../model/rpc/index.js';
 import type { MessageReply } from '../../../model/message/calls.js';
+import type { AllowList } from '../../common/access.js';
 import type { Engine } from '../../engine.js';
 import type { Stream } from '../../intake/in-process.js';
 import type { Peer } from '../../intake/session.js';
-import { denial, impersonation, type Permit, permit } from './rules.js';
+import { denial, impersonation, type Permit, permit, receivableBy, unlisted } from './rules.js';
 import type { Principal, TokenFile } from './tokens.js';
 
 export type CallerEngine = Pick<Engine, 'handle' | 'accept'>;
@@ -29,26 +30,38 @@ export class Caller implements CallerEngine {
     this.#token = token;
   }
 
+  /** A revoked token is given nothing more. */
+  readonly #receivable = (): AllowList | undefined => {
+    const principal = this.#tokens.authenticate(this.#token);
+    return principal?.service === undefined ? [] : receivableBy(principal);
+  };
+
   async handle<R extends Request>(request: R, gone?: AbortSignal): Promise<ReplyTo<R>> {
     const principal = this.#tokens.authenticate(this.#token);
     if (!principal) throw unknownToken();
-    const verdict = permit(principal, request);
+    const verdict = permit(principal, request, this.#receivable);
     const allowed = verdict instanceof TercetError ? verdict : await this.#checkProducer(principal, verdict);
     if (allowed instanceof TercetError) throw allowed;
     return this.#engine.handle(allowed as R, gone);
   }
 
   accept(peer: Peer): Stream {
-    const principal = this.#tokens.authenticate(this.#token);
-    if (principal?.service === undefined) {
-      peer.end(principal ? denial(principal, "open a stream. Use a service's token") : unknownToken());
+    const first = this.#tokens.authenticate(this.#token);
+    if (first?.service === undefined) {
+      peer.end(first ? denial(first, "open a stream. Use a service's token") : unknownToken());
       return ENDED_STREAM;
     }
 
+    let principal: Principal = first;
     let open = true;
     const stopWatching = this.#tokens.onChange(() => {
-      if (this.#tokens.authenticate(this.#token)?.service === principal.service) return;
-      refuse(new TercetError('UNAUTHENTICATED', `The token ${quote(principal.name)} was revoked. Use its successor.`));
+      const latest = this.#tokens.authenticate(this.#token);
+      // Its lists may have changed, and hold from the next request on.
+      if (latest?.service === first.service) principal = latest;
+      else
+        refuse(
+          new TercetError('UNAUTHENTICATED', `The token ${quote(principal.name)} was revoked. Use its successor.`),
+        );
     });
     function forget(): void {
       open = false;
@@ -76,7 +89,7 @@ export class Caller implements CallerEngine {
       if (hello && hello.service !== principal.service) return refuse(impersonation(principal, hello.service));
       const now: ParticipantFrame['requests'][number][] = [];
       for (const { id, request } of requests) {
-        const verdict = request instanceof TercetError ? request : permit(principal, request);
+        const verdict = request instanceof TercetError ? request : permit(principal, request, this.#receivable);
         if (verdict instanceof TercetError) now.push({ id, request: verdict });
         else if (verdict.ownMessage === undefined) now.push({ id, request: verdict.request });
         else {
@@ -101,7 +114,9 @@ export class Caller implements CallerEngine {
         call,
         waitMs: 0,
       })) as MessageReply<'getMessage'>;
-      if (message.producer === principal.service) return request;
+      if (message.producer === principal.service) {
+        return (request.call.op === 'resendById' && unlisted(principal, 'publish', [message.queue])) || request;
+      }
       return denial(principal, `read or change the message ${quote(ownMessage)}, which another service produced`);
     } catch (error) {
       if (!hasCode(error, 'NOT_FOUND')) return error as TercetError;

@@ -65,6 +65,22 @@ test.each([
   }
 });
 
+const SHOP = `- name: shop\n  service: shop\n  token: ${OLD}\n`;
+const LISTED = `${SHOP}  publish: [order.paid, refund.*]\n  subscribe: []\n  steps:\n    - payments/charge # A comment.\n    - "stock/*"\n`;
+
+test.each([LISTED, `\ufeff${LISTED.replaceAll('\n', ' \r\n')}`])(
+  "reads a service's lists, in form %#",
+  async (content) => {
+    expect((await open(content)).tokens.authenticate(OLD)).toEqual({
+      name: 'shop',
+      service: 'shop',
+      publish: ['order.paid', 'refund.*'],
+      subscribe: [],
+      steps: ['payments/charge', 'stock/*'],
+    });
+  },
+);
+
 test.each(['', 'weak'])('the digest of %j lets nobody in', async (token) => {
   const { tokens } = await open(`- { name: a, role: operator, sha256: ${sha256Of(token)} }`);
   expect(tokens.authenticate(token)).toBeUndefined();
@@ -91,6 +107,18 @@ test.each([
   [`- { token: ${OLD}, role: operator }`, 'needs a name'],
   [`- { token: ${OLD}, name: a }`, 'needs either service or role'],
   ['- { name: a, role: operator }', 'needs either token or sha256'],
+  [
+    `${SHOP}  subscribes: [a]`,
+    'line 4: unknown key. The keys are name, token, sha256, service, role, publish, subscribe, steps',
+  ],
+  [`${SHOP}  publish:`, 'line 4: publish must be a list of topics'],
+  [`${SHOP}  publish: a, b`, 'line 4: publish must be a list of topics'],
+  [`${SHOP}  publish: [a b]`, 'line 4: publish must be a list of topics'],
+  [`${SHOP}  subscribe:\n    - a\n    - "*.paid"`, 'line 6: subscribe must be a list of topics'],
+  [`${SHOP}  steps: [charge]`, 'line 4: steps must be a list of SERVICE/STEP'],
+  [`${SHOP}  steps: ["*/charge"]`, 'line 4: steps must be a list of SERVICE/STEP'],
+  [`${SHOP}- publish: [a]`, 'line 4: this entry needs a name'],
+  [`${entry(OLD)}  publish: [a]`, 'line 1: this entry needs a service, and no role'],
   [Buffer.from([0x2d, 0xff]), 'not UTF-8'],
   ['#'.repeat(300_000), 'at most 262144 bytes'],
 ])('bad file %# is refused with its cause', async (content, message) => {

@@ -6,6 +6,8 @@ import { ANONYMOUS, type Role, ROLES } from '../../../admin-api/names.js';
 import type { Environment } from '../../../kit/environment.js';
 import { messageOf, TercetError } from '../../../kit/errors.js';
 import { NAME_MAX_CHARS } from '../../../model/limits.js';
+import { isTopic } from '../../../model/message/names.js';
+import { type AllowList, beginningIn, LIST_NAMES, type ListName } from '../../common/access.js';
 import { expand, hideBraces, restoreBraces } from '../../placeholders.js';
 import { Reloading, type Source } from './reloading.js';
 
@@ -26,9 +28,14 @@ const ENTRY_FORM = 'Start each entry with "- name: NAME", then give token or sha
 type Key = (typeof KEYS)[number];
 
 /** A service has no role, and so no right to the admin API. Someone with a role cannot act as a service. */
-export type Principal =
-  | { readonly name: string; readonly service: string; readonly role?: undefined }
-  | { readonly name: string; readonly role: Role; readonly service?: undefined };
+export type Principal = Readonly<Lists> &
+  (
+    | { readonly name: string; readonly service: string; readonly role?: undefined }
+    | { readonly name: string; readonly role: Role; readonly service?: undefined }
+  );
+
+/** Only a service has any. */
+type Lists = Partial<Record<ListName, AllowList>>;
 
 export interface Authenticator {
   /** Whose token this is, if anyone's. How long it takes says nothing about the tokens that are held. */
@@ -147,12 +154,29 @@ function parseTokens(text: string, path: string): Entry[] {
   });
 }
 
-const VALUE_RULES: Record<Key, [accepts: (text: string) => boolean, expected: string]> = {
+type ValueRule = [accepts: (text: string) => boolean, expected: string];
+
+const TOPICS: ValueRule = [
+  (text) => text === '*' || isTopic(beginningIn(text) ?? text),
+  'a list of topics, such as [order.paid, "refund.*"]. Write [] for none, or leave the key out for all',
+];
+
+/** A `*` stands only at the end. */
+const STEP = /^(?:\*|[^*/]+\/(?:[^*]+\*?|\*))$/;
+
+/** The rule of a list is for each of its items. */
+const VALUE_RULES: Record<Key | ListName, ValueRule> = {
   name: [isTokenName, TOKEN_NAME_RULE],
   token: [isToken, `${TOKEN_RULE}. "tercet token new" makes one`],
   sha256: [(text) => SHA256.test(text), '64 hex digits'],
   service: [(text) => NAME.test(text), `1 to ${NAME_MAX_CHARS} printable ASCII characters`],
   role: [(text) => ROLES.some((role) => role === text), ROLES.join(' or ')],
+  publish: TOPICS,
+  subscribe: TOPICS,
+  steps: [
+    (text) => STEP.test(text) && !/[^ -~]/.test(text),
+    'a list of SERVICE/STEP, such as [payments/charge, "stock/*"]. Write [] for none, or leave the key out for all',
+  ],
 };
 
 export function isTokenName(text: string): boolean {
@@ -162,14 +186,21 @@ export function isTokenName(text: string): boolean {
 function entryOf(item: unknown, originOf: (node: unknown) => string): Entry {
   if (!isMap(item)) throw fileError(originOf(item), `expected "key: value" lines. ${ENTRY_FORM}`);
   const values: Partial<Record<Key, string>> = {};
+  const lists: Lists = {};
+  const known = [...KEYS, ...LIST_NAMES];
   for (const pair of item.items) {
-    const key = KEYS.find((known) => isScalar(pair.key) && pair.key.value === known);
-    if (!key) throw fileError(originOf(pair.key), `unknown key. The keys are ${KEYS.join(', ')}.`);
+    const key = known.find((each) => isScalar(pair.key) && pair.key.value === each);
+    if (!key) throw fileError(originOf(pair.key), `unknown key. The keys are ${known.join(', ')}.`);
     const [accepts, expected] = VALUE_RULES[key];
-    const refuse = (problem: string): TercetError => fileError(originOf(pair.key), `${key} ${problem}`);
-    const text = isScalar(pair.value) ? expand(restoreBraces(pair.value.value), process.env, refuse) : '';
-    if (!accepts(text)) throw refuse(`must be ${expected}.`);
-    values[key] = text;
+    const refuse = (problem: string, at = pair.key): TercetError => fileError(originOf(at), `${key} ${problem}`);
+    const read = (node: unknown, at: unknown): string => {
+      const text = isScalar(node) ? expand(restoreBraces(node.value), process.env, (why) => refuse(why, at)) : '';
+      if (!accepts(text)) throw refuse(`must be ${expected}.`, at);
+      return text;
+    };
+    if (!isListName(key)) values[key] = read(pair.value, pair.key);
+    else if (isSeq(pair.value)) lists[key] = pair.value.items.map((node) => read(node, node));
+    else throw refuse(`must be ${expected}.`);
   }
 
   const { name, token, sha256, service, role } = values;
@@ -178,5 +209,11 @@ function entryOf(item: unknown, originOf: (node: unknown) => string): Entry {
   const hex = token ? sha256Of(token) : sha256;
   if (!hex || (token && sha256)) throw needs('either token or sha256, and not both');
   if (!service === !role) throw needs('either service or role, and not both');
-  return { principal: service ? { name, service } : { name, role: role as Role }, digest: Buffer.from(hex, 'hex') };
+  if (role && Object.keys(lists).length > 0) throw needs('a service, and no role, to have lists');
+  const principal = service ? { name, service, ...lists } : { name, role: role as Role };
+  return { principal, digest: Buffer.from(hex, 'hex') };
+}
+
+function isListName(key: string): key is ListName {
+  return LIST_NAMES.some((name) => name === key);
 }

@@ -4,6 +4,7 @@ import { TercetError } from '../../../kit/errors.js';
 import type { Cursor } from '../../../model/message/call-checks.js';
 import type { QueuedDelivery, MessageFilter, QueuedEvent } from '../../../model/message/calls.js';
 import type { MessageRecord } from '../../../model/message/record.js';
+import type { AllowList } from '../../common/access.js';
 
 export interface QueueLease {
   readonly consumerId: string;
@@ -21,8 +22,8 @@ export interface QueueStore {
   append(entries: readonly { readonly service: string; readonly event: QueuedEvent }[]): Promise<void>;
   /** Which of these services' queues are not empty. */
   findWaiting(services: readonly string[]): Promise<string[]>;
-  /** One portion from the front of the queue, which stays there. */
-  head(service: string): Promise<QueuedDelivery[]>;
+  /** One portion from the front of the queue, which stays there. Entries of other topics than `topics` are passed over. */
+  head(service: string, topics?: AllowList): Promise<QueuedDelivery[]>;
   /** A receipt is never used again, so this is harmless to repeat. */
   remove(service: string, receipts: readonly string[]): Promise<void>;
   /** Removes up to `limit` entries of a topic, and says how many it found. */

@@ -3,6 +3,7 @@ import { batches, countThatFits } from '../../../kit/batches.js';
 import { MESSAGE_BATCH } from '../../../model/message/batch-limit.js';
 import { bulkOfEvent, type QueuedDelivery, type QueuedEvent } from '../../../model/message/calls.js';
 import type { SqlDialect } from '../../../sql/dialect.js';
+import { type AllowList, beginningIn } from '../../common/access.js';
 import type { QueueLease, QueueStore } from './port.js';
 import { binary, lookUpEach, type Statements, texts, type WithStatements } from '../statements.js';
 
@@ -100,12 +101,12 @@ export class SqlQueues implements QueueStore {
     return [...(await this.#run((sql) => lookUpEach(sql, services, select))).keys()];
   }
 
-  head(service: string): Promise<QueuedDelivery[]> {
+  head(service: string, topics?: AllowList): Promise<QueuedDelivery[]> {
     return this.#run(async (sql) => {
       const inQueue = `FROM tercet_queue WHERE ${of(sql.dialect, service)}`;
       const rows = await sql.query<EntryRow>(
         `SELECT receipt, topic, event_key, event_bytes, CASE WHEN event_bytes <= ${SMALL_EVENT_BYTES} THEN event END AS event
-        ${inQueue} ORDER BY receipt LIMIT ${MESSAGE_BATCH.maxCount}`,
+        ${inQueue}${topics ? ` AND ${onTopics(sql.dialect, topics)}` : ''} ORDER BY receipt LIMIT ${MESSAGE_BATCH.maxCount}`,
       );
       rows.length = countThatFits(rows, MESSAGE_BATCH, (row) => row.event_bytes + ROW_OVERHEAD_BYTES);
       const large = rows.flatMap(({ receipt, event }) => (event ? [] : [receipt]));
@@ -173,6 +174,20 @@ export class SqlQueues implements QueueStore {
       ),
     );
   }
+}
+
+/** Not LIKE, for which SQLite ignores case and `_` is a wildcard. */
+function onTopics(dialect: SqlDialect, topics: AllowList): string {
+  const byLength = new Map<number | undefined, string[]>();
+  for (const entry of topics) {
+    const beginning = beginningIn(entry);
+    byLength.set(beginning?.length, [...(byLength.get(beginning?.length) ?? []), beginning ?? entry]);
+  }
+  const conditions = [...byLength].map(
+    ([length, names]) =>
+      `${length === undefined ? 'topic' : `SUBSTR(topic, 1, ${length})`} IN (${texts(dialect, names)})`,
+  );
+  return `(${conditions.join(' OR ') || '1 = 0'})`;
 }
 
 function of(dialect: SqlDialect, service: string): string {

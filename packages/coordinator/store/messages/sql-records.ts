@@ -216,9 +216,10 @@ function recordOf(row: Row): MessageRecord {
 }
 
 function areWholeDetails(details: Partial<MessageRecord>): boolean {
-  const { sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs = 0 } = details;
+  const { sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs = 0, sentTo = [] } = details;
   return (
     [sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs].every(Number.isFinite) &&
+    Array.isArray(sentTo) &&
     [details.dataType, details.digest].every(isText) &&
     [details.database, details.lastError].every(isOptionalText)
   );

@@ -2,10 +2,11 @@ import { Batcher } from '../../../kit/batcher.js';
 import { messageOf } from '../../../kit/errors.js';
 import { isTransactionId } from '../../../model/ids.js';
 import type { DecodedEvent } from '../../../model/message/event.js';
+import { isReceiptTopic } from '../../../model/message/receipt.js';
 import type { TransportConnection } from '../../../model/message/transport.js';
 import type { Service } from '../../../service/extension.js';
 import { acknowledgeMessage } from '../../ask.js';
-import { encodeReceipt, isReceiptTopic } from '../receipt-format.js';
+import { encodeReceipt } from '../receipt-format.js';
 
 /** Reports that pile up past this, behind a broker or coordinator that is away, are dropped. */
 const WAITING_MAX = 10_000;

@@ -6,7 +6,7 @@ import { encodeBody, encodeEvent, sourceOf, STAMP_MAX_BYTES } from '../../../mod
 import { checkTopic, EVENT_MAX_BYTES, REQUIRED_SUBSCRIBERS_MAX } from '../../../model/message/names.js';
 import type { Codec } from '../../../model/codec/codec.js';
 import { checkFlag, checkOptionNames } from '../../../service/extension.js';
-import { isReceiptTopic, RECEIPT_TOPIC_PREFIX, receiptTopicOf } from '../receipt-format.js';
+import { isReceiptTopic, RECEIPT_TOPIC_PREFIX, receiptTopicOf } from '../../../model/message/receipt.js';
 import type { BusStore } from '../store.js';
 import type { Publication } from './table.js';
 

@@ -1,6 +1,6 @@
 import type { SqlRunner } from '../../../sql/runner.js';
 import { LIST_MAX, type Locked, seqsOf } from '../queue/table.js';
-import type { Receipt } from '../receipt-format.js';
+import type { Receipt } from '../../../model/message/receipt.js';
 import { groupBy } from '../sql.js';
 import { readDetails } from './details.js';
 import type { OutboxTable } from './table.js';

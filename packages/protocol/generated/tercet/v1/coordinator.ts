@@ -174,6 +174,11 @@ export interface PlannedStep {
   readonly timeoutMs?: number | undefined;
   readonly retry: RetryPolicy | undefined;
   readonly pointOfNoReturn: boolean;
+  readonly signalFrom: Senders | undefined;
+}
+
+export interface Senders {
+  readonly services: readonly string[];
 }
 
 export interface StepResult {
@@ -1637,6 +1642,7 @@ function createBasePlannedStep(): PlannedStep {
     timeoutMs: undefined,
     retry: undefined,
     pointOfNoReturn: false,
+    signalFrom: undefined,
   };
 }
 
@@ -1668,6 +1674,9 @@ export const PlannedStep: MessageFns<PlannedStep> = {
     }
     if (message.pointOfNoReturn !== false) {
       writer.uint32(72).bool(message.pointOfNoReturn);
+    }
+    if (message.signalFrom !== undefined) {
+      Senders.encode(message.signalFrom, writer.uint32(82).fork()).join();
     }
     return writer;
   },
@@ -1755,6 +1764,60 @@ export const PlannedStep: MessageFns<PlannedStep> = {
             }
 
             message.pointOfNoReturn = reader.bool();
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.signalFrom = Senders.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseSenders(): Senders {
+  return { services: [] };
+}
+
+export const Senders: MessageFns<Senders> = {
+  encode(message: Senders, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.services) {
+      writer.uint32(10).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Senders {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseSenders() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.services.push(reader.string());
             continue;
           }
         }
