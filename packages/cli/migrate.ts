@@ -4,7 +4,7 @@ import {
   logAt,
   migrationSql,
   schemaVersionAt,
-  versionAfter,
+  UNSWITCHED_VERSION,
 } from '../coordinator/store/index.js';
 import { describeStore, urlWarnings } from '../coordinator/store/store-url.js';
 import { DEFAULT_SETTINGS, defaultStore } from '../coordinator/settings.js';
@@ -29,12 +29,19 @@ export async function migrate(flags: MigrateFlags): Promise<void> {
   const store = describeStore(url);
   for (const warning of urlWarnings(url)) progress(`warning: ${warning}`);
   const fromVersion = flags.from ?? (await schemaVersionAt(url));
-  const toVersion = flags.switch ? Math.max(fromVersion, LATEST_SCHEMA_VERSION) : versionAfter(fromVersion);
+  // A script that was printed without a look at the log may be applied to one that is in use.
+  const isNew = fromVersion === 0 && flags.from === undefined;
+  const keepsFormat = !flags.switch && !isNew && fromVersion <= UNSWITCHED_VERSION;
+  const toVersion = keepsFormat ? UNSWITCHED_VERSION : Math.max(fromVersion, LATEST_SCHEMA_VERSION);
   const result = { store, fromVersion, toVersion };
   const unchanged = `The log at ${neutralise(store)} is up to date, at version ${toVersion}.`;
-  const switches = toVersion > versionAfter(fromVersion);
-  if (toVersion < LATEST_SCHEMA_VERSION) {
-    progress('The log keeps its first format. Once every coordinator is upgraded, run "tercet migrate --switch".');
+  const switches = flags.switch && !isNew && fromVersion <= UNSWITCHED_VERSION;
+  if (keepsFormat) {
+    progress(
+      fromVersion === 0
+        ? 'These statements make the first format of the log. For a log that is new, add --switch.'
+        : 'The log keeps its first format. Once every coordinator is upgraded, run "tercet migrate --switch".',
+    );
   }
 
   if (flags.sql || flags.from !== undefined) {

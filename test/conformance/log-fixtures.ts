@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { headOf } from '../../packages/coordinator/store/chains.js';
+import { emptyChain, extended, headOf } from '../../packages/coordinator/store/chains.js';
 import { dialectOf, logAt, migrationSql, type Store } from '../../packages/coordinator/store/index.js';
 import type { Log, LogWrite } from '../../packages/coordinator/store/port.js';
 import { hasCode, TercetError } from '../../packages/kit/errors.js';
@@ -23,9 +23,9 @@ export function created(
   return { ...updated(ordinal, 1, fields), origin: { kind: 'tcc', service: 'bank', createdMs: 500, ...origin } };
 }
 
-/** The fields of a write that adds a delta to the chain that began with `firstVersion`. */
-export function chained(firstVersion: number, delta: string, chars = 100): Partial<LogWrite> {
-  return { state: headOf({ firstVersion, chars }), delta };
+/** The fields of a write that adds the last of these deltas to the chain that began with `firstVersion`. */
+export function chained(firstVersion: number, ...deltas: string[]): Pick<LogWrite, 'state' | 'delta'> {
+  return { state: headOf(deltas.reduce(extended, emptyChain(firstVersion))), delta: deltas.at(-1) };
 }
 
 /** The ordinals of the writes that were made. */

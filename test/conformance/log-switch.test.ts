@@ -1,10 +1,11 @@
+import { randomUUID } from 'node:crypto';
 import { expect, onTestFinished, test } from 'vitest';
-import { dialectOf, loadDriver, migrationSql, schemaVersionAt } from '../../packages/coordinator/store/index.js';
+import { dialectOf, loadDriver, schemaVersionAt } from '../../packages/coordinator/store/index.js';
 import { Queries } from '../../packages/coordinator/store/queries.js';
 import { requireSwitch } from '../../packages/coordinator/store/require-switch.js';
-import { FIRST_COLUMNS } from '../../packages/coordinator/store/second-format.js';
+import { DELTA_TABLE, FIRST_COLUMNS, renameOf } from '../../packages/coordinator/store/second-format.js';
 import { parseStoreUrl } from '../../packages/coordinator/store/store-url.js';
-import { createDatabase, describeEngines, type Engine } from '../support/databases.js';
+import { createDatabase, describeEngines, type Engine, openKnex } from '../support/databases.js';
 import { until } from '../support/wait.js';
 import { chained, created, createLogOfVersion, failureOf, idOf, made } from './log-fixtures.js';
 import { openLog, runSql, unopenedLog, updated } from './log-fixtures.js';
@@ -98,16 +99,80 @@ describeEngines('the switch of a log', (engine) => {
     expect(await schemaVersionAt(url)).toBe(4);
   });
 
-  test('counts from its first rename, and is then finished by the next start', async () => {
+  test('counts from its first rename, and is finished by a repeat', async () => {
     const url = await firstFormatLog(engine);
-    const [table = '', firstRename = ''] = migrationSql(dialectOf(url), 3, 4).split(';\n');
-    await runSql(url, table);
+    await runSql(url, ...DELTA_TABLE[dialectOf(url)]);
     expect([(await openLog(url)).switched, await schemaVersionAt(url)]).toEqual([false, 3]);
-    await runSql(url, firstRename);
-    const halfway = unopenedLog(url);
-    await halfway.open({ createSchema: false });
-    expect([halfway.switched, (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([true, []]);
-    await Promise.all([openLog(url), openLog(url)]);
-    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([4, []]);
+    await runSql(url, renameOf('state'));
+    const halfway = await openLog(url);
+    expect(await made(halfway, created(1, chained(1, 'a')))).toEqual([1]);
+    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([3, [idOf(1)]]);
+    await Promise.all([1, 2].map(async () => (await openLog(url)).switchFormat(PATIENT_PROBE_MS)));
+    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([4, [idOf(1)]]);
   });
 });
+
+/** An account with these rights on the database's tables, and no others. */
+async function accountWith(rights: string, engine: Engine, url: string): Promise<string> {
+  const name = `log_${randomUUID().slice(0, 8)}`;
+  if (engine === 'postgres') {
+    await runSql(url, `CREATE USER ${name} PASSWORD '${name}'`, `GRANT ${rights} ON ALL TABLES IN SCHEMA public TO ${name}`);
+  } else {
+    const plugin = engine === 'mysql' ? 'WITH mysql_native_password' : '';
+    await runSql(url, `CREATE USER ${name} IDENTIFIED ${plugin} BY '${name}'`, `GRANT ${rights} ON * TO ${name}`);
+  }
+  return Object.assign(new URL(url), { username: name, password: name }).href;
+}
+
+describeEngines(
+  'the switch of a log on a server',
+  (engine) => {
+    test('gives way to a backup, and says how far it got', async () => {
+      const url = await firstFormatLog(engine);
+      const [log, db] = [await openLog(url), openKnex(url)];
+      onTestFinished(() => db.destroy());
+      async function switchWhileReading(table: string): Promise<unknown[]> {
+        const { message } = await db.transaction(async (backup) => {
+          await backup(table);
+          return failureOf(log.switchFormat(BRIEF_PROBE_MS));
+        });
+        return [message, await db('tercet_meta').first('schema_version', 'oldest_program')];
+      }
+      expect(await switchWhileReading('tercet_transaction')).toEqual([
+        expect.stringContaining('was not switched'),
+        { schema_version: 3, oldest_program: 1 },
+      ]);
+      expect(await switchWhileReading('tercet_pause')).toEqual([
+        expect.stringContaining('half made'),
+        { schema_version: 3, oldest_program: 4 },
+      ]);
+      await log.switchFormat(BRIEF_PROBE_MS);
+      expect(await schemaVersionAt(url)).toBe(4);
+    });
+
+    test('is for an administrator, and leaves the log to an account that can only change rows', async () => {
+      const url = await firstFormatLog(engine);
+      const log = unopenedLog(await accountWith('SELECT, INSERT, UPDATE, DELETE', engine, url));
+      await log.open({ createSchema: false });
+      expect((await failureOf(log.switchFormat(BRIEF_PROBE_MS))).message).toMatch(/not switched.*alter tables/);
+      await (await openLog(url)).switchFormat(BRIEF_PROBE_MS);
+      await requireSwitch(log, 'This');
+      expect(await made(log, created(1, chained(1, 'a')))).toEqual([1]);
+      expect(await log.read([idOf(1)])).toMatchObject([{ deltas: ['a'] }]);
+      expect(await made(log, updated(1, 2, { dropsDeltas: true }))).toEqual([1]);
+    });
+  },
+  ['mysql', 'mariadb', 'postgres'],
+);
+
+describeEngines(
+  'a new log',
+  (engine) => {
+    test('starts switched, with no right to alter a table', async () => {
+      const { url } = await createDatabase(engine);
+      const log = await openLog(await accountWith('CREATE, SELECT, INSERT, UPDATE, DELETE', engine, url));
+      expect([log.switched, await schemaVersionAt(url)]).toEqual([true, 4]);
+    });
+  },
+  ['mysql', 'mariadb'],
+);

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { chainIn } from '../../packages/coordinator/store/chains.js';
 import type { ListFilter, Log, LogWrite } from '../../packages/coordinator/store/port.js';
 import { STATUSES } from '../../packages/model/rpc/index.js';
 import { chained, created, failureOf, idOf, made, range, updated } from './log-fixtures.js';
@@ -74,7 +75,7 @@ export function describeLog(openLogs: () => Promise<[Log, Log]>): void {
       expect(await made(log, ...first)).toEqual([1, 2, 3, 4]);
       const lost = { ...chained(1, 'lost'), dropsDeltas: true };
       const losers = [updated(2, 3, lost), created(4, lost), updated(5, 2, lost)];
-      expect(await made(log, updated(1, 2, chained(1, 'b')), updated(3, 2, chained(2, 'c')), ...losers)).toEqual([
+      expect(await made(log, updated(1, 2, chained(1, AWKWARD_JSON, 'b')), updated(3, 2, chained(2, 'c')), ...losers)).toEqual([
         1, 3,
       ]);
       expect(await made(log, updated(1, 2, lost))).toEqual([]);
@@ -84,35 +85,49 @@ export function describeLog(openLogs: () => Promise<[Log, Log]>): void {
       await made(log, updated(1, 3, { ...chained(3, 'd'), dropsDeltas: true }), updated(2, 2, { dropsDeltas: true }));
       expect([await deltasOf(other, 1), await stateOf(other, 2)]).toEqual([['d'], updated(2, 2).state]);
       // A head that reaches back finds that the earlier deltas are gone.
-      await made(log, updated(1, 4, chained(2, 'e')), updated(2, 3, chained(1, 'f')));
+      await made(log, updated(1, 4, chained(1, AWKWARD_JSON, 'b', 'd', 'e')), updated(2, 3, chained(1, 'é', 'f')));
       expect([await deltasOf(other, 1), await deltasOf(other, 2)]).toEqual([undefined, undefined]);
     });
 
-    test('are read from where the reader is, if that is little enough', async () => {
+    test('are read from where the reader is, if that is little enough and is what the log holds', async () => {
       const [log] = await openLogs();
-      await made(log, created(1, chained(1, 'a', 1_000)));
-      await made(log, updated(1, 2, chained(1, 'b', 1_050)));
-      const readKnowing = async (version: number, firstVersion: number, chars: number, maxBytes?: number) =>
-        (await log.read([idOf(1)], maxBytes, new Map([[idOf(1), { version, chain: { firstVersion, chars } }]])))[0];
-      expect(await readKnowing(1, 1, 1_000, 50)).toMatchObject({ version: 2, deltas: ['b'] });
-      expect(await readKnowing(2, 1, 1_050, 50)).toMatchObject({ version: 2, deltas: [] });
-      expect(await readKnowing(1, 1, 1_000, 49)).toEqual({ id: idOf(1), version: 2, state: '' });
-      expect(await readKnowing(3, 1, 1_100)).toMatchObject({ deltas: ['a', 'b'] });
-      expect(await readKnowing(2, 2, 1_050)).toMatchObject({ deltas: ['a', 'b'] });
+      const [a, b] = ['a'.repeat(1_000), 'b'.repeat(50)];
+      await made(log, created(1, chained(1, a)));
+      await made(log, updated(1, 2, chained(1, a, b)));
+      async function readKnowing(firstVersion: number, deltas: string[], maxBytes?: number) {
+        const chain = chainIn(chained(firstVersion, ...deltas).state);
+        const known = new Map([[idOf(1), { version: firstVersion + deltas.length - 1, chain }]]);
+        return (await log.read([idOf(1)], maxBytes, known))[0];
+      }
+      expect(await readKnowing(1, [a], 50)).toMatchObject({ version: 2, deltas: [b] });
+      expect(await readKnowing(1, [a, b], 50)).toMatchObject({ version: 2, deltas: [] });
+      expect(await readKnowing(1, [a], 49)).toEqual({ id: idOf(1), version: 2, state: '' });
+      expect(await readKnowing(2, [a])).toMatchObject({ deltas: [a, b] });
+      // What a reader knows from before a failover that lost commits.
+      for (const lost of [[a, b, 'c'], [a, b.toUpperCase()], [a.toUpperCase()]])
+        expect(await readKnowing(1, lost)).toMatchObject({ deltas: [a, b] });
+    });
+
+    test('are not read if their deltas are of two histories', async () => {
+      const [log] = await openLogs();
+      await made(log, created(1, chained(1, 'a')));
+      await made(log, updated(1, 2, chained(1, 'A', 'b')));
+      expect(await log.read([idOf(1)])).toEqual([{ id: idOf(1), version: 2, state: chained(1, 'A', 'b').state }]);
     });
 
     test('are read whole while two writers race to extend and replace them', async () => {
       const logs = await openLogs();
       const LAST = 24;
       const firstOf = (version: number) => version - ((version - 1) % 3);
+      const deltasTo = (version: number) => range(version - firstOf(version) + 1, firstOf(version)).map(String);
       await made(logs[0], created(1, chained(1, '1')));
       async function readAndExtend(log: Log): Promise<void> {
         for (;;) {
           const { version = 0, deltas } = (await log.read([idOf(1)]))[0] ?? {};
-          expect(deltas).toEqual(range(version - firstOf(version) + 1, firstOf(version)).map(String));
+          expect(deltas).toEqual(deltasTo(version));
           if (version === LAST) return;
           const [next, first] = [version + 1, firstOf(version + 1)];
-          await made(log, updated(1, next, { ...chained(first, String(next)), dropsDeltas: first === next }));
+          await made(log, updated(1, next, { ...chained(first, ...deltasTo(next)), dropsDeltas: first === next }));
         }
       }
       await Promise.all([...logs, ...logs].map(readAndExtend));

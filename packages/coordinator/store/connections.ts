@@ -4,7 +4,7 @@ import type { Driver, LogSession } from './driver.js';
 import { examineLog, migrateLog, schemaVersion, switchLog } from './migrations.js';
 import { Pool } from './pool.js';
 import { Queries } from './queries.js';
-import { type Columns, FIRST_COLUMNS, readColumns, renamesFrom } from './second-format.js';
+import { type Columns, FIRST_COLUMNS, readColumns, stillToRename } from './second-format.js';
 
 /** Far above a healthy commit, and short enough that a failover is noticed soon. */
 const OPERATION_TIMEOUT_MS = 5_000;
@@ -149,7 +149,7 @@ export class LogConnections {
 /** A reading that was overtaken by a later one changes nothing. */
 async function followSwitch(session: LogSession, connected: Connected): Promise<void> {
   const columns = await readColumns(connected.driver, session);
-  if (renamesFrom(columns).length < renamesFrom(connected.queries.columns).length) {
+  if (stillToRename(columns).length < stillToRename(connected.queries.columns).length) {
     connected.queries = new Queries(connected.driver, columns);
   }
 }

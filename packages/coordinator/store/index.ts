@@ -12,7 +12,6 @@ export {
   migrationSql,
   PROGRAM_VERSION as LATEST_SCHEMA_VERSION,
   UNSWITCHED_VERSION,
-  versionAfter,
 } from './migrations.js';
 export { describeStore, urlWarnings } from './store-url.js';
 

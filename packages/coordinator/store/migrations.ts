@@ -6,8 +6,8 @@ import type { Dialect, SqlDialect } from '../../sql/dialect.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import type { Driver, LogSession } from './driver.js';
 import { MESSAGE_TABLES } from './messages/tables.js';
-import { OPERATOR_TABLES } from './operator/tables.js';
-import { DELTA_TABLE, FIRST_COLUMNS, isSwitched, readColumns, renamesFrom } from './second-format.js';
+import { operatorTables } from './operator/tables.js';
+import { type Columns, COPY_POSTGRES_GRANTS, DELTA_TABLE, FIRST_COLUMNS, readColumns, renameOf, stillToRename, SWITCHED_COLUMNS } from './second-format.js';
 
 /**
  * A released migration is never edited. Each but the switch only adds, so that the release before it can still run. Each
@@ -29,14 +29,15 @@ export const SWITCH_VERSION = 4;
 /** A coordinator needs no more. */
 export const UNSWITCHED_VERSION = SWITCH_VERSION - 1;
 
-const MIGRATIONS: readonly Migration[] = [
+/** A new log is made with the switched columns, so that its account needs no right to alter a table. */
+const migrationsWith = (columns: Columns): readonly Migration[] => [
   {
     oldestProgram: 1,
     sqlite: [
       `CREATE TABLE IF NOT EXISTS tercet_transaction (
         id TEXT NOT NULL PRIMARY KEY, version INTEGER NOT NULL, status TEXT NOT NULL, stuck INTEGER NOT NULL,
         due_ms INTEGER NOT NULL, kind TEXT NOT NULL, service TEXT NOT NULL, given_key BLOB, held_key BLOB,
-        created_ms INTEGER NOT NULL, state TEXT NOT NULL
+        created_ms INTEGER NOT NULL, ${columns.state} TEXT NOT NULL
       ) STRICT`,
       'CREATE UNIQUE INDEX IF NOT EXISTS tercet_by_key ON tercet_transaction (held_key) WHERE held_key IS NOT NULL',
       'CREATE INDEX IF NOT EXISTS tercet_by_status ON tercet_transaction (status, due_ms)',
@@ -51,7 +52,7 @@ const MIGRATIONS: readonly Migration[] = [
         status VARCHAR(32) ${ASCII} NOT NULL, stuck TINYINT NOT NULL, due_ms BIGINT NOT NULL,
         kind VARCHAR(100) ${ASCII} NOT NULL, service VARCHAR(100) ${ASCII} NOT NULL,
         given_key VARBINARY(255), held_key VARBINARY(356), created_ms BIGINT NOT NULL,
-        state LONGTEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin NOT NULL,
+        ${columns.state} LONGTEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin NOT NULL,
         UNIQUE KEY tercet_by_key (held_key), KEY tercet_by_status (status, due_ms)
       ) ENGINE = InnoDB ROW_FORMAT = DYNAMIC`,
       `CREATE TABLE IF NOT EXISTS tercet_work (
@@ -63,7 +64,7 @@ const MIGRATIONS: readonly Migration[] = [
       `CREATE TABLE IF NOT EXISTS tercet_transaction (
         id text COLLATE "C" PRIMARY KEY, version bigint NOT NULL, status text COLLATE "C" NOT NULL,
         stuck smallint NOT NULL, due_ms bigint NOT NULL, kind text NOT NULL, service text NOT NULL,
-        given_key bytea, held_key bytea, created_ms bigint NOT NULL, state text NOT NULL
+        given_key bytea, held_key bytea, created_ms bigint NOT NULL, ${columns.state} text NOT NULL
       ) WITH (${VACUUM_OFTEN})`,
       'CREATE UNIQUE INDEX IF NOT EXISTS tercet_by_key ON tercet_transaction (held_key) WHERE held_key IS NOT NULL',
       'CREATE INDEX IF NOT EXISTS tercet_by_status ON tercet_transaction (status, due_ms)',
@@ -75,11 +76,11 @@ const MIGRATIONS: readonly Migration[] = [
     ],
   },
   { oldestProgram: 1, ...MESSAGE_TABLES },
-  { oldestProgram: 1, ...OPERATOR_TABLES },
+  { oldestProgram: 1, ...operatorTables(columns) },
   { oldestProgram: SWITCH_VERSION, ...DELTA_TABLE },
 ];
 
-export const PROGRAM_VERSION = MIGRATIONS.length;
+export const PROGRAM_VERSION = migrationsWith(FIRST_COLUMNS).length;
 
 const META_TABLE = `CREATE TABLE IF NOT EXISTS tercet_meta (
   id INTEGER NOT NULL PRIMARY KEY, log_id CHAR(16) NOT NULL,
@@ -102,6 +103,9 @@ const BRIEF_WAIT: Record<Dialect, readonly string[]> = {
   postgres: ["SET LOCAL lock_timeout = '1s'"],
 };
 
+const EXCLUDE_OLDER = `UPDATE tercet_meta SET oldest_program = ${SWITCH_VERSION}
+  WHERE id = 1 AND oldest_program < ${SWITCH_VERSION}`;
+
 interface Meta {
   log_id: string;
   schema_version: number;
@@ -112,18 +116,16 @@ export async function schemaVersion(driver: Driver, session: LogSession): Promis
   return (await readMeta(driver, session))?.schema_version ?? 0;
 }
 
-/** What `migrate` brings a log to, unless it is told to switch. A new log, of version 0, starts switched. */
-export function versionAfter(fromVersion: number): number {
-  return fromVersion > 0 && fromVersion < SWITCH_VERSION ? UNSWITCHED_VERSION : Math.max(fromVersion, PROGRAM_VERSION);
-}
-
-/** A script that does what `migrate` would. A repeat changes nothing, though the switch's renames then fail. */
-export function migrationSql(dialect: Dialect, fromVersion: number, toVersion = versionAfter(fromVersion)): string {
+/** A script that does what `migrate` would. It is harmless to repeat, though the switch's renames then fail. */
+export function migrationSql(dialect: Dialect, fromVersion: number, toVersion = PROGRAM_VERSION): string {
   checkInteger('The version to migrate from', fromVersion, 0, Number.MAX_SAFE_INTEGER);
-  const statements = MIGRATIONS.flatMap((migration, version) => {
+  const statements = migrationsWith(FIRST_COLUMNS).flatMap((migration, version) => {
     if (version < fromVersion || version >= toVersion) return [];
-    const renames = version === UNSWITCHED_VERSION ? renamesFrom(FIRST_COLUMNS) : [];
-    return [...migration[dialect], ...renames, versionChange(version, migration.oldestProgram)];
+    const changes =
+      version === UNSWITCHED_VERSION
+        ? [...beforeRenames(dialect), ...stillToRename(FIRST_COLUMNS).map(renameOf)]
+        : migration[dialect];
+    return [...changes, versionChange(version, migration.oldestProgram)];
   });
   if (fromVersion === 0) statements.unshift(metaTable(dialect), metaRow(dialect, RANDOM_IDENTITY[dialect], 0));
   return statements
@@ -138,7 +140,7 @@ export async function examineLog(driver: Driver, session: LogSession): Promise<{
   return { logId: meta.log_id, isCurrent: !(await nextMigration(driver, session, meta)) };
 }
 
-/** Brings the log up to date, and returns its identity. It finishes a switch that was cut short, but starts none. */
+/** Brings the log up to date, and returns its identity. It renames nothing, so it leaves a switch to `switchLog`. */
 export function migrateLog(driver: Driver, session: LogSession): Promise<string> {
   return untilUnraced(driver, async () => {
     const meta = await readMeta(driver, session);
@@ -146,41 +148,40 @@ export function migrateLog(driver: Driver, session: LogSession): Promise<string>
     const next = await nextMigration(driver, session, meta);
     if (!next) return meta.log_id;
     await session.changeSchema(next[driver.dialect.name]);
-    if (meta.schema_version === UNSWITCHED_VERSION) await renameColumns(driver, session, []);
     await session.execute(versionChange(meta.schema_version, Math.max(next.oldestProgram, meta.oldest_program)));
     return undefined;
   });
 }
 
-/** If this fails before its first rename, older coordinators go on as before. */
+/** If this fails before its first rename, older coordinators go on as before. It goes on from wherever it was cut short. */
 export async function switchLog(driver: Driver, session: LogSession): Promise<void> {
   const { name } = driver.dialect;
-  await untilUnraced(driver, () => session.changeSchema(DELTA_TABLE[name]).then(() => true));
-  await renameColumns(driver, session, BRIEF_WAIT[name]);
+  const done = (step: () => Promise<unknown>): Promise<true> => untilUnraced(driver, () => step().then(() => true));
+  await done(() => session.changeSchema(beforeRenames(name)));
+  await done(() => rename(driver, session, 'state'));
+  // An older coordinator that started now would seem well, and fail every request.
+  await done(() => session.execute(EXCLUDE_OLDER));
+  await done(() => rename(driver, session, 'stamp'));
   await migrateLog(driver, session);
 }
 
-async function nextMigration(driver: Driver, session: LogSession, meta: Meta): Promise<Migration | undefined> {
-  const awaitsSwitch =
-    meta.schema_version === UNSWITCHED_VERSION &&
-    meta.oldest_program < SWITCH_VERSION &&
-    !isSwitched(await readColumns(driver, session));
-  return awaitsSwitch ? undefined : MIGRATIONS[meta.schema_version];
+function beforeRenames(dialect: Dialect): string[] {
+  return dialect === 'postgres' ? [...DELTA_TABLE[dialect], COPY_POSTGRES_GRANTS] : DELTA_TABLE[dialect];
 }
 
-async function renameColumns(driver: Driver, session: LogSession, settings: readonly string[]): Promise<void> {
-  let failed: { rename: string; error: unknown } | undefined;
-  await untilUnraced(driver, async () => {
-    const [rename] = renamesFrom(await readColumns(driver, session));
-    if (rename === undefined) return true;
-    if (rename === failed?.rename) throw failed.error;
-    await session.changeSchema([...settings, rename]).catch((error: unknown) => {
-      // Another node has probably just made it.
-      if (driver.diagnose(error).kind !== 'missingColumn') throw error;
-      failed = { rename, error };
-    });
-    return undefined;
+async function rename(driver: Driver, session: LogSession, column: keyof Columns): Promise<void> {
+  const isDue = async (): Promise<boolean> => stillToRename(await readColumns(driver, session)).includes(column);
+  if (!(await isDue())) return;
+  await session.changeSchema([...BRIEF_WAIT[driver.dialect.name], renameOf(column)]).catch(async (error: unknown) => {
+    // Another command may have just made it.
+    if (driver.diagnose(error).kind !== 'missingColumn' || (await isDue())) throw error;
   });
+}
+
+async function nextMigration(driver: Driver, session: LogSession, meta: Meta): Promise<Migration | undefined> {
+  const version = meta.schema_version;
+  if (version === UNSWITCHED_VERSION && stillToRename(await readColumns(driver, session)).length > 0) return undefined;
+  return migrationsWith(meta.oldest_program < SWITCH_VERSION ? FIRST_COLUMNS : SWITCHED_COLUMNS)[version];
 }
 
 /** Repeats a step until it gives a result, and after each race that it loses. */
@@ -196,7 +197,7 @@ async function untilUnraced<T>(driver: Driver, step: () => Promise<T | undefined
   }
 }
 
-/** It excludes older programs from the start, which also tells each node that races to create it to go on to the switch. */
+/** It excludes older programs from the start, which also tells each node that races to create it that it is new. */
 async function createMeta({ name }: SqlDialect, session: LogSession): Promise<void> {
   await session.changeSchema([metaTable(name)]);
   await session.execute(metaRow(name, `'${randomBytes(8).toString('hex')}'`, SWITCH_VERSION));

@@ -10,6 +10,7 @@ export async function requireSwitch(log: Pick<Log, 'switched' | 'checkSwitched'>
   throw new TercetError(
     'INVALID_ARGUMENT',
     `${feature} cannot be used yet, because an older coordinator may share this log and would ignore it. ` +
-      'Upgrade every coordinator, and then run `tercet migrate --switch`.',
+      'Upgrade every coordinator, and then run `npx tercet migrate --switch --store URL` once, with the URL of the ' +
+      "coordinators' store. After that they cannot be rolled back.",
   );
 }

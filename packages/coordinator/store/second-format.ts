@@ -25,6 +25,15 @@ export const DELTA_TABLE = {
   ],
 };
 
+/**
+ * Whoever may use the transactions may use their deltas. PostgreSQL grants by table, and the account that switches a log
+ * is often not the coordinators'.
+ */
+export const COPY_POSTGRES_GRANTS = `DO $$ DECLARE given record; BEGIN FOR given IN
+  SELECT privilege_type, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS account
+  FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) WHERE pg_class.oid = 'tercet_transaction'::regclass
+  LOOP EXECUTE format('GRANT %s ON tercet_delta TO %s', given.privilege_type, given.account); END LOOP; END $$`;
+
 /** What the two columns are called in a log. */
 export interface Columns {
   /** Every read and write of a transaction names it. Its rename is the moment of the switch. */
@@ -42,11 +51,13 @@ export function isSwitched({ state }: Columns): boolean {
   return state === SWITCHED_COLUMNS.state;
 }
 
-/** The statements that are still needed, in order. */
-export function renamesFrom(columns: Columns): string[] {
-  return (['state', 'stamp'] as const)
-    .filter((column) => columns[column] !== SWITCHED_COLUMNS[column])
-    .map((column) => `ALTER TABLE ${TABLES[column]} RENAME COLUMN ${column} TO ${SWITCHED_COLUMNS[column]}`);
+/** In the order in which the switch renames them. */
+export function stillToRename(columns: Columns): (keyof Columns)[] {
+  return (['state', 'stamp'] as const).filter((column) => columns[column] !== SWITCHED_COLUMNS[column]);
+}
+
+export function renameOf(column: keyof Columns): string {
+  return `ALTER TABLE ${TABLES[column]} RENAME COLUMN ${column} TO ${SWITCHED_COLUMNS[column]}`;
 }
 
 /** MySQL cannot rename both in one commit, so each is looked up by itself. */

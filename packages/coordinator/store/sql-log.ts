@@ -26,6 +26,13 @@ const VALUES_PER_STATEMENT = 500;
 /** SQLite takes at most 500 parts in a UNION. */
 const PARTS_PER_STATEMENT = 50;
 
+/** By whether the log is found switched after the command has failed. */
+const SWITCH_ENDS = new Map([
+  [false, 'The log was not switched. That takes the right to create and alter tables, and a time with no backup running.'],
+  [true, 'The switch is half made, and upgraded coordinators go on. Run the command again to finish it.'],
+  [undefined, 'Run the command again, which goes on from wherever the switch stopped.'],
+]);
+
 type ReadPool = 'others' | 'operators';
 
 interface RecordRow {
@@ -88,7 +95,11 @@ export class SqlLog implements Log {
 
   async switchFormat(probeMs: number): Promise<void> {
     if (!(await this.checkSwitched())) await this.#refuseIfOlderRuns(probeMs);
-    await this.#connections.switchFormat();
+    await this.#connections.switchFormat().catch(async (error: unknown) => {
+      if (!(error instanceof TercetError)) throw error;
+      const isHalfWay = await this.checkSwitched().catch(() => undefined);
+      throw new TercetError(error.code, `${error.message} ${SWITCH_ENDS.get(isHalfWay)}`);
+    });
   }
 
   async now(): Promise<number> {

@@ -35,9 +35,9 @@ export function readBooks<E extends Entry>(url: string): Promise<Books<E>> {
 export async function readUnfinished(log: Knex): Promise<string[]> {
   const open = await log('tercet_transaction')
     .whereNotIn('status', ['confirmed', 'cancelled'])
-    .select<{ id: string; state: string }[]>('id', 'state');
+    .select<{ id: string; status: string }[]>('id', 'status');
   const queued = await log('tercet_work').pluck<string[]>('transaction_id');
-  return [...open.map(({ id, state }) => `${id} ${state}`), ...queued.map((id) => `${id} has work queued`)];
+  return [...open.map(({ id, status }) => `${id} is ${status}`), ...queued.map((id) => `${id} has work queued`)];
 }
 
 /** Decided, and not yet through phase two. */

@@ -1,4 +1,5 @@
 // Migration 3. It adds nothing to tercet_transaction, so it locks no live table and slows no write.
+import type { Columns } from '../second-format.js';
 
 const ASCII = 'CHARACTER SET ascii COLLATE ascii_bin';
 const INNODB = 'ENGINE = InnoDB ROW_FORMAT = DYNAMIC';
@@ -9,7 +10,7 @@ const CREATE_INDEXES = AUDIT_INDEXES.map(
   (index) => `CREATE INDEX IF NOT EXISTS ${index.replace(' ', ' ON tercet_audit ')}`,
 );
 
-export const OPERATOR_TABLES = {
+export const operatorTables = ({ stamp }: Columns) => ({
   sqlite: [
     `CREATE TABLE IF NOT EXISTS tercet_audit (
       id TEXT NOT NULL PRIMARY KEY, action TEXT NOT NULL, actor BLOB NOT NULL, target BLOB NOT NULL,
@@ -17,7 +18,7 @@ export const OPERATOR_TABLES = {
     ) STRICT`,
     ...CREATE_INDEXES,
     `CREATE TABLE IF NOT EXISTS tercet_pause (
-      service TEXT NOT NULL PRIMARY KEY, stamp INTEGER NOT NULL, details BLOB NOT NULL
+      service TEXT NOT NULL PRIMARY KEY, ${stamp} INTEGER NOT NULL, details BLOB NOT NULL
     ) STRICT`,
     `CREATE TABLE IF NOT EXISTS tercet_presence (
       coordinator_id TEXT NOT NULL, offer TEXT NOT NULL, until_ms INTEGER NOT NULL, details BLOB NOT NULL,
@@ -31,7 +32,7 @@ export const OPERATOR_TABLES = {
       ${AUDIT_INDEXES.map((index) => `KEY ${index}`).join(', ')}
     ) ${INNODB}`,
     `CREATE TABLE IF NOT EXISTS tercet_pause (
-      service VARBINARY(100) NOT NULL PRIMARY KEY, stamp BIGINT NOT NULL, details BLOB NOT NULL
+      service VARBINARY(100) NOT NULL PRIMARY KEY, ${stamp} BIGINT NOT NULL, details BLOB NOT NULL
     ) ${INNODB}`,
     `CREATE TABLE IF NOT EXISTS tercet_presence (
       coordinator_id CHAR(16) ${ASCII} NOT NULL, offer CHAR(22) ${ASCII} NOT NULL, until_ms BIGINT NOT NULL,
@@ -45,11 +46,11 @@ export const OPERATOR_TABLES = {
     )`,
     ...CREATE_INDEXES,
     `CREATE TABLE IF NOT EXISTS tercet_pause (
-      service text COLLATE "C" PRIMARY KEY, stamp bigint NOT NULL, details bytea NOT NULL
+      service text COLLATE "C" PRIMARY KEY, ${stamp} bigint NOT NULL, details bytea NOT NULL
     )`,
     `CREATE TABLE IF NOT EXISTS tercet_presence (
       coordinator_id text COLLATE "C", offer text COLLATE "C", until_ms bigint NOT NULL, details bytea NOT NULL,
       PRIMARY KEY (coordinator_id, offer)
     )`,
   ],
-};
+});
