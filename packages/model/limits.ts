@@ -7,16 +7,16 @@ export const KEY_MAX_BYTES = 255;
 /** One action's encoded arguments, or one encoded result. */
 export const PAYLOAD_MAX_BYTES = 1024 * 1024;
 
-/** All the payloads of a transaction share its row, which must fit MariaDB's default packet of 16 MiB when escaped. */
+/** All the payloads of a finished transaction share its row, which must fit MariaDB's default packet of 16 MiB when escaped. */
 export const TRANSACTION_PAYLOADS_MAX_BYTES = 3 * 1024 * 1024;
 
-/** Each change rewrites the transaction's row, so the cost of a transaction grows with the square of this. */
+/** They are tried, and on one database confirmed, one by one, and each is a write to the log. */
 export const BRANCHES_MAX = 1_000;
 
 /** The tries, calls and attempts of one transaction, and so of one scope. */
 export const POSITIONS_MAX = 4_000;
 
-/** Each step rewrites the saga's row, which holds them all. */
+/** Each step is sent the results of all those before it. */
 export const SAGA_STEPS_MAX = 100;
 
 /** The services that one signal step names. The saga's row holds each such list. */

@@ -116,7 +116,11 @@ describeEngines('the switch of a log', (engine) => {
 async function accountWith(rights: string, engine: Engine, url: string): Promise<string> {
   const name = `log_${randomUUID().slice(0, 8)}`;
   if (engine === 'postgres') {
-    await runSql(url, `CREATE USER ${name} PASSWORD '${name}'`, `GRANT ${rights} ON ALL TABLES IN SCHEMA public TO ${name}`);
+    await runSql(
+      url,
+      `CREATE USER ${name} PASSWORD '${name}'`,
+      `GRANT ${rights} ON ALL TABLES IN SCHEMA public TO ${name}`,
+    );
   } else {
     const plugin = engine === 'mysql' ? 'WITH mysql_native_password' : '';
     await runSql(url, `CREATE USER ${name} IDENTIFIED ${plugin} BY '${name}'`, `GRANT ${rights} ON * TO ${name}`);

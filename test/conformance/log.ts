@@ -75,9 +75,9 @@ export function describeLog(openLogs: () => Promise<[Log, Log]>): void {
       expect(await made(log, ...first)).toEqual([1, 2, 3, 4]);
       const lost = { ...chained(1, 'lost'), dropsDeltas: true };
       const losers = [updated(2, 3, lost), created(4, lost), updated(5, 2, lost)];
-      expect(await made(log, updated(1, 2, chained(1, AWKWARD_JSON, 'b')), updated(3, 2, chained(2, 'c')), ...losers)).toEqual([
-        1, 3,
-      ]);
+      expect(
+        await made(log, updated(1, 2, chained(1, AWKWARD_JSON, 'b')), updated(3, 2, chained(2, 'c')), ...losers),
+      ).toEqual([1, 3]);
       expect(await made(log, updated(1, 2, lost))).toEqual([]);
       const all = await Promise.all(range(5).map((each) => deltasOf(other, each)));
       expect(all).toEqual([[AWKWARD_JSON, 'b'], ['é'], ['c'], undefined, undefined]);

@@ -4,6 +4,7 @@ import { Coordinator } from 'tercet/coordinator';
 import { expect, onTestFinished, test } from 'vitest';
 import { PAGE_ROWS } from '../../packages/cli/doctor/participant.js';
 import { LATEST_SCHEMA_VERSION } from '../../packages/coordinator/store/index.js';
+import { createLogOfVersion } from '../conformance/log-fixtures.js';
 import { ANY_PORT, beginWithBranch, commit, newId, newStore, startCoordinator } from '../grpc-support/clients.js';
 import { SILENT } from '../security/secured.js';
 import { createDatabase, describeEngines, openKnex } from '../support/databases.js';
@@ -33,6 +34,18 @@ test('only migrate creates a log when createSchema is off', MANY_PROCESSES, asyn
   expect(await migrate()).toMatchObject({ fromVersion: 0, toVersion: LATEST_SCHEMA_VERSION, changed: true });
   await coordinator.start();
   expect(await migrate()).toMatchObject({ changed: false });
+});
+
+test('a log that exists is switched only by --switch, and doctor says that it is due', MANY_PROCESSES, async () => {
+  const store = newStore();
+  await createLogOfVersion(store, 3);
+  const migrate = async (...flags: string[]) => (await run(['migrate', '--json', '--store', store, ...flags])).json();
+  expect(await Promise.all([migrate(), migrate('--from', '0'), doctor('--store', store)])).toMatchObject([
+    { toVersion: 3, changed: false },
+    { toVersion: 3, sql: expect.not.stringContaining('RENAME') },
+    { code: 8, schema: { status: 'warning', message: expect.stringContaining('tercet migrate --switch') } },
+  ]);
+  expect(await migrate('--switch')).toMatchObject({ fromVersion: 3, toVersion: 4, changed: true });
 });
 
 test('doctor finds work that nobody can take, in the log or through a coordinator', async () => {

@@ -8,11 +8,7 @@ import type { Log } from './port.js';
 import { SqlLog } from './sql-log.js';
 import { parseStoreUrl, type ServerStore, type SqliteStore } from './store-url.js';
 
-export {
-  migrationSql,
-  PROGRAM_VERSION as LATEST_SCHEMA_VERSION,
-  UNSWITCHED_VERSION,
-} from './migrations.js';
+export { migrationSql, PROGRAM_VERSION as LATEST_SCHEMA_VERSION, UNSWITCHED_VERSION } from './migrations.js';
 export { describeStore, urlWarnings } from './store-url.js';
 
 /** A store for each part of a coordinator, in one database. They open and close with the log. */

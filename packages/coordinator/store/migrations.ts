@@ -7,7 +7,16 @@ import { dialectNamed } from '../../sql/dialects.js';
 import type { Driver, LogSession } from './driver.js';
 import { MESSAGE_TABLES } from './messages/tables.js';
 import { operatorTables } from './operator/tables.js';
-import { type Columns, COPY_POSTGRES_GRANTS, DELTA_TABLE, FIRST_COLUMNS, readColumns, renameOf, stillToRename, SWITCHED_COLUMNS } from './second-format.js';
+import {
+  type Columns,
+  COPY_POSTGRES_GRANTS,
+  DELTA_TABLE,
+  FIRST_COLUMNS,
+  readColumns,
+  renameOf,
+  stillToRename,
+  SWITCHED_COLUMNS,
+} from './second-format.js';
 
 /**
  * A released migration is never edited. Each but the switch only adds, so that the release before it can still run. Each

@@ -28,7 +28,10 @@ const PARTS_PER_STATEMENT = 50;
 
 /** By whether the log is found switched after the command has failed. */
 const SWITCH_ENDS = new Map([
-  [false, 'The log was not switched. That takes the right to create and alter tables, and a time with no backup running.'],
+  [
+    false,
+    'The log was not switched. That takes the right to create and alter tables, and a time with no backup running.',
+  ],
   [true, 'The switch is half made, and upgraded coordinators go on. Run the command again to finish it.'],
   [undefined, 'Run the command again, which goes on from wherever the switch stopped.'],
 ]);

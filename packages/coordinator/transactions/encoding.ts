@@ -36,7 +36,8 @@ export function encode(before: Stored | undefined, transaction: Transaction, who
   // Measuring the state costs its size, so that is done only each time that the chain has doubled.
   if (isFull || Math.clz32(chain.chars) < Math.clz32(before.chain.chars)) {
     const whole = JSON.stringify(transaction);
-    if (isFull || chain.chars > CHAIN_MAX_RATIO * whole.length) return { ...newChain(version, whole), dropsDeltas: true };
+    if (isFull || chain.chars > CHAIN_MAX_RATIO * whole.length)
+      return { ...newChain(version, whole), dropsDeltas: true };
   }
   return { state: headOf(chain), delta };
 }
