@@ -170,6 +170,28 @@ describeInBrowser('the console', (open) => {
     ]);
   });
 
+  test("extends a hold, and shows a hold's value, its notice and who cancelled", async () => {
+    const { url, backend } = await start();
+    const find = (id: string) => backend.contents.transactions.find(({ transactionId }) => transactionId === id)!;
+    find(IDS.trying).status = 'prepared';
+    const stuck = Object.assign(find(IDS.stuck), {
+      value: { form: 'readable', text: '{"cents":1200}', truncated: false, bytes: 15 },
+    });
+    Object.assign(stuck.branches[1]!, { action: 'onSettled', publishes: 'order.paid' });
+    Object.assign(find(IDS.cancelled).reason!, { kind: 'operator', by: { kind: 'service', name: 'shop' } });
+
+    const page = await open(`${url}/#/transactions/${IDS.trying}`);
+    await act(page, 'Extend hold', 'the buyer asked');
+    expect(backend.audit).toMatchObject([{ action: 'extendHold', target: IDS.trying, reason: 'the buyer asked' }]);
+    await visit(page, `#/transactions/${IDS.cancelled}`);
+    await shows(page, 'Cancelled by the service shop.');
+    await visit(page, STUCK);
+    await shows(page, '{"cents":1200}');
+    await shows(page, 'Stuck: the publishing of order.paid');
+    await page.getByRole('button', { name: 'Mark as resolved' }).click();
+    await shows(page, 'will not be published');
+  });
+
   test('pages through dead letters, and resends them in batches that can be stopped', async () => {
     const messages = Array.from({ length: 170 }, (_, index) => samples.sampleMessage(index, 'dead'));
     const { url, backend } = await start({ backend: new MemoryBackend({ ...samples.noContents(), messages }) });

@@ -5,6 +5,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { PAGE_ROWS } from '../../packages/cli/doctor/participant.js';
 import { LATEST_SCHEMA_VERSION } from '../../packages/coordinator/store/index.js';
 import { createLogOfVersion } from '../conformance/log-fixtures.js';
+import { NOTICE_POSITION } from '../../packages/model/transaction/model.js';
 import { ANY_PORT, beginWithBranch, commit, newId, newStore, startCoordinator } from '../grpc-support/clients.js';
 import { SILENT } from '../security/secured.js';
 import { createDatabase, describeEngines, openKnex } from '../support/databases.js';
@@ -107,6 +108,7 @@ describeEngines('doctor', (engine) => {
     const [lost, old, foreign] = ['d', 'e', 'f'].map((digit) => digit.repeat(36));
     await db('tercet_try_log').insert([
       { ...known, branch: '2' },
+      { ...known, branch: NOTICE_POSITION },
       { ...known, transaction_id: lost },
       { ...known, transaction_id: old, created_ms: 1 },
       { ...known, transaction_id: foreign, log_id: '0'.repeat(16) },
