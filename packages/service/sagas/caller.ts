@@ -45,6 +45,7 @@ class Caller<Tx> {
   run(input: unknown, options: SagaStartOptions & SagaWaitOptions): Promise<Results> {
     return this.#enter(true, async () => {
       this.#checkOptions(options, RUN_OPTIONS);
+      this.#refuseToBlockIt(options);
       return this.#finish(await this.#start(input, options, true), options);
     });
   }
@@ -63,6 +64,7 @@ class Caller<Tx> {
       const { name, names } = this.#definition;
       checkOptionNames(`The result of saga ${name}`, options, ['wait']);
       checkWait(options);
+      this.#refuseToBlockIt({});
       const state = await link.request({ op: 'status', ref: copyOf(ref), service, waitMs: 0 });
       const { transactionId, saga } = state;
       noteTransaction(transactionId);
@@ -77,7 +79,7 @@ class Caller<Tx> {
 
   async #enter<T>(waits: boolean, body: () => Promise<T>): Promise<T> {
     const service = this.#service;
-    const { name, plan } = this.#definition;
+    const { name } = this.#definition;
     const { scope, handler } = service.context.frame;
     if (scope) {
       const message = `Saga ${name} cannot be used inside a transaction, whose cancel would not undo it. Start it afterwards.`;
@@ -87,15 +89,18 @@ class Caller<Tx> {
       const message = `A handler cannot wait for saga ${name} while it holds a local transaction. Use start(), with a key.`;
       throw new TercetError('INVALID_ARGUMENT', message);
     }
-    if (waits && blocksOwnDatabase(service, this.#storage) && plan.some(({ own }) => own)) {
-      const message = `A subscriber cannot wait for saga ${name} on SQLite: it holds the only write lock, which the steps need. Use start(), with { key: message.id }.`;
-      throw new TercetError('INVALID_ARGUMENT', message);
-    }
     if (!handler) service.refuseUnlessRunning();
     handler?.noteCallOut();
     const { subscriber } = service.context.frame;
     if (subscriber) subscriber.calledOut = true;
     return service.activity.during(() => traced({ name: `saga ${name}` }, body));
+  }
+
+  #refuseToBlockIt({ onSettled = this.#definition.onSettled }: SagaStartOptions): void {
+    const { name, plan } = this.#definition;
+    if (!blocksOwnDatabase(this.#service, this.#storage) || !(onSettled || plan.some(({ own }) => own))) return;
+    const message = `A subscriber cannot wait for saga ${name} on SQLite: it holds the only write lock, which the steps and onSettled need. Use start(), with { key: message.id }.`;
+    throw new TercetError('INVALID_ARGUMENT', message);
   }
 
   #checkOptions(options: SagaStartOptions & SagaWaitOptions, known: readonly string[]): void {
