@@ -1,3 +1,4 @@
+import { HOLD_BUGS } from './hold-bugs.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
 
 export interface Patch {
@@ -203,5 +204,6 @@ export const BUGS: readonly Bug[] = [
     'if (branch.database === ANY_DATABASE) branches',
     'if (false) branches',
   ),
+  ...HOLD_BUGS,
   ...MESSAGE_BUGS,
 ];

@@ -304,7 +304,8 @@ export class Application {
   }
 
   #effect(phase: Effect['phase'], action: ActionName, args: Arguments): Effect {
-    const { transactionId, result } = this.tercet.branch;
+    const { transactionId, result, decision } = this.tercet.branch;
+    if (phase === 'confirm') this.#stage.oracle.holds.confirmRan(transactionId, decision);
     if (!isDeepStrictEqual(args.value, valueFor(args.body)))
       this.#world.violate('10 values arrive as they left', `a ${phase} of ${transactionId} was given another value`);
     return {

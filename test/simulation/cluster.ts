@@ -1,11 +1,13 @@
 // The services of a run with transactions and sagas.
 import type { Settings } from '../../packages/coordinator/settings.js';
 import { Tercet } from '../../packages/service/index.js';
+import { internalsOf } from '../../packages/service/internals.js';
 import type { Timings } from '../../packages/service/settings.js';
 import { Application, ExplicitStore, type Stage } from './application.js';
 import { transactionsOnly } from '../support/partial-engines.js';
 import { Coordinators } from './coordinators.js';
 import { DatabaseServer, type Tx } from './database.js';
+import type { Publication } from './holds.js';
 import { EXTERNAL_GRACE_MS, RETRY_MAX, STUCK_AFTER_MS } from './limits.js';
 import { LogServer } from './log.js';
 import { Oracle } from './oracle.js';
@@ -30,6 +32,18 @@ interface Slot {
   process?: Process;
   /** Set once it has started. */
   application?: Application;
+}
+
+/** Stands in for a bus, whose own part the runs with messages cover. */
+function lendOutbox(tercet: Tercet<Tx>): void {
+  const { service, storage } = internalsOf(tercet);
+  service.outbox = {
+    get database() {
+      return storage?.identity ?? '';
+    },
+    checkTopic() {},
+    publish: (tx, topic, body) => tx.publish({ topic, body: body as Publication['body'] }),
+  };
 }
 
 export class Cluster implements Stage, Scenario {
@@ -169,6 +183,7 @@ export class Cluster implements Stage, Scenario {
       context: () => store,
       ...this.#timings,
     });
+    lendOutbox(tercet);
     const application = new Application(this, process, tercet, store, slot.database.name);
     application.sagas = defineSagas(this, application, slot.service);
     process.onDeath.push(() => {

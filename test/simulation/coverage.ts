@@ -9,7 +9,7 @@ const SENDS = ['a request', 'an outcome', 'an answer', 'work', 'a call', 'a resp
 /** The steps at which a process is crashed or paused. */
 export const COMMON_POINTS = SIDES.flatMap((side) => [
   ...LOG_WRITES.map((kind) => `${side} log write: ${kind}` as const),
-  ...[...HANDLERS, 'barrier only' as const].map((kind) => `${side} local commit: ${kind}` as const),
+  ...([...HANDLERS, 'notice', 'barrier only'] as const).map((kind) => `${side} local commit: ${kind}` as const),
   ...HANDLERS.map((phase) => `${side} external ${phase}` as const),
   ...SENDS.map((what) => `${side} sending ${what}` as const),
 ]);
@@ -67,6 +67,15 @@ export const OUTCOMES = [
   'cancelled by the commit check',
   'hold expired',
   'prepared, then confirmed',
+  'hold extended',
+  'extended hold expired',
+  'extension refused after the expiry',
+  'confirm given a value',
+  'rival value refused',
+  'transaction published as confirmed',
+  'transaction published as cancelled',
+  'saga published as confirmed',
+  'saga published as cancelled',
   'flagged stuck',
   'poison blamed',
   'poison retried after its blame',

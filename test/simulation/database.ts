@@ -1,5 +1,6 @@
 import { messageOf } from '../../packages/kit/errors.js';
 import type { Database, LocalTransaction, SqlResult, SqlValue } from '../../packages/service/database/port.js';
+import type { Publication } from './holds.js';
 import type { Effect, Oracle } from './oracle.js';
 import { type StepEffect, workName } from './sagas/record.js';
 import { EPOCH_MS, type Process } from './scheduler.js';
@@ -11,6 +12,8 @@ import { SimulatedError, type World } from './world.js';
 export interface Tx {
   /** Locks the account's row. The effect counts if the transaction commits. */
   write(account: number, effect?: Effect | StepEffect): Promise<unknown>;
+  /** It counts if the transaction commits. */
+  publish(publication: Publication): Promise<unknown>;
 }
 
 const DRIVER_FIELDS = {
@@ -62,12 +65,20 @@ export class DatabaseServer {
 
 class Connection implements LocalTransaction<Tx> {
   readonly process: Process;
-  readonly tx: Tx = { write: (account, effect) => this.#write(account, effect) };
+  readonly tx: Tx = {
+    write: (account, effect) => this.#write(account, effect),
+    publish: (publication) =>
+      this.#statement(() => {
+        this.#publication = publication;
+        return NOTHING;
+      }),
+  };
   readonly #server: DatabaseServer;
   readonly #world: World;
   readonly #session: Session;
   readonly #lockWaitMs: number;
   readonly #effects: (Effect | StepEffect)[] = [];
+  #publication: Publication | undefined;
   /** What ended the transaction. No statement runs after it. */
   #endedBy: Error | undefined;
   #commitSent = false;
@@ -185,7 +196,8 @@ class Connection implements LocalTransaction<Tx> {
     const world = this.#world;
     const { process } = this;
     const [first] = this.#effects;
-    const kind = first && 'step' in first ? workName(first.phase, first.step.index) : (first?.phase ?? 'barrier only');
+    const otherwise = this.#publication ? 'notice' : 'barrier only';
+    const kind = first && 'step' in first ? workName(first.phase, first.step.index) : (first?.phase ?? otherwise);
     world.reach(`before local commit: ${kind}`, process);
     if (!process.alive) return;
     this.#commitSent = true;
@@ -199,6 +211,7 @@ class Connection implements LocalTransaction<Tx> {
       if (world.strikes('local commit unknown, not made', process.name)) return fail(new SimulatedError('no reply'));
       this.#session.end(true);
       this.#server.oracle.committed(process.name, this.#effects);
+      if (this.#publication) this.#server.oracle.holds.published(this.#publication);
       world.reach(`after local commit: ${kind}`, process);
       if (world.strikes('local commit unknown, made', process.name)) return fail(new SimulatedError('no reply'));
       this.#end(COMMITTED);

@@ -1,4 +1,5 @@
 // Judges a run by what became durable and what the application saw. It shares no code with the product.
+import { HoldOracle, type LoggedHold } from './holds.js';
 import { EXTERNAL_GRACE_MS, RETRY_MAX } from './limits.js';
 import type { Request } from './plan.js';
 import { type LoggedWork, Poison } from './poison.js';
@@ -95,13 +96,15 @@ const isFinished = ({ status }: Logged): boolean => status === 'confirmed' || st
 export class Oracle {
   readonly sagas: SagaOracle;
   readonly poison: Poison;
+  readonly holds: HoldOracle;
   readonly #world: World;
   readonly #transactions = new Map<string, Transaction>();
   readonly #unlogged = new Map<string, Run>();
 
   constructor(world: World) {
     this.#world = world;
-    this.sagas = new SagaOracle(world);
+    this.holds = new HoldOracle(world);
+    this.sagas = new SagaOracle(world, this.holds);
     this.poison = new Poison(world);
   }
 
@@ -114,6 +117,7 @@ export class Oracle {
   logged(who: string, version: number, state: string): void {
     const world = this.#world;
     const logged = JSON.parse(state) as (Logged | LoggedSaga) & LoggedWork;
+    this.holds.logged(logged as LoggedHold);
     this.poison.logged(logged);
     if ('saga' in logged) return this.sagas.logged(who, version, logged);
     const { id, status } = logged;

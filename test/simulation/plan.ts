@@ -1,5 +1,6 @@
 // What the application will try to do in one run: requests, each with a call tree.
 import type { Chance } from './chance.js';
+import { TOPICS, type Topics } from './holds.js';
 
 export type ActionName = 'reserve' | 'reserveAlone' | 'external' | 'root';
 
@@ -43,10 +44,17 @@ export interface Request {
   readonly fingerprint?: number;
   readonly retryCancelled?: boolean;
   readonly wait?: 'decided' | 'settled';
+  readonly onSettled?: Topics;
   readonly holdMs: number;
   /** Asked of a prepared transaction, each after its delay. */
-  readonly decisions: readonly { readonly decision: 'confirm' | 'cancel'; readonly delayMs: number }[];
+  readonly decisions: readonly Decision[];
 }
+
+export type Decision = { readonly delayMs: number } & (
+  | { readonly kind: 'confirm'; readonly value: number | undefined }
+  | { readonly kind: 'cancel' }
+  | { readonly kind: 'extend'; readonly holdMs: number }
+);
 
 export interface Plan {
   readonly requests: readonly Request[];
@@ -62,6 +70,21 @@ export const TIMEOUT_MAX_MS = 3_000;
 
 export function serviceName(service: number): string {
   return 'abc'.charAt(service);
+}
+
+export function someTopics(chance: Chance): Topics | undefined {
+  const { confirmed, cancelled } = TOPICS;
+  return chance.happens(0.2) ? chance.pick([TOPICS, TOPICS, { confirmed }, { cancelled }]) : undefined;
+}
+
+/** Half of the extensions come at about the end of the hold, and race with the expiry. */
+function decisionFor(chance: Chance, holdMs: number): Decision {
+  const kind = chance.pick(['confirm', 'confirm', 'confirm', 'cancel', 'extend', 'extend']);
+  const delayMs = chance.scale(1, 600);
+  if (kind === 'cancel') return { kind, delayMs };
+  if (kind === 'confirm') return { kind, delayMs, value: chance.pick([undefined, 1, 2]) };
+  const atTheEndMs = holdMs + chance.between(-10, 5);
+  return { kind, delayMs: chance.pick([delayMs, atTheEndMs]), holdMs: Math.ceil(chance.scale(20, 2_000)) };
 }
 
 export function makePlan(chance: Chance, services: number, calm: boolean): Plan {
@@ -150,10 +173,9 @@ export function makePlan(chance: Chance, services: number, calm: boolean): Plan 
       benign ? 'transaction' : 'root',
     ]);
     const key = kind !== 'root' && chance.happens(0.35) ? `key-${count}` : undefined;
-    const decisions = Array.from({ length: kind === 'prepare' ? chance.pick([0, 1, 1, 1, 2]) : 0 }, () => ({
-      decision: chance.pick(['confirm', 'confirm', 'cancel']),
-      delayMs: chance.scale(1, 600),
-    }));
+    const holdMs = Math.ceil(chance.scale(20, 2_000));
+    const length = kind === 'prepare' ? chance.pick([0, 1, 1, 2, 2, 3]) : 0;
+    const decisions = Array.from({ length }, () => decisionFor(chance, holdMs));
     const first: Request = {
       kind,
       service: chance.integer(0, services - 1),
@@ -163,7 +185,8 @@ export function makePlan(chance: Chance, services: number, calm: boolean): Plan 
       key,
       fingerprint: key !== undefined && chance.happens(0.5) ? 1 : undefined,
       wait: chance.pick([undefined, undefined, 'decided', 'decided', 'settled']),
-      holdMs: Math.ceil(chance.scale(20, 2_000)),
+      onSettled: someTopics(chance),
+      holdMs,
       decisions,
     };
     requests.push(first);

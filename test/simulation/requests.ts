@@ -1,16 +1,16 @@
 // The application's callers: they start transactions, decide prepared ones, and tell the oracle what they were told.
 import { TercetError } from '../../packages/service/index.js';
 import { type Application, ScopeModel, type Stage } from './application.js';
-import type { Request } from './plan.js';
+import type { Decision, Request } from './plan.js';
 
 const COUNTED_CODES = ['TRANSACTION_CANCELLED', 'OUTCOME_UNKNOWN', 'CONFLICT', 'UNAVAILABLE'] as const;
 
 export async function serveRequest(stage: Stage, application: Application, request: Request): Promise<void> {
   const { world, oracle, plan } = stage;
   const { tercet, process } = application;
-  const { kind, key, fingerprint, retryCancelled, timeoutMs, wait, holdMs } = request;
+  const { kind, key, fingerprint, retryCancelled, timeoutMs, onSettled, wait, holdMs } = request;
   const scope = new ScopeModel('');
-  const options = { key, fingerprint, retryCancelled, timeoutMs };
+  const options = { key, fingerprint, retryCancelled, timeoutMs, onSettled };
 
   function started(transactionId: string): void {
     scope.transactionId = transactionId;
@@ -73,25 +73,44 @@ async function checkStillSettled({ world }: Stage, { tercet, process }: Applicat
 function scheduleDecisions(stage: Stage, from: Application, request: Request, ref: string | { key: string }): void {
   const { world, oracle } = stage;
 
-  async function decide({ tercet, process }: Application, decision: 'confirm' | 'cancel'): Promise<void> {
+  async function ask({ tercet, process }: Application, decision: Decision): Promise<void> {
+    const { wait } = request;
+    if (decision.kind === 'extend') {
+      const askedMs = world.scheduler.nowMs;
+      const { transactionId, expiresAt } = await tercet.extend(ref, { holdMs: decision.holdMs });
+      if (process.alive) oracle.holds.toldExtended(transactionId, askedMs, expiresAt.getTime());
+    } else if (decision.kind === 'confirm') {
+      const { transactionId } = await tercet.confirm(ref, { wait, value: decision.value });
+      if (process.alive) oracle.holds.toldValue(transactionId, decision.value, true);
+    } else {
+      const { transactionId } = await tercet.cancel(ref, { wait });
+      if (process.alive) oracle.toldDecision(transactionId, 'cancel');
+    }
+  }
+
+  function toldRefusal(decision: Decision, { code, transactionId = '', reason }: TercetError): void {
+    if (code === 'TRANSACTION_CANCELLED') oracle.toldDecision(transactionId, 'cancel');
+    else if (code !== 'CONFLICT') return;
+    else if (decision.kind === 'confirm') oracle.holds.toldValue(transactionId, decision.value, false);
+    else oracle.toldDecision(transactionId, 'confirm');
+    if (decision.kind === 'extend' && reason?.kind === 'timeout') world.saw('extension refused after the expiry');
+  }
+
+  async function decide(decider: Application, decision: Decision): Promise<void> {
     try {
-      const { transactionId } = await tercet[decision](ref, { wait: request.wait });
-      if (process.alive) oracle.toldDecision(transactionId, decision);
+      await ask(decider, decision);
     } catch (error) {
-      const opposite = decision === 'confirm' ? 'cancel' : 'confirm';
-      const refusal = decision === 'confirm' ? 'TRANSACTION_CANCELLED' : 'CONFLICT';
-      if (process.alive && error instanceof TercetError && error.code === refusal)
-        oracle.toldDecision(error.transactionId ?? '', opposite);
+      if (decider.process.alive && error instanceof TercetError) toldRefusal(decision, error);
       throw error;
     }
   }
 
-  for (const { decision, delayMs } of request.decisions) {
+  for (const decision of request.decisions) {
     from.task(
-      from.process.sleep(delayMs).then(() => {
+      from.process.sleep(decision.delayMs).then(() => {
         const decider = stage.instanceOf(request.service);
         decider?.process.receive(() => {
-          world.trace?.(decider.process.name, `asks to ${decision} ${JSON.stringify(ref)}`);
+          world.trace?.(decider.process.name, `asks ${JSON.stringify([ref, decision])}`);
           decider.task(decide(decider, decision));
         });
       }),

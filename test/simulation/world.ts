@@ -14,7 +14,7 @@ import { type Process, Scheduler } from './scheduler.js';
 
 /** Reached by few transactions, so struck more readily. */
 const RARE_POINTS = new Set<Point>(
-  COMMON_POINTS.filter((point) => /prepared|confirmed|cancelled|external|commit: cancel/.test(point)),
+  COMMON_POINTS.filter((point) => /prepared|confirmed|cancelled|external|commit: (cancel|notice)/.test(point)),
 );
 const RARE_POINT_RATE = 0.15;
 
@@ -61,6 +61,9 @@ export type Invariant =
   | '19 never early'
   | '20 healthy messages are never dead'
   | '21 receipts are true'
+  | '22 a hold ends when it was said to'
+  | '23 one value'
+  | '24 one notice, after the end'
   | 'no failure without a cause';
 
 export interface Violation {

@@ -29,7 +29,7 @@ export function defineSagas(stage: Stage, application: Application, service: num
       (stages[step.stage - 1] ??= []).push({ name, pointOfNoReturn, ...fields[kind] });
     }
     if (plan.service === service)
-      defined.set(plan, tercet.saga(plan.name, stages as never, { timeoutMs: plan.timeoutMs }));
+      defined.set(plan, tercet.saga(plan.name, stages as never, { timeoutMs: plan.timeoutMs, onSettled: plan.onSettled }));
   }
   return defined;
 }

@@ -1,6 +1,7 @@
 // Judges sagas by their plans, by what became durable and by what the application saw. It shares no code with the product.
 import { isDeepStrictEqual } from 'node:util';
 import type { StepWork } from '../coverage.js';
+import type { HoldOracle } from '../holds.js';
 import type { World } from '../world.js';
 import { checkLogged } from './decisions.js';
 import { checkEffect, checkResults, checkStart } from './effects.js';
@@ -20,12 +21,14 @@ export class SagaOracle {
   /** How long the coordinators give one run of a step. */
   workTimeoutMs = 0;
   readonly #world: World;
+  readonly #holds: HoldOracle;
   readonly #sagas = new Map<string, SagaRecord>();
   /** All but those that were told that nothing was started. */
   readonly #callers = new Set<Caller>();
 
-  constructor(world: World) {
+  constructor(world: World, holds: HoldOracle) {
     this.#world = world;
+    this.#holds = holds;
   }
 
   find(transactionId: string | undefined): SagaRecord | undefined {
@@ -107,6 +110,7 @@ export class SagaOracle {
   toldStatus(plan: SagaPlan, transactionId: string | undefined, told: string): void {
     const saga = this.find(transactionId);
     const status = saga?.plan === plan ? saga.logged.status : undefined;
+    if (status && saga?.plan.onSettled && this.#holds.hasEnded(saga.logged.id, told)) return;
     if (!status || (told !== 'trying' && status !== told && status !== told.replace(/ing$/, 'ed')))
       this.#world.violate('7 the caller is never misled', `told ${told}, while ${transactionId} is ${status}`);
   }

@@ -1,6 +1,8 @@
 // The sagas of one run: what each is made of, who starts it, and what the outside world does to it.
 import type { Chance } from '../chance.js';
 import { STEP_NUMBERS } from '../coverage.js';
+import type { Topics } from '../holds.js';
+import { someTopics } from '../plan.js';
 import type { World } from '../world.js';
 
 /** Outlasts every wait of a run that has no faults. */
@@ -52,6 +54,7 @@ export interface SagaPlan {
   readonly steps: readonly StepPlan[];
   readonly timeoutMs: number | undefined;
   readonly key: string | undefined;
+  readonly onSettled: Topics | undefined;
   /** Several only with a key. */
   readonly calls: readonly Call[];
   readonly cancelAfterMs: number | undefined;
@@ -122,7 +125,8 @@ function makeSaga({ chance, calm, purges }: World, name: string, services: numbe
     };
   });
   const cancelAfterMs = trouble(noReturn === Infinity ? 0.25 : 0.5) ? chance.scale(1, 150) : undefined;
-  return { name, service, steps: steps.map(withChanceToDeny), timeoutMs, key, calls, cancelAfterMs, benign };
+  const onSettled = someTopics(chance);
+  return { name, service, steps: steps.map(withChanceToDeny), timeoutMs, key, onSettled, calls, cancelAfterMs, benign };
 }
 
 /** Only a step that has not acted may deny it, and only by throwing. Left to chance, the two would seldom meet. */

@@ -110,7 +110,7 @@ export function workName(phase: StepEffect['phase'], index: number): StepWork {
 /** The steps that the record has as succeeded, and the compensations that it has as done. */
 export function outcomesIn({ branches, work }: LoggedSaga): StepWork[] {
   return work.flatMap(({ branch, phase, done, sentMs }) => {
-    if (phase === 'cancel') return done ? [workName('compensation', branch)] : [];
+    if (phase === 'cancel') return done && branch >= 0 ? [workName('compensation', branch)] : [];
     return phase === 'run' && sentMs !== undefined && branches[branch]?.result !== undefined
       ? [workName('step', branch)]
       : [];
