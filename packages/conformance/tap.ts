@@ -21,6 +21,8 @@ export type Interceptor<R extends Request> = (request: R, pass: () => Promise<Re
 /** Stands between a real coordinator and the service: it records requests, answers some itself, and sends work of its own. */
 export class Tap implements ServedEngine {
   logId = LOG_ID;
+  /** Its welcomes then list none, like an older coordinator's. */
+  hidesFeatures = false;
   lines: Line[] = [];
   requests: Request[] = [];
   /** Why the coordinator last refused something as malformed. */
@@ -45,7 +47,8 @@ export class Tap implements ServedEngine {
 
   /** Forgets what the last check saw and set up. */
   reset(): void {
-    if (this.logId !== LOG_ID) this.cut();
+    if (this.logId !== LOG_ID || this.hidesFeatures) this.cut();
+    this.hidesFeatures = false;
     this.logId = LOG_ID;
     this.lines = this.lines.filter((line) => line.open);
     this.requests = [];
@@ -107,8 +110,11 @@ export class Tap implements ServedEngine {
     const session = this.engine.accept({
       send: (frame) => {
         if (line.muted) return;
+        const features = this.hidesFeatures ? [] : frame.welcome?.features;
         peer.send(
-          frame.welcome ? { ...frame, welcome: { ...frame.welcome, logId: (line.logId = this.logId) } } : frame,
+          frame.welcome
+            ? { ...frame, welcome: { ...frame.welcome, logId: (line.logId = this.logId), features } }
+            : frame,
         );
         welcome();
       },

@@ -28,7 +28,7 @@ export class TestService {
     private readonly waits: Waits,
   ) {}
 
-  post(route: 'join' | 'transaction' | 'effects', body: object, header?: string): Promise<Reply> {
+  post(route: 'join' | 'transaction' | 'hold' | 'effects', body: object, header?: string): Promise<Reply> {
     return this.waits.within(`an answer to POST /${route}`, this.#exchange(route, body, header));
   }
 

@@ -81,7 +81,10 @@ test.each([
 test('tx extend takes a duration with its unit', async () => {
   const { run, backend } = await operator();
   const extendHold = vi.spyOn(backend, 'extendHold');
-  expect(await run('tx', 'extend', IDS.trying, '30')).toMatchObject({ code: 1, stderr: expect.stringContaining('unit') });
+  expect(await run('tx', 'extend', IDS.trying, '30')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('unit'),
+  });
   expect(await run('tx', 'extend', IDS.trying, '367d')).toMatchObject({ code: 1 });
   expect(await run('tx', 'extend', IDS.confirmed, '1h30m')).toMatchObject({ code: 3 });
   expect(extendHold.mock.calls).toMatchObject([[{ holdMs: 90 * 60_000 }, 'on-call']]);

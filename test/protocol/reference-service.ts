@@ -16,6 +16,13 @@ interface Body {
   timeoutMs?: number;
 }
 
+type HoldRequest = { key: string } & (
+  | { do: 'prepare'; holdMs: number; steps: Step[] }
+  | { do: 'extend'; holdMs: number }
+  | { do: 'confirm'; value?: unknown }
+  | { do: 'cancel'; reason?: string }
+);
+
 const codec = new Codec();
 
 /** Patient enough for a busy machine, and no more, since one check waits until it gives up. */
@@ -41,12 +48,12 @@ export class ReferenceService {
     this.tercet = new Tercet({ service: 'reference', db, ...TIMINGS, ...options });
     this.#note = this.tercet.action('note', {
       try: async (tx, url: string, value: unknown, steps: readonly Step[]) => {
-        const result = await leaveEffect(tx, 'try', url, value);
+        const result = await leaveEffect(tx, 'try', url, this.#told(value));
         await this.#run(steps);
         return result;
       },
-      confirm: (tx, url, value) => leaveEffect(tx, 'confirm', url, value),
-      cancel: (tx, url, value) => leaveEffect(tx, 'cancel', url, value),
+      confirm: (tx, url, value) => leaveEffect(tx, 'confirm', url, this.#told(value)),
+      cancel: (tx, url, value) => leaveEffect(tx, 'cancel', url, this.#told(value)),
     });
   }
 
@@ -65,10 +72,33 @@ export class ReferenceService {
   }
 
   async #serve(request: IncomingMessage): Promise<unknown[]> {
-    const { url, steps, key, timeoutMs } = codec.decode(await buffer(request)) as Body;
+    const body = codec.decode(await buffer(request));
+    if (request.url === '/hold') return this.#hold(body as HoldRequest);
+    const { url, steps, key, timeoutMs } = body as Body;
     if (request.url === '/join') return this.tercet.join(request.headers, () => this.#run(steps));
     if (request.url === '/transaction') return this.tercet.transaction(() => this.#run(steps), { key, timeoutMs });
     return this.#db('effect').where({ url }).pluck('phase');
+  }
+
+  #told(value: unknown): unknown {
+    if (value !== 'branch') return value;
+    const { id, decision } = this.tercet.branch;
+    return { id, decision };
+  }
+
+  async #hold(request: HoldRequest): Promise<unknown[]> {
+    const { tercet } = this;
+    const ref = { key: request.key };
+    switch (request.do) {
+      case 'prepare':
+        return (await tercet.prepare(() => this.#run(request.steps), { ...ref, holdMs: request.holdMs })).result;
+      case 'extend':
+        return [(await tercet.extend(ref, { holdMs: request.holdMs })).expiresAt];
+      case 'confirm':
+        return tercet.confirm(ref, { value: request.value }).then(() => []);
+      case 'cancel':
+        return tercet.cancel(ref, { reason: request.reason }).then(() => []);
+    }
   }
 
   async #run(steps: readonly Step[]): Promise<unknown[]> {

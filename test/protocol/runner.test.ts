@@ -8,6 +8,7 @@ import { createDatabase, describeEngines, type Engine, openKnex } from '../suppo
 import { WAIT_TIMEOUT_MS } from '../support/wait.js';
 import { BARRIER_FAULTS, READ_BEFORE_INSERT } from './faults/barrier.js';
 import type { Fault } from './faults/fault.js';
+import { HOLD_FAULTS } from './faults/hold.js';
 import { INITIATOR_FAULTS } from './faults/initiator.js';
 import { PARTICIPANT_FAULTS } from './faults/participant.js';
 import { altering, SHORT_TIMEOUT_MS, STREAM_FAULTS } from './faults/stream.js';
@@ -16,7 +17,7 @@ import { withUnaryRequests } from './unary-transport.js';
 
 const SILENT = { info() {}, warn() {}, error() {} };
 
-const FAULTS = [...BARRIER_FAULTS, ...PARTICIPANT_FAULTS, ...STREAM_FAULTS, ...INITIATOR_FAULTS];
+const FAULTS = [...BARRIER_FAULTS, ...PARTICIPANT_FAULTS, ...STREAM_FAULTS, ...INITIATOR_FAULTS, ...HOLD_FAULTS];
 
 type Setup = Pick<Fault, 'plant' | 'transport' | 'timeoutMs' | 'chanceMs'> & { engine?: Engine };
 

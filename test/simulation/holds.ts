@@ -83,13 +83,17 @@ export class HoldOracle {
       return world.violate('24 one notice, after the end', `${id} published ${topic} before it was ${status}`);
     if (known.isPublished) world.violate('24 one notice, after the end', `${id} published twice`);
     known.isPublished = true;
-    world.saw(`${known.logged.saga ? 'saga' : 'transaction'} published as ${status === 'confirmed' ? status : 'cancelled'}`);
+    world.saw(
+      `${known.logged.saga ? 'saga' : 'transaction'} published as ${status === 'confirmed' ? status : 'cancelled'}`,
+    );
   }
 
   /** Whether it has reached this final status in all but its notice, whose work has no branch. */
   hasEnded(id: string, status: string): boolean {
     const logged = this.#known.get(id)?.logged;
-    return logged?.status.replace(/ing$/, 'ed') === status && logged.work.every(({ branch, done }) => done || branch < 0);
+    return (
+      logged?.status.replace(/ing$/, 'ed') === status && logged.work.every(({ branch, done }) => done || branch < 0)
+    );
   }
 
   #checkEnd(before: LoggedHold, { id, holdUntilMs, extendedMs = 0, decidedMs = 0, reason }: LoggedHold): void {

@@ -2,6 +2,7 @@ import { quote } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import type { Check } from '../trial.js';
 import { BARRIER_CHECKS } from './barrier.js';
+import { HOLD_CHECKS } from './hold.js';
 import { JOIN_CHECKS } from './join.js';
 import { OPTIONAL_CHECKS } from './optional.js';
 import { RACE_CHECKS } from './races.js';
@@ -22,6 +23,7 @@ export const CHECKS: readonly Check[] = [
   ...STREAM_CHECKS,
   ...TRANSACTION_CHECKS,
   ...OPTIONAL_CHECKS,
+  ...HOLD_CHECKS,
 ];
 
 /** Each name is that of a check or a group. A misspelt one is refused, since it would pass by running nothing. */

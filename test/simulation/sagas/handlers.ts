@@ -29,7 +29,10 @@ export function defineSagas(stage: Stage, application: Application, service: num
       (stages[step.stage - 1] ??= []).push({ name, pointOfNoReturn, ...fields[kind] });
     }
     if (plan.service === service)
-      defined.set(plan, tercet.saga(plan.name, stages as never, { timeoutMs: plan.timeoutMs, onSettled: plan.onSettled }));
+      defined.set(
+        plan,
+        tercet.saga(plan.name, stages as never, { timeoutMs: plan.timeoutMs, onSettled: plan.onSettled }),
+      );
   }
   return defined;
 }
