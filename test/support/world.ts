@@ -100,8 +100,10 @@ export class World {
   }
 
   async #borrow(use: 'log' | 'bank'): Promise<string> {
-    const urls = spare.get(use + this.engine) ?? [];
-    spare.set(use + this.engine, urls);
+    // Files may share this module, and a log keeps its keys and queues.
+    const kind = [expect.getState().testPath, use, this.engine].join();
+    const urls = spare.get(kind) ?? [];
+    spare.set(kind, urls);
     const url = urls.pop() ?? (await createDatabase(this.engine)).url;
     this.#cleanups.push(() => urls.push(url));
     return url;
