@@ -288,7 +288,7 @@ describe('bad input', () => {
         .sample(fc.option(questions(), { nil: undefined }), { seed: 2, numRuns: 300 })
         .map((op, id) => ({ id, op }));
       stream.write({
-        hello: { ...HELLO, steps: [], features: [], capacity: 0 },
+        hello: { ...HELLO, steps: [], externalActions: [], externalSteps: [], features: [], capacity: 0 },
         requests,
         outcomes: [{ workId: 404, kind: undefined }],
       });

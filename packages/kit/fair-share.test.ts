@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { roomFor, takeTurns } from './fair-share.js';
+import { FakeClock } from '../testing/fake-clock.js';
+import { Pace, roomFor, takeTurns } from './fair-share.js';
 
 test.each([
   { places: 1, taken: [1, 0, 0, 0] },
@@ -17,6 +18,17 @@ test.each([
     return held;
   };
   expect(taken.map(oneByOne)).toEqual(taken);
+});
+
+test('an instance takes more of a queue for as long as it is getting through it', async () => {
+  const clock = new FakeClock();
+  const pace = new Pace(clock);
+  expect(pace.canStartSoon(8)).toBe(9);
+  for (let count = 0; count < 20; count++) pace.noteFinished();
+  await clock.advance(250);
+  expect(pace.canStartSoon(8)).toBe(29);
+  await clock.advance(250);
+  expect(pace.canStartSoon(8)).toBe(9);
 });
 
 test('queues take turns, each in its own order', () => {

@@ -189,6 +189,7 @@ const work = record({
   remainingMs: ms,
   timeoutMs: ms,
   step: maybe(record({ name: text, resultMaxBytes: id })),
+  foreground: maybe(flag),
   value: maybe(bytes),
   notice: maybe(record({ topic: text, key: maybe(text), reason: maybe(reason), isSaga: flag })),
 });
@@ -211,6 +212,9 @@ test("a participant's frame arrives as it left", () => {
     actions: few(text),
     steps: few(text),
     capacity: id,
+    connections: maybe(id),
+    externalActions: few(text),
+    externalSteps: few(text),
     features: few(text),
   });
   const frames = record({ hello: maybe(hello), requests: few(record({ id, request })), outcomes: few(outcome) });

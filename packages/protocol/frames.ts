@@ -17,6 +17,8 @@ export function encodeParticipantFrame({ hello, requests, outcomes }: Participan
     hello: hello && {
       ...hello,
       steps: hello.steps ?? [],
+      externalActions: hello.externalActions ?? [],
+      externalSteps: hello.externalSteps ?? [],
       features: hello.features ?? [],
       capacity: whole(hello.capacity),
     },

@@ -74,6 +74,8 @@ interface ParticipantOptions {
   /** `hold` leaves the answer to the test. */
   answers?: 'done' | 'failed' | 'hold';
   instance?: string;
+  /** What else it says of itself. */
+  hello?: Partial<messages.Hello>;
   onWork?: (work: messages.Work) => void;
 }
 
@@ -90,7 +92,7 @@ export class Participant {
 
   constructor(
     coordinator: Pick<Transport, 'connect'>,
-    { service = 'stock', capacity = 256, answers = 'done', instance, onWork }: ParticipantOptions = {},
+    { service = 'stock', capacity = 256, answers = 'done', instance, hello, onWork }: ParticipantOptions = {},
   ) {
     this.answers = answers;
     this.#channel = coordinator.connect({
@@ -103,7 +105,7 @@ export class Participant {
       },
       closed: (cause) => (this.endedBy = cause),
     });
-    this.#hello = { service, database: databaseOf(service), actions: [ACTION], capacity, instance };
+    this.#hello = { service, database: databaseOf(service), actions: [ACTION], capacity, instance, ...hello };
     this.#channel.send({ hello: this.#hello, requests: [], outcomes: [] });
   }
 

@@ -6,6 +6,7 @@ import { logAt } from '../../packages/coordinator/store/index.js';
 import { SERVICES_MAX } from '../../packages/coordinator/observability/event-metrics.js';
 import { startMetrics } from '../../packages/coordinator/observability/index.js';
 import { systemEnvironment } from '../../packages/kit/system.js';
+import { awaitingConfirm, load } from '../coordinator-support/scripted.js';
 import { readPage, ROOT } from '../docs/pages.js';
 import { DATABASE, HELLO, newId, newStore } from '../grpc-support/clients.js';
 import { SILENT } from '../security/secured.js';
@@ -72,6 +73,27 @@ test('the metrics tell what happened, and are those that the docs, rules and das
   }
   const alerts = namesIn(readPage(RULES), /alert: (\w+)/g);
   expect(namesIn(readPage('docs/observability.md'), /^\| `(Tercet\w+)` \|/gm)).toEqual(alerts);
+});
+
+test('the metrics give the depth and age of each queue in the log', async () => {
+  const log = logAt(newStore());
+  const engine = new Engine(log, { drainMs: 200 }, systemEnvironment(SILENT));
+  onTestFinished(() => engine.stop());
+  await engine.start();
+  await load(
+    log,
+    [60_000, 10_000, -60_000].map((agoMs) => awaitingConfirm(Date.now() - agoMs)),
+  );
+  const steps = [{ name: 'ship', service: 'depot', handler: 'ship' }];
+  const saga = { transactionId: newId(), service: 'shop', name: 'order', input: new Uint8Array(0), steps };
+  await engine.handle({ op: 'startSaga', ...saga, waitMs: 0 });
+
+  const { body } = await startMetrics(engine).render();
+  expect(body.match(/^tercet_queue_depth.*/gm)).toEqual([
+    'tercet_queue_depth{service="stock",kind="action",name="reserve"} 2',
+    'tercet_queue_depth{service="depot",kind="step",name="ship"} 1',
+  ]);
+  expect(Number(/^tercet_queue_age_seconds\{service="stock".* (.*)/m.exec(body)?.[1])).toBeGreaterThan(59);
 });
 
 test('service labels are capped, and a log that cannot be read gives no counts', async () => {

@@ -9,7 +9,9 @@ import { positionCount } from '../../model/transaction/tree.js';
 
 const TRACEPARENT = /^(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}$/;
 
-export function checkHello({ service, database, actions, steps = [], capacity, instance }: Hello): void {
+export function checkHello(hello: Hello): void {
+  const { service, database, actions, steps = [], capacity, instance } = hello;
+  const { connections, externalActions = [], externalSteps = [] } = hello;
   checkService(service);
   if (instance !== undefined && !isIdentity(instance))
     throw invalid('The instance', instance, '16 lower-case hex digits');
@@ -19,6 +21,9 @@ export function checkHello({ service, database, actions, steps = [], capacity, i
   checkInteger('The number of steps', steps.length, 0, limits.ACTIONS_MAX);
   for (const step of steps) checkName("A step's handler", step, limits.HANDLER_NAME_MAX_CHARS);
   checkInteger('capacity', capacity, 0, limits.CAPACITY_MAX);
+  if (connections !== undefined) checkInteger('connections', connections, 1, limits.CAPACITY_MAX);
+  checkInteger('The number of external actions', externalActions.length, 0, actions.length);
+  checkInteger('The number of external steps', externalSteps.length, 0, steps.length);
 }
 
 /** The fields that mean the same in every request that has them. */

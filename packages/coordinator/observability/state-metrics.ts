@@ -4,6 +4,7 @@ import { settlesWithin } from '../../kit/environment.js';
 import { systemClock } from '../../kit/system.js';
 import type { Engine } from '../engine.js';
 import type { Gauges } from '../operator/cluster.js';
+import type { QueueGauge } from '../operator/waiting.js';
 
 /** Well inside Prometheus's usual ten seconds, so that a log that hangs does not take the other metrics with it. */
 const READ_TIMEOUT_MS = 3_000;
@@ -28,18 +29,28 @@ export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' |
     );
   }
 
-  function gaugeBy(label: string, name: string, help: string, read: () => Record<string, number> | undefined): void {
+  function labelled(labelNames: string[], name: string, help: string, read: () => [string[], number][]): void {
     registry.registerMetric(
       new Gauge({
         name,
         help,
-        labelNames: [label],
+        labelNames,
         registers: [],
         collect() {
           this.reset();
-          for (const [key, value] of Object.entries(read() ?? {})) this.set({ [label]: key }, value);
+          for (const [labels, value] of read()) this.labels(...labels).set(value);
         },
       }),
+    );
+  }
+
+  function gaugeBy(label: string, name: string, help: string, read: () => Record<string, number> | undefined): void {
+    labelled([label], name, help, () => Object.entries(read() ?? {}).map(([key, value]) => [[key], value]));
+  }
+
+  function queueGauge(metric: string, help: string, read: (queue: QueueGauge) => number): void {
+    labelled(['service', 'kind', 'name'], metric, help, () =>
+      (latest?.queues ?? []).map((queue) => [[queue.service, queue.kind, queue.name], read(queue)]),
     );
   }
 
@@ -53,6 +64,8 @@ export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' |
     'The age of the oldest unfinished transaction.',
     () => latest && latest.oldestUnfinishedAgeMs / 1000,
   );
+  queueGauge('tercet_queue_depth', 'Transactions whose work waits in the log for its turn.', ({ depth }) => depth);
+  queueGauge('tercet_queue_age_seconds', 'How long the oldest of them has waited.', ({ ageMs }) => ageMs / 1000);
   gaugeBy('state', 'tercet_messages', 'Stored messages that are not finished.', () => latest?.messages);
   gauge('tercet_services_paused', 'Services whose phase two is paused.', () => latest?.pausedServices);
 

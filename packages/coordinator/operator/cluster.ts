@@ -1,6 +1,6 @@
 import type { Overview, Services, ServiceView } from '../../admin-api/contract.js';
 import type { ConnectedInstances, Pause, SearchStore } from '../store/operator/port.js';
-import { capped } from './waiting.js';
+import { capped, type QueueGauge } from './waiting.js';
 
 /** The state of the whole log, and so the same on every coordinator. A count stops at `COUNT_MAX`. */
 export interface Gauges {
@@ -12,6 +12,7 @@ export interface Gauges {
   /** Transactions with work that is due, and that no connected instance offers to take. */
   readonly waiting: number;
   readonly pausedServices: number;
+  readonly queues: readonly QueueGauge[];
 }
 
 /** One statement after another, so that it takes one connection. */
@@ -48,6 +49,7 @@ export async function surveyLog(searches: SearchStore): Promise<Overview['cluste
 export function gaugesOf(
   { backlog, stuck, oldestUnfinished, messages }: Overview['cluster'],
   { services, waiting }: Services,
+  queues: readonly QueueGauge[],
   nowMs: number,
 ): Gauges {
   return {
@@ -57,6 +59,7 @@ export function gaugesOf(
     messages: countsOf(messages),
     waiting: waiting.reduce((sum, { transactions }) => sum + transactions.count, 0),
     pausedServices: services.filter(({ paused }) => paused).length,
+    queues,
   };
 }
 

@@ -4,7 +4,7 @@ import { newIdentity } from '../../model/ids.js';
 import type { MessageServer } from '../messages/message-server.js';
 import type { EngineContext, Part } from '../common/context.js';
 import type { Ledger } from '../transactions/ledger.js';
-import { startPurge } from '../common/jobs.js';
+import { ObservedJob, startPurge } from '../common/jobs.js';
 import type { TransactionEngine } from '../transactions/transaction-engine.js';
 import type { OperatorStores } from '../store/operator/port.js';
 import { Audit, AUDIT_RETENTION_MS } from './audit.js';
@@ -15,13 +15,17 @@ import { OperatorMessages } from './messages.js';
 import { Meter } from './meter.js';
 import { Pauses } from './pauses.js';
 import { Presence } from './presence.js';
-import { findWaiting } from './waiting.js';
+import { findWaiting, measureQueues, type QueueGauge } from './waiting.js';
 
 /** However many consoles and scrapers ask, the log is surveyed no more often than once in this many recovery scans. */
 const SCANS_PER_SURVEY = 2;
 /** What a coordinator that died had announced is of no use once it has run out. */
 const PRESENCE_RETENTION_MS = 60 * 60_000;
 /** The audit log and the announcements grow slowly. */
+/** A coordinator hears of another's moving queue within two exchanges, and so well within `stuckAfter`. */
+const EXCHANGES_PER_STUCK_AFTER = 8;
+const EXCHANGE_MIN_MS = 200;
+const EXCHANGE_MAX_MS = 60_000;
 const TIDY_INTERVAL_MS = 60 * 60_000;
 
 /** The part of a coordinator that serves operators. It looks into the other two, which do not know of it. */
@@ -38,7 +42,8 @@ export class OperatorService implements Part {
   readonly #meter = new Meter();
   readonly #survey: Cached<Overview['cluster']>;
   readonly #services: Cached<Services>;
-  readonly #purges: BackgroundJob[] = [];
+  readonly #queues: Cached<QueueGauge[]>;
+  readonly #jobs: BackgroundJob[] = [];
   readonly #madeMs: number;
 
   constructor(
@@ -48,7 +53,7 @@ export class OperatorService implements Part {
     messages: MessageServer,
   ) {
     const { environment, settings, events } = context;
-    const { ledger, dispatcher, recovery, slots } = transactions;
+    const { ledger, dispatcher, recovery, slots, moving } = transactions;
     const { clock, random } = environment;
     this.context = context;
     this.stores = stores;
@@ -57,11 +62,12 @@ export class OperatorService implements Part {
     this.#madeMs = clock.monotonicMs();
     this.audit = new Audit(stores.audit, context);
     this.pauses = new Pauses(stores.services, (services) => dispatcher.pause(services));
-    this.presence = new Presence(this.#instanceId, stores.services, context, () => slots);
+    this.presence = new Presence(this.#instanceId, stores.services, context, () => slots, moving);
     this.messages = new OperatorMessages(messages, stores.searches, context);
     const freshMs = SCANS_PER_SURVEY * settings.recoveryIntervalMs;
     this.#survey = new Cached(clock, freshMs, () => surveyLog(stores.searches));
     this.#services = new Cached(clock, freshMs, () => this.services());
+    this.#queues = new Cached(clock, freshMs, () => measureQueues(stores.searches, context.nowMs()));
     events.observe((event) => {
       this.#meter.note(event);
       if (event.type === 'streamClosed') this.presence.changed();
@@ -71,9 +77,10 @@ export class OperatorService implements Part {
     this.admin = adminBackend(this);
   }
 
-  /** A paused service must be given no work, even at first. */
+  /** Even at first, a paused service must be given no work, and a step whose queue moves elsewhere must not be flagged. */
   async load(): Promise<void> {
     await this.pauses.read();
+    await this.presence.exchangeMoves();
   }
 
   start(): void {
@@ -84,21 +91,29 @@ export class OperatorService implements Part {
         keepMs,
         intervalMs: Math.min(settings.retentionMs, TIDY_INTERVAL_MS),
       });
+    const exchangeMs = Math.min(Math.max(settings.stuckAfterMs / EXCHANGES_PER_STUCK_AFTER, EXCHANGE_MIN_MS), EXCHANGE_MAX_MS);
+    const exchange = new ObservedJob('follow moving queues', context, async () => {
+      await this.presence.exchangeMoves();
+      return exchangeMs;
+    });
     this.presence.start();
-    this.#purges.push(
+    exchange.start(exchangeMs);
+    this.#jobs.push(
+      exchange,
       purge('purge the audit log', Math.max(AUDIT_RETENTION_MS, settings.retentionMs), stores.audit),
       purge('purge old announcements', PRESENCE_RETENTION_MS, stores.services),
     );
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.presence.stop(), ...this.#purges.map((job) => job.stop())]);
+    await Promise.all([this.presence.stop(), ...this.#jobs.map((job) => job.stop())]);
   }
 
   /** So that an operator sees the effect of an action at once. */
   forgetReadings(): void {
     this.#survey.forget();
     this.#services.forget();
+    this.#queues.forget();
   }
 
   async overview(): Promise<Overview> {
@@ -120,7 +135,7 @@ export class OperatorService implements Part {
     const { lifecycle, nowMs } = this.context;
     return lifecycle.whileRunning(async () => {
       await this.ledger.catchUp();
-      return gaugesOf(await this.#survey.get(), await this.#services.get(), nowMs());
+      return gaugesOf(await this.#survey.get(), await this.#services.get(), await this.#queues.get(), nowMs());
     });
   }
 }

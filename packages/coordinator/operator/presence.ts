@@ -1,7 +1,8 @@
 import type { EngineContext } from '../common/context.js';
 import { ObservedJob } from '../common/jobs.js';
 import { queueOf } from '../transactions/records.js';
-import type { ParticipantSlot } from '../transactions/participant-slot.js';
+import type { MovingQueues } from '../transactions/moving-queues.js';
+import { type ParticipantSlot, targetsOf } from '../transactions/participant-slot.js';
 import { ANNOUNCEMENTS_MAX, type ConnectedInstances, type ServiceStore } from '../store/operator/port.js';
 
 /** Lets streams that open together share a write. */
@@ -12,14 +13,15 @@ const BEAT_MIN_MS = 1_000;
 /** After this many are missed, the streams of a coordinator that died are no longer shown. */
 const BEATS_MISSED_MAX = 3;
 
-/** Tells the log which services this coordinator holds streams of. It is only for display: dispatch never reads it. */
+/** Tells the log which services this coordinator holds streams of. No work is sent by it. */
 export class Presence {
   readonly #coordinatorId: string;
   readonly #store: ServiceStore;
   readonly #context: EngineContext;
   readonly #slots: () => Iterable<ParticipantSlot>;
+  readonly #moving: MovingQueues;
   readonly #job: ObservedJob;
-  /** By offer, the instances that the log may hold. '' if that is not known. */
+  /** By offer, the part that changes, as the log may hold it. '' if that is not known. */
   readonly #announced = new Map<string, string>();
   #beatDueMs = 0;
 
@@ -28,11 +30,13 @@ export class Presence {
     store: ServiceStore,
     context: EngineContext,
     slots: () => Iterable<ParticipantSlot>,
+    moving: MovingQueues,
   ) {
     this.#coordinatorId = coordinatorId;
     this.#store = store;
     this.#context = context;
     this.#slots = slots;
+    this.#moving = moving;
     this.#job = new ObservedJob('announce connected services', context, () => this.#pass());
   }
 
@@ -55,6 +59,23 @@ export class Presence {
     const stored = await this.#store.announcements(this.#context.nowMs(), ANNOUNCEMENTS_MAX);
     const others = stored.filter(({ coordinatorId }) => coordinatorId !== this.#coordinatorId);
     return { announcements: [...this.#here().values(), ...others], truncated: stored.length === ANNOUNCEMENTS_MAX };
+  }
+
+  /** Tells the other coordinators which queues of steps have moved here, and learns which have moved there. */
+  async exchangeMoves(): Promise<void> {
+    this.changed();
+    for (const { movedMs } of (await this.everywhere()).announcements) {
+      for (const [target, atMs] of Object.entries(movedMs ?? {})) this.#moving.note(target, Number(atMs));
+    }
+  }
+
+  #movesOf({ service, database, steps }: ConnectedInstances): Record<string, number> {
+    const moves: Record<string, number> = {};
+    for (const target of targetsOf({ service, database, actions: [], steps })) {
+      const atMs = this.#moving.movedMs(target);
+      if (atMs !== undefined) moves[target] = atMs;
+    }
+    return moves;
   }
 
   get #beatMs(): number {
@@ -90,11 +111,12 @@ export class Presence {
     }
     const here = this.#here();
     for (const [offer, announcement] of here) {
-      const instances = announcement.instances.map(({ instanceId }) => instanceId).join();
-      if (this.#announced.get(offer) === instances) continue;
+      const movedMs = this.#movesOf(announcement);
+      const news = JSON.stringify([announcement.instances, movedMs]);
+      if (this.#announced.get(offer) === news) continue;
       this.#announced.set(offer, '');
-      await this.#store.announce(offer, announcement, untilMs);
-      this.#announced.set(offer, instances);
+      await this.#store.announce(offer, { ...announcement, movedMs }, untilMs);
+      this.#announced.set(offer, news);
     }
     for (const offer of this.#announced.keys()) {
       if (here.has(offer)) continue;

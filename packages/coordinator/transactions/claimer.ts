@@ -2,8 +2,8 @@ import { takeTurns } from '../../kit/fair-share.js';
 import type { Log, ScanOrder } from '../store/port.js';
 import type { EngineContext } from '../common/context.js';
 import { ObservedJob, pollDelayMs } from '../common/jobs.js';
-import { awaitedQueueOf, type Lane } from './lanes.js';
 import type { Offer, ParticipantSlot, ParticipantSlots } from './participant-slot.js';
+import type { Priority } from './priority.js';
 import type { Recovery } from './recovery.js';
 import { Tally } from './stream-shares.js';
 
@@ -11,20 +11,22 @@ import { Tally } from './stream-shares.js';
 const BACKLOG_SLICE = 32;
 const CALLERS_GONE_MS = 1_000;
 
-type QueueLook = Parameters<Log['findQueued']>[0][number];
-
-/** One lane of one queue, and the streams that have room for it. */
+/** A queue, the streams that offer its work, and how much of it to look for. */
 interface Wanted {
   readonly offer: Offer;
-  readonly lane: Lane;
   readonly slots: readonly ParticipantSlot[];
-  readonly look: QueueLook;
+  readonly limit: number;
+}
+
+interface Found {
+  readonly transactionId: string;
+  readonly from: Wanted;
 }
 
 /**
  * Finds work in the log's queues for the streams here: retries, backlogs, and what other coordinators decided. A
- * *sweep* looks in every queue. Between sweeps, it looks only in a queue with a backlog, and only when one of its places has come
- * free, so that a backlog that cannot move costs nothing.
+ * *sweep* looks in every queue. Between sweeps, it looks only in a queue with a backlog, and only when one of its
+ * places has come free, so that a backlog that cannot move costs nothing.
  */
 export class Claimer {
   readonly job: ObservedJob;
@@ -36,6 +38,7 @@ export class Claimer {
   readonly #backlogs = new Map<string, number>();
   /** Those of them that the next pass looks in, even if it is no sweep. */
   readonly #woken = new Set<string>();
+  /** The transactions that are being loaded because their turn in a queue has come. */
   #claiming: ReadonlySet<string> = new Set();
   /** How much of what it loaded has been sent. */
   #claimed = 0;
@@ -81,18 +84,14 @@ export class Claimer {
     }
   }
 
-  sent(transactionId: string, lane: Lane): void {
-    if (lane === 'awaited') this.#callerServedMs = this.#monotonicMs;
-    if (this.isClaiming(transactionId)) this.#claimed++;
+  sent(transactionId: string, priority: Priority): void {
+    if (priority === 'foreground') this.#callerServedMs = this.#monotonicMs;
+    if (this.#claiming.has(transactionId)) this.#claimed++;
   }
 
-  hasBacklog(queue: string): boolean {
-    return this.#backlogs.has(queue);
-  }
-
-  /** Whether the transaction is being loaded because its turn in a queue has come. */
-  isClaiming(transactionId: string): boolean {
-    return this.#claiming.has(transactionId);
+  /** Whether sending this transaction's work would take it past others that wait in the queue. */
+  wouldOvertake(transactionId: string, queue: string): boolean {
+    return this.#backlogs.has(queue) && !this.#claiming.has(transactionId);
   }
 
   get #monotonicMs(): number {
@@ -137,19 +136,11 @@ export class Claimer {
 
     const wanted: Wanted[] = [];
     for (const { offer, slots } of offered.values()) {
-      const { queue, target, handler } = offer;
-      const want = (lane: Lane, where: Omit<QueueLook, 'limit'>, most: number): boolean => {
-        const room = slots.reduce((sum, slot) => sum + slot.room(target, lane), 0);
-        const look = { ...where, limit: Math.min(room, most) };
-        if (room > 0) wanted.push({ offer, lane, slots, look });
-        return room > 0;
-      };
-      const { recoveryBatch } = this.#context.settings;
-      const isBacklog = this.#backlogs.has(queue);
+      const room = slots.reduce((sum, slot) => sum + slot.room(offer.target, 'background'), 0);
+      const most = this.#backlogs.has(offer.queue) ? this.#backlogMax : this.#context.settings.recoveryBatch;
+      if (room > 0) wanted.push({ offer, slots, limit: Math.min(room, most) });
       // With no room to look, nothing shows that the queue is empty.
-      if (!want('backlog', { queue }, isBacklog ? this.#backlogMax : recoveryBatch)) this.#backlogs.set(queue, 0);
-      else if (!isBacklog) continue;
-      if (handler.isStep) want('awaited', { queue: awaitedQueueOf(queue) }, recoveryBatch);
+      else this.#backlogs.set(offer.queue, 0);
     }
     return wanted;
   }
@@ -163,22 +154,13 @@ export class Claimer {
   async #claim(wanted: readonly Wanted[]): Promise<void> {
     const nowMs = this.#context.nowMs();
     const order = (this.#order = this.#order === 'oldest' ? 'newest' : 'oldest');
-    const found: { transactionId: string; from: Wanted }[] = [];
-    // What callers wait for comes first. Each lane has a statement of its own, since both may look in one queue.
-    for (const lane of ['awaited', 'backlog']) {
-      const looks = wanted.filter((each) => each.lane === lane);
-      if (looks.length === 0) continue;
-      const byQueue = new Map(looks.map((each) => [each.look.queue, each]));
-      const rows = await this.#log.findQueued(
-        looks.map(({ look }) => look),
-        nowMs,
-        order,
-      );
-      for (const { queue, transactionId } of takeTurns(rows, (row) => row.queue)) {
-        const from = byQueue.get(queue);
-        if (from) found.push({ transactionId, from });
-      }
-    }
+    const byQueue = new Map(wanted.map((each) => [each.offer.queue, each]));
+    const looks = wanted.map(({ offer, limit }) => ({ queue: offer.queue, limit }));
+    const rows = await this.#log.findQueued(looks, nowMs, order);
+    const found = takeTurns(rows, (row) => row.queue).flatMap(({ queue, transactionId }): Found[] => {
+      const from = byQueue.get(queue);
+      return from ? [{ transactionId, from }] : [];
+    });
 
     const ids = this.#thatFit(found);
     const wasExpected = found.every(({ from }) => this.#backlogs.has(from.offer.queue));
@@ -191,29 +173,27 @@ export class Claimer {
 
     for (const each of wanted) {
       const { queue } = each.offer;
-      const ofLook = found.filter(({ from }) => from === each);
+      const ofQueue = found.filter(({ from }) => from === each);
       const hasMore =
-        ofLook.length === each.look.limit || ofLook.some(({ transactionId }) => !this.isClaiming(transactionId));
+        ofQueue.length === each.limit || ofQueue.some(({ transactionId }) => !this.#claiming.has(transactionId));
       if (hasMore) this.#backlogs.set(queue, this.#passes);
-    }
-    for (const { offer, lane } of wanted) {
-      if (lane === 'backlog' && this.#backlogs.get(offer.queue) !== this.#passes) this.#backlogs.delete(offer.queue);
+      else if (this.#backlogs.get(queue) !== this.#passes) this.#backlogs.delete(queue);
     }
     // If nothing could be leased, looking again at once would find the same.
     if (this.#claimed > sentBefore) this.wake(found.map(({ from }) => from.offer.queue));
   }
 
   /** Each look asked for all the room that it could have, and they cannot all have it. */
-  #thatFit(found: readonly { transactionId: string; from: Wanted }[]): string[] {
+  #thatFit(found: readonly Found[]): string[] {
     const promised = new Map<ParticipantSlot, Tally>();
     const ids = new Set<string>();
     for (const { transactionId, from } of found) {
       if (ids.size === this.#context.settings.recoveryBatch) break;
-      const { offer, lane, slots } = from;
-      const slot = slots.find((each) => each.room(offer.target, lane, promised.get(each)) > 0);
+      const { offer, slots } = from;
+      const slot = slots.find((each) => each.room(offer.target, 'background', promised.get(each)) > 0);
       if (!slot || ids.has(transactionId)) continue;
       const tally = promised.get(slot) ?? new Tally();
-      tally.add(offer.handler, lane, 1);
+      tally.add(offer.handler, 'background', 1);
       promised.set(slot, tally);
       ids.add(transactionId);
     }

@@ -7,12 +7,13 @@ import type { Change } from './change-queue.js';
 import type { Claimer } from './claimer.js';
 import type { EngineContext } from '../common/context.js';
 import type { WorkRef } from './isolation.js';
-import { type Lane, laneOf } from './lanes.js';
 import type { Ledger } from './ledger.js';
+import type { MovingQueues } from './moving-queues.js';
 import { OutcomeSharing } from './outcome-sharing.js';
 import { Outcomes } from './outcomes.js';
-import { laneGranted, Placement } from './placement.js';
+import { Placement } from './placement.js';
 import type { WorkAssignment, ParticipantSlot, ParticipantSlots } from './participant-slot.js';
+import { type Priority, priorityOf } from './priority.js';
 import { workOf } from './views.js';
 import type { Watchers } from './watchers.js';
 
@@ -30,16 +31,18 @@ export class Dispatcher {
   readonly #slots: ParticipantSlots;
   readonly #claimer: Claimer;
   readonly #watchers: Watchers;
+  readonly #moving: MovingQueues;
   readonly #outcomes: Outcomes;
   readonly #sharing = new OutcomeSharing();
   readonly #offerListeners: (() => void)[] = [];
 
-  constructor(context: EngineContext, ledger: Ledger, slots: ParticipantSlots, claimer: Claimer, watchers: Watchers) {
+  constructor(context: EngineContext, ledger: Ledger, slots: ParticipantSlots, claimer: Claimer, watchers: Watchers, moving: MovingQueues) {
     this.#context = context;
     this.#ledger = ledger;
     this.#slots = slots;
     this.#claimer = claimer;
     this.#watchers = watchers;
+    this.#moving = moving;
     this.#outcomes = new Outcomes(context.settings, context.environment.random);
   }
 
@@ -94,9 +97,8 @@ export class Dispatcher {
           transactionId: transaction.id,
           index,
           target,
-          lane: this.#laneOf(transaction, item, nowMs),
-          hasTurn: this.#claimer.isClaiming(transaction.id),
-          hasBacklog: this.#claimer.hasBacklog(this.#slots.queueOf(target) ?? ''),
+          priority: this.#priorityOf(transaction, item, nowMs),
+          overtakes: this.#claimer.wouldOvertake(transaction.id, this.#slots.queueOf(target) ?? ''),
         };
         return placement.place(demand, item, slots, nowMs);
       });
@@ -111,18 +113,17 @@ export class Dispatcher {
       const slot = lease && this.#slots.get(lease.holder);
       if (!slot || slot.has(transactionId, index)) return;
       const nowMs = this.#context.nowMs();
-      const ownLane = this.#laneOf(transaction, item, nowMs);
-      const lane = laneGranted(lease) ?? ownLane;
+      const priority = this.#priorityOf(transaction, item, nowMs);
       const handler = slot.handlerOf(targetKeyOf(transaction, item));
-      this.#claimer.sent(transactionId, ownLane);
+      this.#claimer.sent(transactionId, priority);
       const sentMs = this.#context.environment.clock.monotonicMs();
       this.#context.lifecycle.activity.enter();
       this.#sharing.sent(transactionId);
       const awaited = !decisionOf(transaction.status) || transaction.work.some(({ after }) => after?.includes(index));
       const suspect = suspicionOf(item) !== 'none';
-      const work = workOf(transaction, item, nowMs, this.#context.settings.workTimeoutMs);
+      const work = workOf(transaction, item, nowMs, this.#context.settings.workTimeoutMs, priority);
       slot.assign(
-        { transactionId, index, awaited, handler, lane, suspect, alone: lease.alone, sentMs, renewedMs: sentMs },
+        { transactionId, index, awaited, handler, priority, suspect, alone: lease.alone, sentMs, renewedMs: sentMs },
         work,
       );
     });
@@ -131,6 +132,9 @@ export class Dispatcher {
   record(slot: ParticipantSlot, outcome: Outcome): void {
     const assignment = slot.running.get(outcome.workId);
     if (!assignment) return;
+    if (outcome.kind === 'done' || outcome.kind === 'rejected') {
+      for (const target of assignment.handler.targets) this.#moving.note(target, this.#context.nowMs());
+    }
     const { index } = assignment;
     const change = this.#outcomes.changeFor(outcome, index, slot.id);
     const clear = (item: WorkItem): Partial<WorkItem> => ({ losses: lossesOnAnswer(item) });
@@ -171,8 +175,8 @@ export class Dispatcher {
     return nextInMs;
   }
 
-  #laneOf(transaction: Transaction, item: WorkItem, nowMs: number): Lane {
-    return laneOf(transaction, item, nowMs, this.#watchers.has(transaction.id));
+  #priorityOf(transaction: Transaction, item: WorkItem, nowMs: number): Priority {
+    return priorityOf(transaction, item, nowMs, this.#watchers.has(transaction.id));
   }
 
   #expect(target: string, dueMs: number): void {

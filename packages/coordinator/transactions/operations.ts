@@ -105,7 +105,8 @@ export class Operations {
     const saga = { name: request.name, input: toBase64(request.input) };
     const branches = branchesFor(request.steps);
     const make = (at: Moment): Transaction => advance({ ...newTransaction(request, 'saga', at), saga, branches }, at);
-    const started = await this.#create(request, 'saga', make);
+    const creation = this.#create(request, 'saga', make);
+    const started = await (request.waitMs > 0 ? this.#watchers.expect(request.transactionId, creation) : creation);
     // Such a caller would go on to wait for the results, and asking for them would cost it a read of the log.
     const isAnswer = ({ status }: Transaction): boolean =>
       hasReached(status, takesProvisional && status === 'confirming' ? 'settled' : 'decided');

@@ -1,4 +1,5 @@
 import type { Clock } from '../../kit/environment.js';
+import { roomFor } from '../../kit/fair-share.js';
 import { hasFeature, type Hello, type Outcome, type Work } from '../../model/rpc/index.js';
 import {
   ANY_DATABASE,
@@ -10,9 +11,12 @@ import {
   valueTargetKey,
 } from '../../model/transaction/model.js';
 import { StreamIsolation, type WorkRef } from './isolation.js';
-import type { Lane } from './lanes.js';
+import type { Priority } from './priority.js';
 import { queueOf } from './records.js';
 import { type Handler, StreamShares, type Tally } from './stream-shares.js';
+
+/** An action's confirms can share a connection, so an instance can start this many more than its pool would allow. */
+const CONFIRMS_TOGETHER = 32;
 
 /** Work that a stream can take. */
 export interface Offer {
@@ -28,7 +32,7 @@ export interface WorkAssignment extends WorkRef {
   readonly awaited: boolean;
   /** Whose place it holds. */
   readonly handler: Handler;
-  readonly lane: Lane;
+  readonly priority: Priority;
   readonly suspect: boolean;
   /** It was leased to run alone, and the stream has had no other work since. */
   alone: true | undefined;
@@ -74,14 +78,14 @@ export class ParticipantSlot {
   }
 
   /** How much more of this work it may be sent, beyond what it has been `promised`. */
-  room(target: string, lane: Lane, promised?: Tally): number {
+  room(target: string, priority: Priority, promised?: Tally): number {
     const offer = this.offers.get(target);
-    return offer && this.free > 0 ? this.#shares.room(offer.handler, lane, promised) : 0;
+    return offer && this.free > 0 ? this.#shares.room(offer.handler, priority, promised) : 0;
   }
 
   /** A target that it has stopped offering since the work was leased counts as a handler by itself. */
   handlerOf(target: string): Handler {
-    return this.offers.get(target)?.handler ?? { key: target, isStep: false, queues: [] };
+    return this.offers.get(target)?.handler ?? { key: target, targets: [], queues: [] };
   }
 
   leaseUntil(untilMs: number, alone: true | undefined): WorkLease {
@@ -93,9 +97,9 @@ export class ParticipantSlot {
     this.database = hello.database ?? this.database;
     const handlers = handlersOf(hello);
     this.offers = new Map();
-    for (const { targets, ...rest } of handlers) {
-      const handler = { ...rest, queues: targets.map(queueOf) };
-      for (const target of targets) this.offers.set(target, { target, queue: queueOf(target), handler });
+    for (const offered of handlers) {
+      const handler = { ...offered, queues: offered.targets.map(queueOf) };
+      for (const target of handler.targets) this.offers.set(target, { target, queue: queueOf(target), handler });
     }
     this.#shares.capacity = hello.capacity;
     this.#shares.handlers = handlers.length;
@@ -112,16 +116,16 @@ export class ParticipantSlot {
     // Work ids travel as 32-bit numbers.
     const workId = (this.#lastWorkId = (this.#lastWorkId % 0x7fffffff) + 1);
     this.running.set(workId, assignment);
-    this.#shares.held.add(assignment.handler, assignment.lane, 1);
+    this.#shares.held.add(assignment.handler, assignment.priority, 1);
     this.#assigned.add(assignment.transactionId + assignment.index);
     this.#send({ workId, ...work });
   }
 
   /** Frees its place, though its outcome is not yet in the log. */
-  release({ workId, kind }: Outcome, { handler, lane }: WorkAssignment): void {
-    this.running.delete(workId);
-    this.#shares.held.add(handler, lane, -1);
-    if (kind === 'done') this.#shares.finished(handler);
+  release(outcome: Outcome, { handler, priority }: WorkAssignment): void {
+    this.running.delete(outcome.workId);
+    this.#shares.held.add(handler, priority, -1);
+    if (!wasPutBack(outcome)) this.#shares.noteFinished(handler);
   }
 
   unassign({ transactionId, index }: WorkAssignment): void {
@@ -186,27 +190,35 @@ export class ParticipantSlots implements Iterable<ParticipantSlot> {
   }
 }
 
+/** Work that is parked for a limit, or that its handler puts off, did get its turn. */
+function wasPutBack(outcome: Outcome): boolean {
+  return outcome.kind === 'deferred' && outcome.line === undefined && !outcome.retryLater;
+}
+
 /** The keys of the work that an offer can take. */
 export function targetsOf(hello: Omit<Hello, 'capacity'>): string[] {
   return handlersOf(hello).flatMap(({ targets }) => targets);
 }
 
-function handlersOf(hello: Omit<Hello, 'capacity'>): (Omit<Handler, 'queues'> & { targets: string[] })[] {
-  const { service, database, actions, steps = [], hasOutbox } = hello;
+function handlersOf(hello: Omit<Hello, 'capacity'>): Omit<Handler, 'queues'>[] {
+  const { service, database, actions, steps = [], hasOutbox, connections } = hello;
   if (database === undefined) return [];
+  const [externalActions, externalSteps] = [new Set(hello.externalActions), new Set(hello.externalSteps)];
+  const runsAtOnce = connections && roomFor(0, connections);
+  const confirmsAtOnce = runsAtOnce && runsAtOnce + CONFIRMS_TOGETHER;
   const actionKeys = hasFeature(hello, 'decisionValue') ? [targetKey, valueTargetKey] : [targetKey];
   const notices = hasOutbox ? [noticeTargetKey({ service, database })] : [];
   return [
     ...actions.map((action) => ({
       key: action,
-      isStep: false,
+      atOnce: externalActions.has(action) ? undefined : confirmsAtOnce,
       targets: actionKeys.map((keyOf) => keyOf({ service, database, action })),
     })),
     ...steps.map((action) => ({
       key: `${action}\nstep`,
-      isStep: true,
+      atOnce: externalSteps.has(action) ? undefined : runsAtOnce,
       targets: [database, ANY_DATABASE].map((each) => stepTargetKey({ service, database: each, action })),
     })),
-    ...notices.map((target) => ({ key: target, isStep: false, targets: [target] })),
+    ...notices.map((target) => ({ key: target, targets: [target] })),
   ];
 }

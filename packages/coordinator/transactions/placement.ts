@@ -1,12 +1,12 @@
 import type { Random } from '../../kit/environment.js';
 import { jitter } from '../../kit/retry.js';
 import { failedIsolations, suspicionOf } from '../../model/transaction/losses.js';
-import type { WorkItem, WorkLease } from '../../model/transaction/model.js';
+import type { WorkItem } from '../../model/transaction/model.js';
 import type { Grant } from '../../model/transaction/work.js';
 import type { Settings } from '../settings.js';
 import type { WorkRef } from './isolation.js';
-import type { Lane } from './lanes.js';
 import type { ParticipantSlot } from './participant-slot.js';
+import type { Priority } from './priority.js';
 import { Tally } from './stream-shares.js';
 
 /** A stream holds no more suspects than this, so that few are lost once more and must run alone. */
@@ -19,23 +19,9 @@ const BLAMED_WAIT_MS = 10_000;
 /** A piece of work that is due, and the place that it asks for. */
 export interface Demand extends WorkRef {
   readonly target: string;
-  readonly lane: Lane;
-  /** Its turn in its queue has come, so it may have a place of the backlog's whatever its own lane. */
-  readonly hasTurn: boolean;
-  /** Other work is waiting in its queue. */
-  readonly hasBacklog: boolean;
-}
-
-interface Place {
-  readonly slot: ParticipantSlot;
-  readonly lane: Lane;
-}
-
-/** The lane in which each lease was granted, for the step that sends its work. It is of no use in the log. */
-const lanes = new WeakMap<WorkLease, Lane>();
-
-export function laneGranted(lease: WorkLease): Lane | undefined {
-  return lanes.get(lease);
+  readonly priority: Priority;
+  /** Other work is waiting in its queue, and would be passed. */
+  readonly overtakes: boolean;
 }
 
 /** Chooses the streams for the work of one write to the log, and counts what it has promised them meanwhile. */
@@ -52,8 +38,8 @@ export class Placement {
   place(work: Demand, item: WorkItem, slots: Iterable<ParticipantSlot>, nowMs: number): Grant | undefined {
     const suspicion = suspicionOf(item);
     if (suspicion === 'none') {
-      const place = this.#find(work, slots);
-      return place && this.#grant(place, work, item, nowMs);
+      const slot = this.#find(work, slots);
+      return slot && this.#grant(slot, work, item, nowMs);
     }
     const willing = [...slots].filter(({ paused, capacity }) => !paused && capacity > 0);
     if (willing.length === 0) return undefined;
@@ -78,7 +64,7 @@ export class Placement {
     if (this.#load(slot) === 0) {
       slot.isolation.run(work, limitMs(failedIsolations(item)));
       if (isBlamed) slot.waitsInVain = 0;
-      return this.#grant({ slot, lane: work.lane }, work, item, nowMs, true);
+      return this.#grant(slot, work, item, nowMs, true);
     }
     if (slot.isolation.waitFor(work, limitMs(isBlamed ? slot.waitsInVain : failedIsolations(item)))) return undefined;
     // What may be innocent goes ahead beside the slow work. What is blamed would kill it.
@@ -88,18 +74,16 @@ export class Placement {
   }
 
   #grantOrPutOff(work: Demand, item: WorkItem, slots: readonly ParticipantSlot[], nowMs: number): Grant {
-    const place = this.#find(work, slots);
-    return place ? this.#grant(place, work, item, nowMs) : this.#soon(nowMs);
+    const slot = this.#find(work, slots);
+    return slot ? this.#grant(slot, work, item, nowMs) : this.#soon(nowMs);
   }
 
-  #grant({ slot, lane }: Place, { target }: Demand, item: WorkItem, nowMs: number, alone?: true): Grant {
+  #grant(slot: ParticipantSlot, { target, priority }: Demand, item: WorkItem, nowMs: number, alone?: true): Grant {
     const promised = this.#promised.get(slot) ?? { places: new Tally(), suspects: 0 };
-    promised.places.add(slot.handlerOf(target), lane, 1);
+    promised.places.add(slot.handlerOf(target), priority, 1);
     if (suspicionOf(item) !== 'none') promised.suspects++;
     this.#promised.set(slot, promised);
-    const lease = slot.leaseUntil(nowMs + this.#settings.leaseMs, alone);
-    lanes.set(lease, lane);
-    return { lease, database: slot.database };
+    return { lease: slot.leaseUntil(nowMs + this.#settings.leaseMs, alone), database: slot.database };
   }
 
   /** If it stayed due, it would keep the head of its queue, and be read again at every look. */
@@ -107,17 +91,15 @@ export class Placement {
     return { dueMs: nowMs + 1 + Math.floor(this.#random.fraction() * this.#settings.recoveryIntervalMs) };
   }
 
-  #find(work: Demand, slots: Iterable<ParticipantSlot>): Place | undefined {
-    const { target, lane, hasTurn, hasBacklog } = work;
+  #find({ target, priority, overtakes }: Demand, slots: Iterable<ParticipantSlot>): ParticipantSlot | undefined {
     // If newcomers could take the last place, a steady flow of them would keep the queue from ever being read.
-    const kept = lane === 'backlog' && hasBacklog && !hasTurn ? 1 : 0;
+    const kept = priority === 'background' && overtakes ? 1 : 0;
     let best: ParticipantSlot | undefined;
     for (const slot of slots) {
-      if (slot.room(target, lane, this.#promised.get(slot)?.places) <= kept) continue;
+      if (slot.room(target, priority, this.#promised.get(slot)?.places) <= kept) continue;
       if (!best || this.#free(slot) > this.#free(best)) best = slot;
     }
-    if (best) return { slot: best, lane };
-    return hasTurn && lane !== 'backlog' ? this.#find({ ...work, lane: 'backlog' }, slots) : undefined;
+    return best;
   }
 
   #free(slot: ParticipantSlot): number {

@@ -1,99 +1,95 @@
 import type { Clock } from '../../kit/environment.js';
-import { roomFor } from '../../kit/fair-share.js';
-import type { Lane } from './lanes.js';
+import { Pace, roomFor } from '../../kit/fair-share.js';
+import type { Priority } from './priority.js';
 
 /** The part of a stream that is kept, one place each, for the handlers that hold none. */
 const KEPT_FOR_IDLE = 1 / 16;
-/** The part of a stream that a lane may hold even though its handler's other lanes have used up the handler's share. */
-const KEPT_FOR_LANE = 1 / 32;
-/** What a handler finished in the last one or two of these is what it can be expected to start soon. */
-const PACE_MS = 200;
+/** The part of a stream that work of one priority may hold, even if the other has used up their handler's share. */
+const KEPT_FOR_PRIORITY = 1 / 32;
 
 /** An action or a step, in all its phases. */
 export interface Handler {
   /** Unique on its stream. */
   readonly key: string;
-  readonly isStep: boolean;
-  /** Where its work waits in the log. */
+  readonly targets: readonly string[];
+  /** Where the work of those targets waits in the log. */
   readonly queues: readonly string[];
-  /** The most that can run at once, if the instance has said that it needs a connection for each. */
-  readonly atOnce?: number;
+  /** The most that the instance can run at once. Absent if that is not known, or no pool bounds it. */
+  readonly atOnce?: number | undefined;
 }
 
-type Counts = Record<Lane | 'all', number>;
+type Counts = Record<Priority, number>;
 
-const NONE: Readonly<Counts> = { all: 0, awaited: 0, fresh: 0, backlog: 0 };
+const NONE: Readonly<Counts> = { foreground: 0, background: 0 };
 
 /** Counts places on one stream. */
 export class Tally {
   all = 0;
+  /** How many hold any. */
+  handlers = 0;
   readonly #byHandler = new Map<string, Counts>();
-
-  get handlers(): number {
-    return this.#byHandler.size;
-  }
 
   of({ key }: Handler): Readonly<Counts> {
     return this.#byHandler.get(key) ?? NONE;
   }
 
-  add({ key }: Handler, lane: Lane, count: 1 | -1): void {
-    const counts = this.#byHandler.get(key) ?? { ...NONE };
+  add({ key }: Handler, priority: Priority, count: 1 | -1): void {
+    let counts = this.#byHandler.get(key);
+    if (!counts) this.#byHandler.set(key, (counts = { ...NONE }));
+    this.handlers -= Math.sign(sumOf(counts));
+    counts[priority] += count;
+    this.handlers += Math.sign(sumOf(counts));
     this.all += count;
-    counts.all += count;
-    counts[lane] += count;
-    if (counts.all === 0) this.#byHandler.delete(key);
-    else this.#byHandler.set(key, counts);
   }
 }
 
 const NOTHING_PROMISED = new Tally();
 
-/** Shares the places of one stream among its handlers, and those of each handler among its lanes. */
+/** Shares the places of one stream among its handlers, and sends no more background work than can start soon. */
 export class StreamShares {
   capacity = 0;
   /** How many it offers. */
   handlers = 0;
   readonly held = new Tally();
   readonly #clock: Clock;
-  readonly #paces = new Map<string, { period: number; now: number; before: number }>();
+  readonly #paces = new Map<string, Pace>();
 
   constructor(clock: Clock) {
     this.#clock = clock;
   }
 
   /** How much more it may be sent, beyond what has been `promised` and is not yet on its way. */
-  room(handler: Handler, lane: Lane, promised = NOTHING_PROMISED): number {
-    const [held, more] = [this.held.of(handler), promised.of(handler)];
-    const ofHandler = held.all + more.all;
-    const ofLane = held[lane] + more[lane];
+  room(handler: Handler, priority: Priority, promised = NOTHING_PROMISED): number {
+    const held = this.held.of(handler);
+    const more = promised.of(handler);
+    const ofHandler = sumOf(held) + sumOf(more);
+    const ofPriority = held[priority] + more[priority];
     const free = this.capacity - this.held.all - promised.all;
     // Without this, a handful of handlers that hang one after another would take every place between them.
-    const idleOthers = this.handlers - this.held.handlers - (held.all === 0 ? 1 : 0);
+    const idleOthers = this.handlers - this.held.handlers - (sumOf(held) === 0 ? 1 : 0);
     const open = free - Math.min(Math.max(idleOthers, 0), Math.floor(this.capacity * KEPT_FOR_IDLE));
     const share = Math.max(
       ofHandler === 0 ? Math.min(free, 1) : 0,
       roomFor(ofHandler, open),
-      Math.min(roomFor(ofLane, open), Math.floor(this.capacity * KEPT_FOR_LANE) - ofLane),
+      Math.min(roomFor(ofPriority, open), Math.floor(this.capacity * KEPT_FOR_PRIORITY) - ofPriority),
     );
-    // Fresh phase two always goes out: what fills the window may be waiting for a row that this does not need.
-    if (handler.atOnce === undefined || (lane !== 'backlog' && !handler.isStep)) return share;
-    const { now, before } = this.#paceOf(handler);
-    return Math.min(share, Math.max(handler.atOnce + now + before - ofLane, 0));
+    // Foreground work passes the background's in the instance, so it need not wait here for that to end.
+    if (priority === 'foreground' || handler.atOnce === undefined) return share;
+    const soon = this.#paceOf(handler).canStartSoon(handler.atOnce);
+    return Math.min(share, Math.max(soon - ofPriority, 0));
   }
 
-  /** The instance has finished one. */
-  finished(handler: Handler): void {
-    if (handler.atOnce !== undefined) this.#paceOf(handler).now++;
+  noteFinished(handler: Handler): void {
+    if (handler.atOnce !== undefined) this.#paceOf(handler).noteFinished();
   }
 
-  #paceOf({ key }: Handler): { now: number; before: number } {
-    const period = Math.floor(this.#clock.monotonicMs() / PACE_MS);
+  #paceOf({ key }: Handler): Pace {
     let pace = this.#paces.get(key);
-    if (pace?.period !== period) {
-      pace = { period, now: 0, before: pace?.period === period - 1 ? pace.now : 0 };
-      this.#paces.set(key, pace);
-    }
+    if (!pace) this.#paces.set(key, (pace = new Pace(this.#clock)));
     return pace;
   }
+}
+
+function sumOf({ foreground, background }: Readonly<Counts>): number {
+  return foreground + background;
 }

@@ -7,6 +7,7 @@ import { Dispatcher } from './dispatcher.js';
 import type { AnswerEarly } from './early-answers.js';
 import { ObservedJob, startPurge } from '../common/jobs.js';
 import { Ledger } from './ledger.js';
+import { MovingQueues } from './moving-queues.js';
 import { Operations } from './operations.js';
 import { ParticipantSlots } from './participant-slot.js';
 import { Recovery } from './recovery.js';
@@ -33,6 +34,7 @@ const LINGER_MAX_MS = 100;
  */
 export class TransactionEngine implements Part {
   readonly slots = new ParticipantSlots();
+  readonly moving = new MovingQueues();
   readonly ledger: Ledger;
   readonly dispatcher: Dispatcher;
   readonly recovery: Recovery;
@@ -52,7 +54,7 @@ export class TransactionEngine implements Part {
       events,
       // A parked outcome must be written well before its lease runs out.
       lingerMs: Math.min(LINGER_MAX_MS, settings.leaseMs / 8),
-      moment: () => ({ nowMs: nowMs(), stuckAfterMs: settings.stuckAfterMs, stuckRetryMs: settings.stuckRetryMs }),
+      moment: () => ({ nowMs: nowMs(), stuckAfterMs: settings.stuckAfterMs, stuckRetryMs: settings.stuckRetryMs, queueMovedMs: this.moving.movedMs }),
       // Step 3 of the loop.
       lastChange: () => this.dispatcher.leasing(),
       // Step 5 of the loop.
@@ -64,7 +66,7 @@ export class TransactionEngine implements Part {
     this.recovery = new Recovery(context, log, this.ledger);
     this.#claimer = new Claimer(context, log, this.slots, this.recovery);
     this.#watchers = new Watchers(context, this.ledger, this.slots);
-    this.dispatcher = new Dispatcher(context, this.ledger, this.slots, this.#claimer, this.#watchers);
+    this.dispatcher = new Dispatcher(context, this.ledger, this.slots, this.#claimer, this.#watchers, this.moving);
     this.#operations = new Operations(context, log, this.ledger, this.#watchers, this.#claimer);
   }
 

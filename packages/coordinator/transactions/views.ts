@@ -15,6 +15,7 @@ import {
 import { isParked, wasRecalled } from '../../model/transaction/parking.js';
 import { isOutcomeUnknown, resultRoomBytes, type Signal, stepsBefore } from '../../model/transaction/saga.js';
 import { packValues } from '../../protocol/saga-values.js';
+import type { Priority } from './priority.js';
 
 /** The result goes only to the service that stored it, if that is the `asker`. */
 export function stateOf(transaction: Transaction, nowMs: number, asker?: string): TransactionState {
@@ -49,11 +50,13 @@ export function workOf(
   item: WorkItem,
   nowMs: number,
   timeoutMs: number,
+  priority: Priority,
 ): Omit<Work, 'workId'> {
   const { id: transactionId, saga, deadlineMs, value } = transaction;
   const { position, action, payload, step, traceparent = transaction.traceparent } = branchOf(transaction, item);
   const marks = { ...(traceparent && { traceparent }), ...(wasRecalled(item) && { recalled: true }) };
-  const work = { transactionId, position, action, phase: item.phase, timeoutMs, ...marks };
+  const foreground = priority === 'foreground' || undefined;
+  const work = { transactionId, position, action, phase: item.phase, timeoutMs, foreground, ...marks };
   const remainingMs = deadlineMs - nowMs;
   if (item.branch === NOTICE_BRANCH) return { ...work, remainingMs, ...noticeWorkOf(transaction) };
   if (!saga || !step) {

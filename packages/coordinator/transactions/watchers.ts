@@ -24,6 +24,7 @@ export class Watchers {
   readonly #ledger: Ledger;
   readonly #slots: ParticipantSlots;
   readonly #watches = new Map<string, Watch>();
+  readonly #expected = new Set<string>();
   #closed = false;
 
   constructor({ environment, settings }: EngineContext, ledger: Ledger, slots: ParticipantSlots) {
@@ -78,8 +79,18 @@ export class Watchers {
     });
   }
 
+  /** Counts the transaction as watched during the write after which a request will wait for it. */
+  async expect<T>(transactionId: string, write: Promise<T>): Promise<T> {
+    this.#expected.add(transactionId);
+    try {
+      return await write;
+    } finally {
+      this.#expected.delete(transactionId);
+    }
+  }
+
   has(transactionId: string): boolean {
-    return this.#watches.has(transactionId);
+    return this.#watches.has(transactionId) || this.#expected.has(transactionId);
   }
 
   notify(transaction: Seen): void {

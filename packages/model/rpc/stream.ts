@@ -18,6 +18,11 @@ export interface Hello extends FeatureList {
   readonly instance?: string;
   /** It can publish a notice. */
   readonly hasOutbox?: boolean;
+  /** The size of its pool. Given that, it is sent no more of a backlog than it can start soon. */
+  readonly connections?: number;
+  /** Those that hold no connection while they run, so that the pool does not bound them. */
+  readonly externalActions?: readonly string[];
+  readonly externalSteps?: readonly string[];
 }
 
 /** Answers the first hello. */
@@ -47,6 +52,8 @@ export interface Work {
   };
   /** It was deferred with a line, and a `recall` has brought it back. */
   readonly recalled?: boolean;
+  /** A caller is probably waiting for it, so it should start before other work. */
+  readonly foreground?: boolean;
   /** That of its `register`, or else of its `begin` or `startSaga`. */
   readonly traceparent?: string;
   /** In a confirm, the decision's value. */

@@ -8,6 +8,7 @@ import {
   NOTICE_BRANCH,
   noticeOf,
   noticeTopic,
+  targetKeyOf,
   type WorkLease,
   type Transaction,
   type WorkItem,
@@ -21,6 +22,8 @@ export interface Moment {
   readonly stuckAfterMs: number;
   /** How long work that is blamed now for killing its process waits for its first retry. */
   readonly stuckRetryMs: number;
+  /** When work for this target was last known to end. */
+  readonly queueMovedMs?: (target: string) => number | undefined;
 }
 
 /** What becomes of work that is due: it is leased, or put off. */
@@ -94,8 +97,19 @@ export function ageWork(transaction: Transaction, at: Moment): Transaction {
   return mapWork(transaction, (item) => {
     const unleased = item.lease && item.lease.untilMs <= nowMs ? expired(item, item.lease, at) : item;
     const overdue = !unleased.stuck && item.stuckAtMs !== undefined && item.stuckAtMs <= nowMs;
-    return overdue ? { ...unleased, stuck: true, flaggedMs: nowMs } : unleased;
+    if (!overdue) return unleased;
+    const stuckAtMs = excusedUntilMs(transaction, unleased, at);
+    return stuckAtMs > nowMs ? { ...unleased, stuckAtMs } : { ...unleased, stuck: true, flaggedMs: nowMs };
   });
+}
+
+/** A step that has only waited for its turn is not stuck while its queue moves. Phase two has no such excuse. */
+function excusedUntilMs(transaction: Transaction, item: WorkItem, { queueMovedMs, stuckAfterMs }: Moment): number {
+  const hasOnlyWaited = item.phase === 'run' && !item.signal && !item.failures && !item.putOff && !item.losses;
+  const movedMs = hasOnlyWaited ? queueMovedMs?.(targetKeyOf(transaction, item)) : undefined;
+  // Once it is out, the others' progress says nothing about its own.
+  const outSinceMs = item.lease && item.sentMs;
+  return Math.min(movedMs ?? -Infinity, outSinceMs ?? Infinity) + stuckAfterMs;
 }
 
 /**

@@ -23,6 +23,10 @@ export class Actions<Tx> {
     return [...this.#byName.keys()];
   }
 
+  get externalNames(): string[] {
+    return this.names.filter((name) => this.find(name)?.options.external);
+  }
+
   find(name: string): Action<Tx> | undefined {
     return this.#byName.get(name);
   }

@@ -33,7 +33,7 @@ export class MetLock extends Error {}
 export interface Returnable {
   readonly startWithinMs: number;
   /** A caller is waiting for it. */
-  readonly awaited?: boolean | undefined;
+  readonly foreground?: boolean | undefined;
   /** Called when its turn comes. Gives the deadline from then on, so that the wait need not count. */
   start(): number;
   /** Asked before it is rolled back to make way. One that agrees may tell its handler. */
@@ -99,7 +99,7 @@ export class LocalRunner<Tx> {
     const leftMs = asked.deadlineMs - clock.monotonicMs();
     const patienceMs = isForCaller(queue.kind) ? this.#waits.connectionWaitMs : Infinity;
     const waitMs = returnable?.startWithinMs ?? Math.min(leftMs, patienceMs);
-    const entered = this.scheduler.enter(queue, waitMs, returnable?.awaited);
+    const entered = this.scheduler.enter(queue, waitMs, returnable?.foreground);
     const turn = await entered;
     if (!turn) throw this.#noTurn(asked, waitMs, leftMs);
     const deadlineMs = returnable?.start() ?? asked.deadlineMs;
@@ -175,7 +175,8 @@ export class LocalRunner<Tx> {
           refuseIfOverdue();
           return result;
         } catch (error) {
-          thrown ??= { error };
+          // A handler's signal can abort just before the timer here fires.
+          thrown ??= { error: clock.monotonicMs() >= run.deadlineMs - TIMER_ERROR_MS ? run.overdue() : error };
           throw error;
         } finally {
           turn.displace = undefined;

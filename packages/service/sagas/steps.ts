@@ -24,6 +24,10 @@ export class Steps<Tx> {
     return [...this.#byHandler.keys()];
   }
 
+  get externalNames(): string[] {
+    return this.names.filter((name) => this.find(name)?.options.external);
+  }
+
   find(handler: string): Implementation<Tx> | undefined {
     return this.#byHandler.get(handler);
   }

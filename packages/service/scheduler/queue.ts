@@ -13,7 +13,7 @@ export interface QueueName {
 export interface Waiter {
   readonly sinceMs: number;
   /** A caller is waiting for it, though it is of a background kind. */
-  readonly awaited: boolean;
+  readonly foreground: boolean;
   admit(): void;
 }
 
@@ -47,9 +47,9 @@ export class WorkQueue {
   readonly isBackground: boolean;
   readonly turns = new Set<Turn>();
   /** How long it has held connections, by weight. Of queues that are otherwise equal, the lowest goes first. */
-  servedMs = 0;
+  servedMs = -Infinity;
   restsUntilMs = -Infinity;
-  readonly #awaited = new Set<Waiter>();
+  readonly #foreground = new Set<Waiter>();
   readonly #others = new Set<Waiter>();
   #admitted = 0;
   #demand = { period: -Infinity, peak: 0, peakBefore: 0 };
@@ -66,31 +66,31 @@ export class WorkQueue {
   }
 
   get depth(): number {
-    return this.#awaited.size + this.#others.size;
+    return this.#foreground.size + this.#others.size;
   }
 
-  get hasCallerWaiting(): boolean {
-    return isForCaller(this.kind) ? this.depth > 0 : this.#awaited.size > 0;
+  get hasForegroundWaiting(): boolean {
+    return isForCaller(this.kind) ? this.depth > 0 : this.#foreground.size > 0;
   }
 
   /** How long its oldest waiter has waited. */
   ageMs(nowMs: number): number {
-    const [[awaited], [other]] = [this.#awaited, this.#others];
-    return nowMs - Math.min(awaited?.sinceMs ?? nowMs, other?.sinceMs ?? nowMs);
+    const [[foreground], [other]] = [this.#foreground, this.#others];
+    return nowMs - Math.min(foreground?.sinceMs ?? nowMs, other?.sinceMs ?? nowMs);
   }
 
   add(waiter: Waiter): void {
-    (waiter.awaited ? this.#awaited : this.#others).add(waiter);
+    (waiter.foreground ? this.#foreground : this.#others).add(waiter);
   }
 
   remove(waiter: Waiter): void {
-    (waiter.awaited ? this.#awaited : this.#others).delete(waiter);
+    (waiter.foreground ? this.#foreground : this.#others).delete(waiter);
   }
 
   takeNext(nowMs: number): Waiter | undefined {
     const turn = this.#admitted++;
-    const othersGo = this.#awaited.size === 0 || (this.#others.size > 0 && turn % (CALLER_WEIGHT + 1) === 0);
-    const waiters = othersGo ? this.#others : this.#awaited;
+    const othersGo = this.#foreground.size === 0 || (this.#others.size > 0 && turn % (CALLER_WEIGHT + 1) === 0);
+    const waiters = othersGo ? this.#others : this.#foreground;
     const [oldest] = waiters;
     if (!oldest) return undefined;
     const newestGoes = this.kind === 'phaseTwo' && turn % 2 === 1 && nowMs - oldest.sinceMs >= STALLED_MS;

@@ -59,12 +59,12 @@ export class Scheduler {
   }
 
   /** Gives undefined if no connection was had in time. Otherwise the caller must `leave`. */
-  enter(name: QueueName, waitMs: number, awaited = false): Turn | Promise<Turn | undefined> {
+  enter(name: QueueName, waitMs: number, foreground = false): Turn | Promise<Turn | undefined> {
     const queue = this.#queueOf(name);
     const nowMs = this.#clock.monotonicMs();
     this.#active.add(queue);
     if (queue.depth === 0) {
-      const leadMs = awaited || isForCaller(queue.kind) ? CALLERS_LEAD_MS : 0;
+      const leadMs = foreground || isForCaller(queue.kind) ? CALLERS_LEAD_MS : 0;
       queue.servedMs = Math.max(queue.servedMs, this.#servedMs - leadMs);
       if (this.#hasRoom(queue, nowMs)) return this.#grant(queue, nowMs);
     }
@@ -78,7 +78,7 @@ export class Scheduler {
         cancelTimer();
         resolve(this.#grant(queue, this.#clock.monotonicMs()));
       };
-      const waiter: Waiter = { sinceMs: nowMs, awaited, admit };
+      const waiter: Waiter = { sinceMs: nowMs, foreground, admit };
       queue.add(waiter);
       queue.demand(nowMs);
       if (isForCaller(queue.kind)) this.#callerWaitedMs = nowMs;
@@ -241,7 +241,7 @@ const PLURALS: Record<WorkKind, string> = {
 };
 
 function goesBefore(a: WorkQueue, b: WorkQueue): boolean {
-  const weightOf = (queue: WorkQueue): number => (queue.hasCallerWaiting ? CALLER_WEIGHT : 1);
+  const weightOf = (queue: WorkQueue): number => (queue.hasForegroundWaiting ? CALLER_WEIGHT : 1);
   const [weightA, weightB] = [weightOf(a), weightOf(b)];
   return (a.held / weightA - b.held / weightB || a.servedMs - b.servedMs || weightB - weightA) < 0;
 }

@@ -55,6 +55,7 @@ export function returnable<Tx>(
 ): Returnable {
   return {
     startWithinMs: waitMaxMs(jobs[0].work),
+    foreground: jobs.some(({ work }) => work.foreground),
     start() {
       const nowMs = clock.monotonicMs();
       for (const job of jobs) job.startedMs = nowMs;

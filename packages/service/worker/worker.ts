@@ -20,9 +20,8 @@ import { leftValueUnread, type WorkerJob, spanOf } from './job.js';
 import { LimitedWork } from './limited-work.js';
 import { NOTICE } from './notice.js';
 import { retriedLater } from './retry-later.js';
-import { ExternalSlots } from './slots.js';
 
-/** The work that an instance holds at once. It bounds memory; the pool bounds how much of it runs. */
+/** The work that an instance holds at once. The coordinator shares these places among its actions and steps. */
 export const WORK_CAPACITY = 384;
 
 /** Long enough that an older coordinator does not spin, and short enough that another instance soon has the work. */
@@ -42,7 +41,6 @@ export class Worker<Tx> {
   readonly #executor: Executor<Tx>;
   readonly #limited: LimitedWork<Tx>;
   readonly #groups = new Map<Action<Tx>, ConfirmGroups<Tx>>();
-  readonly #slots = new WeakMap<CoordinatorStream, ExternalSlots>();
 
   constructor(service: Service<Tx>, storage: Storage<Tx>, actions: Actions<Tx>, steps: Steps<Tx>, gates: Gates<Tx>) {
     this.#service = service;
@@ -71,9 +69,7 @@ export class Worker<Tx> {
       }
       const { action } = job;
       this.activity.enter();
-      if (action.options.external) {
-        this.#runInSlot(job);
-      } else if (work.phase === 'confirm' && action.options.groupConfirms !== false) {
+      if (work.phase === 'confirm' && !action.options.external && action.options.groupConfirms !== false) {
         const groups = this.#groupsOf(action);
         groups.add(job);
         added.add(groups);
@@ -110,15 +106,6 @@ export class Worker<Tx> {
     const { phase } = job.work;
     if (phase === 'confirm' || phase === 'cancel') return this.#executor.runAlone(job);
     return new StepRun(this.#service, this.#storage, job)[phase]();
-  }
-
-  #runInSlot(job: WorkerJob<Tx>): void {
-    const { stream, action, work } = job;
-    const slots = this.#slots.get(stream) ?? new ExternalSlots(this.#service.environment.clock, WORK_CAPACITY);
-    this.#slots.set(stream, slots);
-    const free = slots.take(action, work.timeoutMs);
-    if (free) void this.#runAlone(job).then(free);
-    else this.#answer(job, this.#putBack());
   }
 
   #putBack(): Execution {

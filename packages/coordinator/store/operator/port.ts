@@ -65,6 +65,8 @@ export interface ConnectedInstances {
   readonly database?: string;
   readonly actions: readonly string[];
   readonly steps: readonly string[];
+  /** By target: when a run of those steps last ended. */
+  readonly movedMs?: Readonly<Record<string, number>>;
   /** As in their hello. These two say whether they can take a decision's value and a notice. */
   readonly features?: readonly string[];
   readonly hasOutbox?: boolean;

@@ -403,6 +403,9 @@ export interface Hello {
   readonly instance?: string | undefined;
   readonly features: readonly string[];
   readonly hasOutbox?: boolean | undefined;
+  readonly connections?: number | undefined;
+  readonly externalActions: readonly string[];
+  readonly externalSteps: readonly string[];
 }
 
 export interface Welcome {
@@ -469,6 +472,7 @@ export interface Work {
   readonly value?: Uint8Array | undefined;
   readonly notice: Notice | undefined;
   readonly recalled?: boolean | undefined;
+  readonly foreground?: boolean | undefined;
 }
 
 export interface Notice {
@@ -4313,6 +4317,9 @@ function createBaseHello(): Hello {
     instance: undefined,
     features: [],
     hasOutbox: undefined,
+    connections: undefined,
+    externalActions: [],
+    externalSteps: [],
   };
 }
 
@@ -4341,6 +4348,15 @@ export const Hello: MessageFns<Hello> = {
     }
     if (message.hasOutbox !== undefined) {
       writer.uint32(64).bool(message.hasOutbox);
+    }
+    if (message.connections !== undefined) {
+      writer.uint32(72).int64(message.connections);
+    }
+    for (const v of message.externalActions) {
+      writer.uint32(82).string(v!);
+    }
+    for (const v of message.externalSteps) {
+      writer.uint32(90).string(v!);
     }
     return writer;
   },
@@ -4420,6 +4436,30 @@ export const Hello: MessageFns<Hello> = {
             }
 
             message.hasOutbox = reader.bool();
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.connections = longToNumber(reader.int64());
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.externalActions.push(reader.string());
+            continue;
+          }
+          case 11: {
+            if (tag !== 90) {
+              break;
+            }
+
+            message.externalSteps.push(reader.string());
             continue;
           }
         }
@@ -4966,6 +5006,7 @@ function createBaseWork(): Work {
     value: undefined,
     notice: undefined,
     recalled: undefined,
+    foreground: undefined,
   };
 }
 
@@ -5009,6 +5050,9 @@ export const Work: MessageFns<Work> = {
     }
     if (message.recalled !== undefined) {
       writer.uint32(104).bool(message.recalled);
+    }
+    if (message.foreground !== undefined) {
+      writer.uint32(112).bool(message.foreground);
     }
     return writer;
   },
@@ -5128,6 +5172,14 @@ export const Work: MessageFns<Work> = {
             }
 
             message.recalled = reader.bool();
+            continue;
+          }
+          case 14: {
+            if (tag !== 112) {
+              break;
+            }
+
+            message.foreground = reader.bool();
             continue;
           }
         }
