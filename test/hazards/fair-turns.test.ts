@@ -175,7 +175,7 @@ describeEngines('the inbox', (engine) => {
 describeEngines(
   'one connection',
   (engine) => {
-    test("a step that cannot start goes back with no failure", async () => {
+    test('a step that cannot start goes back with no failure', async () => {
       const { lines, logger } = warnings();
       const a = await (await World.create(engine)).bank('bank-a', { logger });
       const finish = gate();

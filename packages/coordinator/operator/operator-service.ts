@@ -91,7 +91,10 @@ export class OperatorService implements Part {
         keepMs,
         intervalMs: Math.min(settings.retentionMs, TIDY_INTERVAL_MS),
       });
-    const exchangeMs = Math.min(Math.max(settings.stuckAfterMs / EXCHANGES_PER_STUCK_AFTER, EXCHANGE_MIN_MS), EXCHANGE_MAX_MS);
+    const exchangeMs = Math.min(
+      Math.max(settings.stuckAfterMs / EXCHANGES_PER_STUCK_AFTER, EXCHANGE_MIN_MS),
+      EXCHANGE_MAX_MS,
+    );
     const exchange = new ObservedJob('follow moving queues', context, async () => {
       await this.presence.exchangeMoves();
       return exchangeMs;

@@ -36,7 +36,14 @@ export class Dispatcher {
   readonly #sharing = new OutcomeSharing();
   readonly #offerListeners: (() => void)[] = [];
 
-  constructor(context: EngineContext, ledger: Ledger, slots: ParticipantSlots, claimer: Claimer, watchers: Watchers, moving: MovingQueues) {
+  constructor(
+    context: EngineContext,
+    ledger: Ledger,
+    slots: ParticipantSlots,
+    claimer: Claimer,
+    watchers: Watchers,
+    moving: MovingQueues,
+  ) {
     this.#context = context;
     this.#ledger = ledger;
     this.#slots = slots;

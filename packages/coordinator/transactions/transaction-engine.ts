@@ -54,7 +54,12 @@ export class TransactionEngine implements Part {
       events,
       // A parked outcome must be written well before its lease runs out.
       lingerMs: Math.min(LINGER_MAX_MS, settings.leaseMs / 8),
-      moment: () => ({ nowMs: nowMs(), stuckAfterMs: settings.stuckAfterMs, stuckRetryMs: settings.stuckRetryMs, queueMovedMs: this.moving.movedMs }),
+      moment: () => ({
+        nowMs: nowMs(),
+        stuckAfterMs: settings.stuckAfterMs,
+        stuckRetryMs: settings.stuckRetryMs,
+        queueMovedMs: this.moving.movedMs,
+      }),
       // Step 3 of the loop.
       lastChange: () => this.dispatcher.leasing(),
       // Step 5 of the loop.
