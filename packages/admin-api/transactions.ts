@@ -82,6 +82,12 @@ export const BranchView = z
     failures: z.int(),
     lastError: z.string().optional(),
     dueMs: timeMs.optional().describe('While `waiting`, since or until when.'),
+    waitsForLimit: z
+      .boolean()
+      .optional()
+      .describe(
+        "While `waiting`: for a place within its handler's `concurrency` or `rate`, which may come before `dueMs`.",
+      ),
     outcomeUnknown: z
       .boolean()
       .optional()

@@ -97,13 +97,15 @@ function planText({ withPrevious, signal, pointOfNoReturn }: StepDetail): string
 }
 
 function notesOn(
-  { position, service, action, database, state, dueMs, lastError, step }: BranchDetail,
+  { position, service, action, database, state, dueMs, waitsForLimit, lastError, step }: BranchDetail,
   nowMs: number,
 ): string[] {
   const notes: string[] = [];
   const subject = step ? `Step ${step.name}` : `Branch ${position}`;
   if (state === 'waiting' && step?.signal) {
     notes.push(`${subject} waits for its signal${dueMs === undefined ? '' : ` until ${timeText(dueMs)}`}.`);
+  } else if (waitsForLimit && (dueMs ?? 0) > nowMs) {
+    notes.push(`${subject} waits for a place within the concurrency or rate that ${service} gives it.`);
   } else if (state === 'waiting' && dueMs !== undefined) {
     const isNotice = position === NOTICE_POSITION && action === NOTICE_ACTION;
     const need = isNotice ? 'has started a Bus' : `offers the ${step ? 'step' : 'action'} ${action}`;

@@ -162,6 +162,12 @@ function obstacleOf(
     };
   }
   if (branch.failures > 0) return failing(branch, work, nowMs);
+  if (branch.waitsForLimit) {
+    return {
+      why: say`${work} is waiting for a place within its limits in ${service}.`,
+      advice: say`It starts by itself when there is room. To make more, raise its ${name('concurrency')} or ${name('rate')}.`,
+    };
+  }
   if (!branch.stuck || branch.state === 'running') return undefined;
   return {
     why: say`no instance of ${service} has taken ${work}.`,

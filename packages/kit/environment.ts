@@ -4,8 +4,8 @@ export interface Clock {
   monotonicMs(): number;
   /** This machine's idea of UTC. It only makes ids sort well: nothing is decided by it. */
   wallMs(): number;
-  /** Calls back once, unless the returned function is called first. */
-  after(delayMs: number, callback: () => void): () => void;
+  /** Calls back once, unless the returned function is called first. The test kit may be late, if it is not `punctual`. */
+  after(delayMs: number, callback: () => void, punctual?: boolean): () => void;
   /** Calls back once the input that is already waiting has been handled, so that it can share a batch. */
   defer(callback: () => void): void;
   /** Given by the test kit's clock, which stands still. A pause, or the patience of a stop, still has to end. */

@@ -49,6 +49,11 @@ test.each([
   },
   { services: unclaimed({ database: 'db-2' }), why: 'with another database', advice: 'whose identity is db-1' },
   { services: unclaimed({ database: 'db-1' }), why: 'offers that action', advice: 'formerNames' },
+  {
+    change: { branches: [branch({ waitsForLimit: true })] },
+    why: 'the confirm of credit is waiting for a place within its limits in bank-b',
+    advice: 'raise its concurrency or rate',
+  },
   { why: 'no instance of bank-b has taken the confirm of credit', advice: 'Check under Services' },
   {
     change: { status: 'prepared', stuck: false, branches: [] },

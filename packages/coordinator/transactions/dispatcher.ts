@@ -144,6 +144,9 @@ export class Dispatcher {
     }
     const { index } = assignment;
     const change = this.#outcomes.changeFor(outcome, index, slot.id);
+    // Work that was parked has not run. It waits for the place of the process that it killed, and must stay a suspect.
+    if (outcome.kind === 'deferred' && outcome.line !== undefined)
+      return this.#close(slot, assignment, outcome, change);
     const clear = (item: WorkItem): Partial<WorkItem> => ({ losses: lossesOnAnswer(item) });
     this.#close(slot, assignment, outcome, (transaction, at) =>
       change(transaction.work[index]?.losses ? changeHeldWork(transaction, index, slot.id, clear) : transaction, at),

@@ -13,6 +13,7 @@ import {
 import { isUnclaimed } from '../../model/transaction/work.js';
 import type { LogRecord, LogWrite, QueueEntry } from '../store/port.js';
 import { decode, encode, type Stored, storedAs } from './encoding.js';
+import { linesOf } from './lines.js';
 
 export type { Stored };
 
@@ -95,7 +96,7 @@ function queuesOf(transaction: Transaction): QueueEntry[] {
     const queue = queueOf(targetKeyOf(transaction, item));
     earliest.set(queue, Math.min(item.dueMs, earliest.get(queue) ?? Infinity));
   }
-  return [...earliest].map(([queue, earliestMs]) => ({ queue, dueMs: earliestMs }));
+  return [...[...earliest].map(([queue, dueMs]) => ({ queue, dueMs })), ...linesOf(transaction)];
 }
 
 function areSame(a: readonly QueueEntry[], b: readonly QueueEntry[]): boolean {

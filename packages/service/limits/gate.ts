@@ -7,7 +7,9 @@
  */
 import { createHash } from 'node:crypto';
 import { BackgroundJob } from '../../kit/background-job.js';
+import { shorten } from '../../kit/checks.js';
 import type { Environment } from '../../kit/environment.js';
+import { messageOf } from '../../kit/errors.js';
 import { RETRY_LATER_MAX_MS, RetryLater } from '../../kit/retry-later.js';
 import { newIdentity } from '../../model/ids.js';
 import type { SqlDialect } from '../../sql/dialect.js';
@@ -95,14 +97,17 @@ export class Gate<Args extends unknown[]> {
   /** Answers as soon as the table has been asked, or a moment later. It rejects if the table cannot be reached. */
   enter(args: () => Args, arrival: Arrival): Promise<Pass | Parked> {
     const { name, limits } = this.#options;
+    const { service, environment } = this.#store;
     if (this.#hasStopped) return Promise.reject(new RetryLater({ afterMs: 0 }));
-    let value: string;
+    let value: string | undefined;
     try {
       value = limitedValue(name, limits, args);
     } catch (error) {
-      return Promise.resolve(passThatThrows(() => error));
+      if (!arrival.mustRun) return Promise.resolve(passThatThrows(() => error));
+      const fields = { handler: name, error: shorten(messageOf(error)) };
+      environment.logger.warn(fields, 'limitBy failed, so this work shares its limits with all that has no value');
     }
-    return this.#line(digestOf(this.#store.identity(), this.#store.service, name, value)).enter(arrival);
+    return this.#line(digestOf(this.#store.identity(), service, name, String(value))).enter(arrival);
   }
 
   #line(id: string): Line {

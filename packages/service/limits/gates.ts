@@ -1,11 +1,16 @@
+import type { BackgroundJob } from '../../kit/background-job.js';
 import { messageOf, TercetError } from '../../kit/errors.js';
+import { startPurgeLoop } from '../../kit/purge-loop.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import { migrate } from '../../sql/migrator.js';
 import type { SqlRunner } from '../../sql/runner.js';
 import { bookkeeping, BOOKKEEPING_ISOLATION } from '../database/bookkeeping.js';
 import type { Service, Storage } from '../service.js';
 import { Gate, type GateOptions, type LimitStore } from './gate.js';
-import { LIMIT_TABLES } from './table.js';
+import { LIMIT_TABLES, purgeAbandoned } from './table.js';
+
+/** Its scan has no index, and seldom finds anything. */
+const PURGE_INTERVAL_MS = 60 * 60_000;
 
 /** Gates that start and stop together. Until it has one, it leaves the database alone. */
 export class Gates<Tx> {
@@ -15,6 +20,7 @@ export class Gates<Tx> {
   readonly #store: LimitStore;
   readonly #gates: Pick<Gate<never>, 'start' | 'stop'>[] = [];
   #tables: Promise<unknown> | undefined;
+  #purge: BackgroundJob | undefined;
   #isStarted = false;
 
   constructor(service: Service<Tx>, storage: Storage<Tx>, createTables: boolean) {
@@ -34,7 +40,7 @@ export class Gates<Tx> {
     const gate = new Gate(this.#store, options);
     this.#gates.push(gate);
     // Outside any transaction, or its timers would carry that for ever.
-    if (this.#isStarted) this.#service.context.run(undefined, () => gate.start());
+    if (this.#isStarted) this.#service.context.run(undefined, () => this.#start(gate));
     return gate;
   }
 
@@ -45,12 +51,24 @@ export class Gates<Tx> {
 
   start(): void {
     this.#isStarted = true;
-    for (const gate of this.#gates) gate.start();
+    for (const gate of this.#gates) this.#start(gate);
   }
 
   async stop(): Promise<void> {
     this.#isStarted = false;
-    await Promise.all(this.#gates.map((gate) => gate.stop()));
+    const purged = this.#purge?.stop();
+    this.#purge = undefined;
+    await Promise.all([purged, ...this.#gates.map((gate) => gate.stop())]);
+  }
+
+  #start(gate: Pick<Gate<never>, 'start'>): void {
+    const { environment, dialect } = this.#store;
+    gate.start();
+    this.#purge ??= startPurgeLoop(environment, {
+      name: 'purge the table for limits',
+      purgeBatch: () => this.#store.run((sql) => purgeAbandoned(sql, dialect)),
+      intervalMs: () => PURGE_INTERVAL_MS,
+    });
   }
 
   #setUp(): Promise<unknown> {

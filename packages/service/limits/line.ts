@@ -21,6 +21,8 @@ export interface Arrival {
   readonly recalled: boolean;
   /** It goes before all others. */
   readonly urgent?: boolean;
+  /** It can never be given up, so a `limitBy` that fails on it must not keep it from running. */
+  readonly mustRun?: boolean;
   readonly timeoutMs: number;
 }
 
@@ -193,11 +195,11 @@ export class Line {
     const atMs = clock.monotonicMs() + delayMs;
     if (this.#timer && this.#timer.atMs <= atMs) return;
     this.#cancelTimer();
-    const cancel = clock.after(delayMs, () => {
+    const look = (): void => {
       this.#timer = undefined;
       this.#ports.due(this);
-    });
-    this.#timer = { atMs, cancel };
+    };
+    this.#timer = { atMs, cancel: clock.after(delayMs, look, true) };
   }
 
   #cancelTimer(): void {

@@ -15,7 +15,7 @@ export interface Limits<Args extends unknown[] = never> {
   concurrency?: number;
   /** At most `max` start in any `perMs` milliseconds. */
   rate?: { max: number; perMs: number };
-  /** The limits hold apart for each value that this returns, compared as text. If it throws, the handler has thrown. */
+  /** The limits hold apart for each value that this returns, compared as text. If it throws, the step or the subscriber has thrown. */
   limitBy?: (...args: Args) => string | number | bigint | boolean | null | undefined;
 }
 

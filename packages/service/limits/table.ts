@@ -1,6 +1,7 @@
 // One row for each line that is in use. Every write is conditional on the version read, so none relies on a lock.
 import type { Random } from '../../kit/environment.js';
 import { newIdentity } from '../../model/ids.js';
+import { TIMEOUT_MAX_MS } from '../../model/limits.js';
 import type { Dialect, SqlDialect } from '../../sql/dialect.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import { statementsAfter, type TableSet } from '../../sql/migrator.js';
@@ -10,6 +11,10 @@ import type { Usage } from './rule.js';
 
 /** The length of the digest that names a gate or a line. */
 export const DIGEST_CHARS = 22;
+
+/** The longest `perMs`: nothing in a row that has been overdue for this long still counts. */
+const ABANDONED_MS = TIMEOUT_MAX_MS;
+const PURGE_ROWS = 100;
 
 export const LIMIT_TABLES: TableSet = {
   title: 'The tables for concurrency and rate',
@@ -89,6 +94,17 @@ export class LimitTable {
     );
     return rows.map(({ line }) => String(line));
   }
+}
+
+/** Deletes rows that no gate has come back for, as when a handler was renamed or removed. Says whether there may be more. */
+export async function purgeAbandoned(sql: SqlRunner, dialect: SqlDialect): Promise<boolean> {
+  const { rows } = await sql.query(
+    `SELECT line, version FROM tercet_limit WHERE due_ms + ${ABANDONED_MS} < ${dialect.nowMs} LIMIT ${PURGE_ROWS}`,
+  );
+  for (const { line, version } of rows) {
+    await sql.query('DELETE FROM tercet_limit WHERE line = ? AND version = ?', [String(line), String(version)]);
+  }
+  return rows.length === PURGE_ROWS;
 }
 
 function firstTables(dialect: SqlDialect): string[] {

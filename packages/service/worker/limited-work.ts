@@ -1,3 +1,4 @@
+import type { Logger } from '../../kit/environment.js';
 import { RetryLater } from '../../kit/retry-later.js';
 import type { Work } from '../../model/rpc/index.js';
 import type { Action } from '../actions/actions.js';
@@ -20,13 +21,15 @@ type Execute<Tx> = (job: WorkerJob<Tx>) => Promise<Execution>;
 /** Runs steps and external actions' phase two within their limits. What must wait is parked in the coordinator's log. */
 export class LimitedWork<Tx> {
   readonly #gates: Gates<Tx>;
+  readonly #logger: Logger;
   readonly #parking: Parking;
   readonly #gateOf = new Map<Action<Tx>, Gate<unknown[]>>();
   /** The one that last brought limited work. */
   #stream: CoordinatorStream | undefined;
 
-  constructor({ name: service, link }: Service<Tx>, gates: Gates<Tx>) {
+  constructor({ name: service, link, environment }: Service<Tx>, gates: Gates<Tx>) {
     this.#gates = gates;
+    this.#logger = environment.logger;
     this.#parking = {
       canRecall: () => this.#stream?.has('recall') ?? true,
       recall: async (line, count) => (await link.request({ op: 'recall', service, line, count })).found,
@@ -48,18 +51,29 @@ export class LimitedWork<Tx> {
 
   async #runThrough(gate: Gate<unknown[]>, job: WorkerJob<Tx>, execute: Execute<Tx>): Promise<Execution> {
     const { phase, step, recalled = false, timeoutMs } = job.work;
-    this.#stream = job.stream;
+    this.#follow(job.stream);
     const endsASaga = step !== undefined && phase !== 'run';
     const outright = endsASaga && !recalled ? await unlessHandlerIsNeeded(job, execute) : undefined;
     if (outright) return outright;
     const args = (): unknown[] => job.invocation(undefined).args.slice(0, step ? 1 : undefined);
-    const verdict = await gate.enter(args, { recalled, urgent: endsASaga, timeoutMs });
+    const mustRun = handlerFor(job.work) !== 'try';
+    const verdict = await gate.enter(args, { recalled, urgent: endsASaga, mustRun, timeoutMs });
     if ('line' in verdict) return { kind: 'deferred', ...verdict };
     try {
       return await execute(through(verdict, job));
     } finally {
       verdict.leave();
     }
+  }
+
+  #follow(stream: CoordinatorStream): void {
+    const couldRecall = this.#parking.canRecall();
+    this.#stream = stream;
+    if (!couldRecall || stream.has('recall')) return;
+    this.#logger.warn(
+      { feature: 'recall' },
+      'the coordinator is too old to recall work: limits hold, but what waits starts late and can be flagged stuck',
+    );
   }
 }
 

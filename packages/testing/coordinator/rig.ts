@@ -39,7 +39,7 @@ export class Rig implements TestHooks {
     () => this.timeline.serveWaitingCallers(),
   );
   readonly timeline: Timeline = new Timeline(this.clock, this.tasks, {
-    nextDueMs: () => this.log.nextDueMs,
+    nextDueMs: () => Math.min(this.log.nextDueMs, this.clock.nextPunctualMs),
     hasWaitingCaller: () => this.engine.ready && this.waits.any,
   });
   readonly engine: Engine;

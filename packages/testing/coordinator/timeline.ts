@@ -12,7 +12,7 @@ export const STANDSTILL_MAX_MS = 10_000;
 const STRIDE_SHARE = 1 / 16;
 
 export interface TimelinePorts {
-  /** When a transaction next needs looking at, on the monotonic clock. No stride passes that. */
+  /** When a transaction or a limit next needs looking at, on the monotonic clock. No stride passes that. */
   nextDueMs(): number;
   /** Whether a commit or a decision is waiting out its `shortWaitMs`. */
   hasWaitingCaller(): boolean;
