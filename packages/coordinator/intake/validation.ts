@@ -13,8 +13,7 @@ export function checkHello(hello: Hello): void {
   const { service, database, actions, steps = [], capacity, instance } = hello;
   const { connections, externalActions = [], externalSteps = [] } = hello;
   checkService(service);
-  if (instance !== undefined && !isIdentity(instance))
-    throw invalid('The instance', instance, '16 lower-case hex digits');
+  checkIdentity('The instance', instance);
   if (database !== undefined || actions.length + steps.length > 0) checkDatabase(database);
   checkInteger('The number of actions', actions.length, 0, limits.ACTIONS_MAX);
   for (const action of actions) checkName('An action name', action);
@@ -34,6 +33,11 @@ export function checkCommonFields(request: Request): void {
   if ('ref' in request) checkRef(request.ref);
   if ('waitMs' in request) checkInteger('waitMs', request.waitMs, 0, limits.WAIT_MAX_MS);
   if ('traceparent' in request) checkTraceparent(request.traceparent);
+  if ('delivery' in request) checkIdentity('The delivery', request.delivery);
+}
+
+function checkIdentity(what: string, identity: unknown): void {
+  if (identity !== undefined && !isIdentity(identity)) throw invalid(what, identity, '16 lower-case hex digits');
 }
 
 export function checkKeying({ key, fingerprint }: { key?: string; fingerprint?: string }): void {

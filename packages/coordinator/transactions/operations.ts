@@ -45,7 +45,7 @@ export class Operations {
     this.#ledger = ledger;
     this.#watchers = watchers;
     this.#claimer = claimer;
-    this.#early = new EarlyAnswers(context, ledger);
+    this.#early = new EarlyAnswers(context, log, ledger);
   }
 
   /** `early` is given if the asker takes provisional answers. */
@@ -87,17 +87,19 @@ export class Operations {
 
   #begin(request: messages.BeginRequest, early: AnswerEarly | undefined): Promise<Transaction> {
     const { transactionId, key, onSettled, begunMs, deadlineMs } = request;
-    const make = (at: Pick<Moment, 'nowMs'>): Transaction => newTransaction(request, 'tcc', at);
+    const make = (at: Pick<Moment, 'nowMs'>): Transaction => ({
+      ...newTransaction(request, 'tcc', at),
+      home: this.#early.home,
+    });
     const nowMs = this.#context.nowMs();
-    this.#early.noteBegun(transactionId);
     if (begunMs !== undefined && deadlineMs !== undefined) {
       // By now it may have been logged, cancelled and purged, and must not live again.
       if (nowMs - begunMs >= this.#context.settings.retentionMs) return this.#ledger.refresh(transactionId);
       return this.#create(request, 'tcc', (at) => ({ ...make(at), createdMs: begunMs, deadlineMs }));
     }
     // A key must be held before the body runs, and a notice is owed from then on.
-    if (early && key === undefined && !onSettled) return this.#early.begin(make({ nowMs }), early);
-    return this.#create(request, 'tcc', make);
+    const parked = early && key === undefined && !onSettled ? this.#early.begin(make({ nowMs }), early) : undefined;
+    return parked ?? this.#create(request, 'tcc', make);
   }
 
   async #startSaga(request: messages.StartSagaRequest, takesProvisional: boolean): Promise<Seen> {
@@ -146,27 +148,30 @@ export class Operations {
     throw new TercetError('UNAVAILABLE', 'The log kept refusing the new transaction. Try again.');
   }
 
-  async #register(request: messages.RegisterRequest): Promise<Transaction> {
-    const { transactionId, position, service, action, database, digest, traceparent } = request;
+  async #register(request: messages.RegisterRequest & { delivery?: string }): Promise<Transaction> {
+    const { transactionId, position, service, action, database, digest, traceparent, delivery } = request;
     const takesValue = request.takesValue || undefined;
     const payload = toBase64(request.payload);
-    const branch = { position, service, action, database, digest, traceparent, takesValue, payload };
-    const begunHere = this.#early.wasBegunHere(transactionId) || this.#ledger.knows(transactionId);
+    const branch = { position, service, action, database, digest, traceparent, takesValue, delivery, payload };
+    const wasKnown = this.#ledger.knows(transactionId);
     const transaction = await this.#updateTcc(transactionId, (before, at) =>
       tree.addBranch(before, { ...branch, registeredMs: at.nowMs }),
     );
     // Another coordinator will probably decide it, and leave this participant's work in the log.
-    if (!begunHere) this.#claimer.hint();
+    if (!wasKnown && transaction.home !== this.#early.home) this.#claimer.hint();
     // A cancel may have shared the batch.
     tree.refuseIfCancelled(transaction, position);
     return transaction;
   }
 
-  #report(request: messages.ReportRequest, early: AnswerEarly | undefined): Promise<Transaction> {
-    const { transactionId, position, answered } = request;
+  #report(
+    request: messages.ReportRequest & { delivery?: string },
+    early: AnswerEarly | undefined,
+  ): Promise<Transaction> {
+    const { transactionId, position, answered, delivery } = request;
     const { tries, calls, attempts } = request.used;
     const add = inOwnScope(request, (before) =>
-      tree.addReport(checkKind(before, 'tcc'), position, { tries, calls, attempts }),
+      tree.addReport(checkKind(before, 'tcc'), position, { tries, calls, attempts, delivery }),
     );
     if (answered) return this.#ledger.update(transactionId, cancellingOnConflict(add));
     return (early && this.#early.report(request, add, early)) ?? this.#ledger.update(transactionId, add);
@@ -192,17 +197,17 @@ export class Operations {
     const result = request.result && toBase64(request.result);
     const attempt = (mayWait: boolean): Promise<Transaction> =>
       this.#updateTcc(transactionId, (before, at) => {
-        const seal: Change = () => commit(before, { used, result, holdMs, mayWait }, at);
+        const isAtHome = before.home === this.#early.home;
+        const seal: Change = () => commit(before, { used, result, holdMs, mayWait, isAtHome }, at);
         return inOwnScope({ ...request, position: ROOT_POSITION }, seal)(checkOwner(before, service), at);
       });
     let transaction = await attempt(reportWaitMs > 0);
     if (transaction.status === 'trying') {
       const canEnd = (latest: Transaction): boolean =>
-        latest.status !== 'trying' || tree.checkTree(latest, used).kind !== 'awaitingReport';
+        latest.status !== 'trying' || tree.checkTree(latest, used, true).kind !== 'awaitingReport';
       await this.#watchers.until(transaction, canEnd, reportWaitMs);
       transaction = await attempt(false);
     }
-    this.#early.noteEnded(transactionId);
     transaction = await this.#settle(transaction, request.waitMs, takesProvisional);
     tree.refuseIfCancelled(transaction);
     return transaction;

@@ -250,6 +250,7 @@ export interface RegisterRequest {
   readonly digest: string;
   readonly traceparent?: string | undefined;
   readonly takesValue?: boolean | undefined;
+  readonly delivery?: string | undefined;
 }
 
 export interface RegisterResponse {
@@ -261,6 +262,7 @@ export interface ReportRequest {
   readonly position: string;
   readonly used: Usage | undefined;
   readonly answered?: boolean | undefined;
+  readonly delivery?: string | undefined;
 }
 
 export interface ReportResponse {
@@ -2537,6 +2539,7 @@ function createBaseRegisterRequest(): RegisterRequest {
     digest: "",
     traceparent: undefined,
     takesValue: undefined,
+    delivery: undefined,
   };
 }
 
@@ -2568,6 +2571,9 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
     }
     if (message.takesValue !== undefined) {
       writer.uint32(72).bool(message.takesValue);
+    }
+    if (message.delivery !== undefined) {
+      writer.uint32(82).string(message.delivery);
     }
     return writer;
   },
@@ -2657,6 +2663,14 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
             message.takesValue = reader.bool();
             continue;
           }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.delivery = reader.string();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2717,7 +2731,7 @@ export const RegisterResponse: MessageFns<RegisterResponse> = {
 };
 
 function createBaseReportRequest(): ReportRequest {
-  return { transactionId: "", position: "", used: undefined, answered: undefined };
+  return { transactionId: "", position: "", used: undefined, answered: undefined, delivery: undefined };
 }
 
 export const ReportRequest: MessageFns<ReportRequest> = {
@@ -2733,6 +2747,9 @@ export const ReportRequest: MessageFns<ReportRequest> = {
     }
     if (message.answered !== undefined) {
       writer.uint32(32).bool(message.answered);
+    }
+    if (message.delivery !== undefined) {
+      writer.uint32(42).string(message.delivery);
     }
     return writer;
   },
@@ -2780,6 +2797,14 @@ export const ReportRequest: MessageFns<ReportRequest> = {
             }
 
             message.answered = reader.bool();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.delivery = reader.string();
             continue;
           }
         }
