@@ -25,7 +25,7 @@ export const HOLD_BUGS: readonly Bug[] = [
   simulated(
     'notice-before-the-last-confirm',
     'packages/model/transaction/work.ts',
-    'if (!decision || work.some((item) => !item.done))',
+    'if (!decision || work.findLast((item) => !item.done))',
     'if (!decision || (work.some((item) => !item.done) && (noticeOf({ work }) || !noticeTopic(transaction))))',
   ),
 ];

@@ -1,5 +1,6 @@
 // The difference between two JSON values. States are immutable and share what did not change, so it is found by
 // identity, whatever their shape.
+import { changedIndexes } from '../../kit/incremental.js';
 
 /** `[value]` sets a value and `[]` removes it. An object changes some of the fields, or items, of the value that is there. */
 export type Delta = readonly [] | readonly [unknown] | { readonly [key: string]: Delta };
@@ -19,12 +20,10 @@ export function deltaBetween(before: unknown, after: unknown): Delta | undefined
   };
   if (Array.isArray(before) && Array.isArray(after)) {
     if (after.length < before.length) return [after];
-    for (let index = 0; index < after.length; index++) {
-      if (before[index] !== after[index] || index >= before.length) compare(index, before[index], after[index] ?? null);
-    }
+    for (const index of changedIndexes(before, after)) compare(index, before[index], after[index] ?? null);
   } else {
-    for (const key of Object.keys(after)) compare(key, own(before, key), after[key]);
-    for (const key of Object.keys(before)) if (!Object.hasOwn(after, key)) compare(key, before[key], undefined);
+    for (const key of Object.keys(before)) if (before[key] !== after[key]) compare(key, before[key], own(after, key));
+    for (const key of Object.keys(after)) if (!Object.hasOwn(before, key)) compare(key, undefined, after[key]);
   }
   return changes.length > 0 ? Object.fromEntries(changes) : undefined;
 }

@@ -1,5 +1,6 @@
 import { messageOf } from '../../kit/errors.js';
 import type { Hello, Outcome } from '../../model/rpc/index.js';
+import { activeIndexes, hasFollower } from '../../model/transaction/active-work.js';
 import { lossesOnAnswer, lost, suspicionOf } from '../../model/transaction/losses.js';
 import { branchOf, decisionOf, targetKeyOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
 import { changeHeldWork, isUnclaimed, leaseWork } from '../../model/transaction/work.js';
@@ -114,11 +115,12 @@ export class Dispatcher {
   /** Sends whatever this durable state leases to a stream here. Going by the state survives a write whose reply was lost. */
   deliver(transaction: Transaction): void {
     const { id: transactionId } = transaction;
-    transaction.work.forEach((item, index) => {
+    for (const index of activeIndexes(transaction.work)) {
+      const item = transaction.work[index] as WorkItem;
       if (isUnclaimed(item)) this.#expect(targetKeyOf(transaction, item), item.dueMs);
       const { lease } = item;
       const slot = lease && this.#slots.get(lease.holder);
-      if (!slot || slot.has(transactionId, index)) return;
+      if (!slot || slot.has(transactionId, index)) continue;
       const nowMs = this.#context.nowMs();
       const priority = this.#priorityOf(transaction, item, nowMs);
       const handler = slot.handlerOf(targetKeyOf(transaction, item));
@@ -126,14 +128,14 @@ export class Dispatcher {
       const sentMs = this.#context.environment.clock.monotonicMs();
       this.#context.lifecycle.activity.enter();
       this.#sharing.sent(transactionId);
-      const awaited = !decisionOf(transaction.status) || transaction.work.some(({ after }) => after?.includes(index));
+      const awaited = !decisionOf(transaction.status) || hasFollower(transaction.work, index);
       const suspect = suspicionOf(item) !== 'none';
       const work = workOf(transaction, item, nowMs, this.#context.settings.workTimeoutMs, priority);
       slot.assign(
         { transactionId, index, awaited, handler, priority, suspect, alone: lease.alone, sentMs, renewedMs: sentMs },
         work,
       );
-    });
+    }
   }
 
   record(slot: ParticipantSlot, outcome: Outcome): void {

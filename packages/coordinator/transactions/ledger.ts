@@ -8,6 +8,7 @@ import type { Log, LogRecord, LogWrite } from '../store/port.js';
 import { type Change, ChangeQueue, type Company, type PendingChanges } from './change-queue.js';
 import type { Events } from '../common/events.js';
 import { storedAs } from './encoding.js';
+import { withoutPayloads } from './light-state.js';
 import { fromRecord, transactionNotFound, type Stored, toWrite } from './records.js';
 import { StateCache } from './state-cache.js';
 
@@ -296,16 +297,4 @@ export class Ledger {
 
 function unchanged(transaction: Transaction): Transaction {
   return transaction;
-}
-
-/** A request may keep its answer for as long as it waits, and no limit counts that. */
-function withoutPayloads(transaction: Transaction): Transaction {
-  const { saga, status } = transaction;
-  // A confirmed saga's results are its answer, which nobody waits with.
-  const branches = transaction.branches.map(({ result, ...branch }) => ({
-    ...branch,
-    payload: '',
-    result: status === 'confirmed' ? result : result && '',
-  }));
-  return { ...transaction, branches, saga: saga && { ...saga, input: '' } };
 }

@@ -1,6 +1,7 @@
 // Work that waits for a limit is in a second queue of the log, its line, which is read only when its service asks.
 import { createHash } from 'node:crypto';
 import type { RecallRequest } from '../../model/rpc/index.js';
+import { activeWork } from '../../model/transaction/active-work.js';
 import { branchOf, type Transaction } from '../../model/transaction/model.js';
 import { isParked, recall } from '../../model/transaction/parking.js';
 import type { Log, QueueEntry } from '../store/port.js';
@@ -15,10 +16,12 @@ export function isLine(queue: string): boolean {
 
 /** One entry for each line in which the transaction has work. */
 export function linesOf(transaction: Transaction): QueueEntry[] {
-  const entries = transaction.work.filter(isParked).map((item) => {
-    const queue = queueOfLine(branchOf(transaction, item).service, item.parking.line);
-    return { queue, dueMs: Math.floor(item.parking.sinceMs) };
-  });
+  const entries = activeWork(transaction)
+    .filter(isParked)
+    .map((item) => {
+      const queue = queueOfLine(branchOf(transaction, item).service, item.parking.line);
+      return { queue, dueMs: Math.floor(item.parking.sinceMs) };
+    });
   return [...new Map(entries.map((entry) => [entry.queue, entry])).values()];
 }
 

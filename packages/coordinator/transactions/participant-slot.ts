@@ -1,6 +1,7 @@
 import type { Clock } from '../../kit/environment.js';
 import { roomFor } from '../../kit/fair-share.js';
 import { hasFeature, type Hello, type Outcome, type Work } from '../../model/rpc/index.js';
+import { activeWork } from '../../model/transaction/active-work.js';
 import {
   ANY_DATABASE,
   noticeTargetKey,
@@ -160,7 +161,7 @@ export class ParticipantSlots implements Iterable<ParticipantSlot> {
 
   /** Whether all of the transaction's ready work is out on streams here. */
   holdAll(transaction: Transaction): boolean {
-    const ready = transaction.work.filter((item) => item.dueMs !== undefined);
+    const ready = activeWork(transaction).filter((item) => item.dueMs !== undefined);
     return ready.length > 0 && ready.every(({ lease }) => lease && this.#byId.has(lease.holder));
   }
 

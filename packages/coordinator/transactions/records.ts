@@ -1,6 +1,7 @@
 // Between transactions and what the log stores.
 import { createHash } from 'node:crypto';
 import { TercetError } from '../../kit/errors.js';
+import { activeWork } from '../../model/transaction/active-work.js';
 import { dueMs } from '../../model/transaction/decision.js';
 import {
   type Branch,
@@ -90,9 +91,10 @@ export function queueOf(target: string): string {
 
 /** Work that is leased as soon as it is ready never enters a queue. */
 function queuesOf(transaction: Transaction): QueueEntry[] {
-  if (!transaction.work.some(isUnclaimed)) return [];
+  const unclaimed = activeWork(transaction).filter(isUnclaimed);
+  if (unclaimed.length === 0) return [];
   const earliest = new Map<string, number>();
-  for (const item of transaction.work.filter(isUnclaimed)) {
+  for (const item of unclaimed) {
     const queue = queueOf(targetKeyOf(transaction, item));
     earliest.set(queue, Math.min(item.dueMs, earliest.get(queue) ?? Infinity));
   }

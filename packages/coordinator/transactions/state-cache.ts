@@ -1,3 +1,4 @@
+import { activeWork } from '../../model/transaction/active-work.js';
 import { decisionOf, type Transaction } from '../../model/transaction/model.js';
 import type { Stored } from './records.js';
 
@@ -63,7 +64,7 @@ class Shelf {
 
 function changesSoon({ saga, status, work }: Transaction): boolean {
   // These move on when work that is out is answered. With none out, they are finished or may wait for long.
-  if (saga || decisionOf(status)) return work.some((item) => item.lease);
+  if (saga || decisionOf(status)) return activeWork({ work }).some((item) => item.lease);
   // One that is prepared may be held for days.
   return status !== 'prepared';
 }

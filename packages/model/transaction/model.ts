@@ -1,6 +1,7 @@
 // A transaction as the log stores it. Changes copy with a spread, which keeps the fields that a newer release added.
 import type { Reason } from '../../kit/errors.js';
 import type { Milestone, Phase, Status, Usage, WorkPhase } from '../rpc/index.js';
+import { activeWork } from './active-work.js';
 import type { Step } from './plan.js';
 
 /** A newer release may share the log and add kinds, which this one must leave alone. */
@@ -194,7 +195,7 @@ export function hasReached(status: Status, milestone: Milestone): boolean {
 }
 
 export function isStuck(transaction: Transaction): boolean {
-  return transaction.work.some((item) => item.stuck);
+  return activeWork(transaction).some((item) => item.stuck);
 }
 
 export function branchOf(transaction: Transaction, item: WorkItem): Branch {

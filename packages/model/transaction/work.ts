@@ -1,5 +1,6 @@
 // Phase two as data: what is to be done, in what order, by whom and when.
 import type { Phase } from '../rpc/index.js';
+import { activeIndexes, activeWork } from './active-work.js';
 import { lossesOnLease, lost } from './losses.js';
 import {
   ANY_DATABASE,
@@ -127,7 +128,7 @@ export function isUnclaimed(item: WorkItem): item is WorkItem & { dueMs: number 
 /** When `ageWork` next has something to do. */
 export function nextAgeingMs(transaction: Transaction): number {
   let earliest = Number.MAX_SAFE_INTEGER;
-  for (const { lease, stuck, stuckAtMs } of transaction.work) {
+  for (const { lease, stuck, stuckAtMs } of activeWork(transaction)) {
     if (lease) earliest = Math.min(earliest, lease.untilMs);
     if (!stuck && stuckAtMs !== undefined) earliest = Math.min(earliest, stuckAtMs);
   }
@@ -136,13 +137,12 @@ export function nextAgeingMs(transaction: Transaction): number {
 
 /** Makes ready what is no longer blocked. A decided transaction that has nothing left publishes its notice, and finishes. */
 export function progress(transaction: Transaction, items: readonly WorkItem[], at: Moment): Transaction {
-  const work = items.map((item) => {
-    if (item.done || item.signal || item.dueMs !== undefined) return item;
-    if (item.after?.some((index) => !items[index]?.done)) return item;
+  const work = mapActive(items, (item) => {
+    if (item.signal || item.dueMs !== undefined) return item;
     return { ...item, dueMs: at.nowMs, stuckAtMs: at.nowMs + at.stuckAfterMs };
   });
   const decision = decisionOf(transaction.status);
-  if (!decision || work.some((item) => !item.done)) return { ...transaction, work };
+  if (!decision || work.findLast((item) => !item.done)) return { ...transaction, work };
   if (noticeTopic(transaction) !== undefined && !noticeOf({ work })) {
     return progress(transaction, [...work, { branch: NOTICE_BRANCH, phase: decision }], at);
   }
@@ -151,7 +151,18 @@ export function progress(transaction: Transaction, items: readonly WorkItem[], a
 
 /** Returns the same object if no item changed, which is how callers know that there is nothing to write. */
 function mapWork(transaction: Transaction, change: (item: WorkItem, index: number) => WorkItem): Transaction {
-  if (transaction.work.length === 0) return transaction;
-  const work = transaction.work.map(change);
-  return work.every((item, index) => item === transaction.work[index]) ? transaction : { ...transaction, work };
+  const work = mapActive(transaction.work, change);
+  return work === transaction.work ? transaction : { ...transaction, work };
+}
+
+function mapActive(
+  items: readonly WorkItem[],
+  change: (item: WorkItem, index: number) => WorkItem,
+): readonly WorkItem[] {
+  let copy: WorkItem[] | undefined;
+  for (const index of activeIndexes(items)) {
+    const changed = change(items[index] as WorkItem, index);
+    if (changed !== items[index]) (copy ??= items.slice())[index] = changed;
+  }
+  return copy ?? items;
 }
