@@ -307,6 +307,28 @@ export const SCENES: Scene[] = [
     },
   },
   {
+    page: 'docs/limits.md',
+    has: "'pay-out'",
+    only: ['sqlite'],
+    async play(stage, example) {
+      const statuses = [429, 200];
+      const fetch = () => Promise.resolve(new Response('', { status: statuses.shift() }));
+      await stage.run(`${example}await payOut({ seller: 's', cents: 1 });`, { given: { fetch }, replace: { '2_000': '1' } });
+      expect(statuses).toEqual([]);
+    },
+  },
+  {
+    page: 'docs/limits.md',
+    has: "tx('invoice')",
+    tables: ['invoice (id TEXT)'],
+    only: ['sqlite'],
+    async play(stage, example) {
+      const { bus } = await stage.run(example);
+      await stage.db.transaction((tx) => bus.publish(tx, 'order.paid', { order: 'o-1' }));
+      await expectSoon(() => stage.db('invoice').pluck('id'), ['o-1']);
+    },
+  },
+  {
     page: 'docs/test-kit.md',
     has: "from 'node:test'",
     tables: ['hold (seat TEXT)'],
