@@ -313,7 +313,10 @@ export const SCENES: Scene[] = [
     async play(stage, example) {
       const statuses = [429, 200];
       const fetch = () => Promise.resolve(new Response('', { status: statuses.shift() }));
-      await stage.run(`${example}await payOut({ seller: 's', cents: 1 });`, { given: { fetch }, replace: { '2_000': '1' } });
+      await stage.run(`${example}await payOut({ seller: 's', cents: 1 });`, {
+        given: { fetch },
+        replace: { '2_000': '1' },
+      });
       expect(statuses).toEqual([]);
     },
   },

@@ -8,6 +8,7 @@ import { transactionsOnly } from '../support/partial-engines.js';
 import { Coordinators } from './coordinators.js';
 import { DatabaseServer, type Tx } from './database.js';
 import type { Publication } from './holds.js';
+import { LimitOracle } from './limit-oracle.js';
 import { EXTERNAL_GRACE_MS, RETRY_MAX, STUCK_AFTER_MS } from './limits.js';
 import { LogServer } from './log.js';
 import { Oracle } from './oracle.js';
@@ -24,6 +25,9 @@ import type { World } from './world.js';
 
 /** Longer than any timeout, as it must be in use. */
 const SHORT_RETENTION_MS = 3 * TIMEOUT_MAX_MS;
+
+/** How long the manual says that a step's place outlasts its instance. */
+const LIMIT_LEASE_MS = 3_000;
 
 interface Slot {
   readonly name: string;
@@ -59,6 +63,7 @@ export class Cluster implements Stage, Scenario {
   readonly #slots: Slot[] = [];
   readonly #settings: Partial<Settings>;
   readonly #timings: Partial<Timings>;
+  readonly #limits: LimitOracle | undefined;
 
   constructor(world: World) {
     const { chance, calm, purges, hasSagas } = (this.world = world);
@@ -96,6 +101,8 @@ export class Cluster implements Stage, Scenario {
       ...retention,
     };
     this.oracle.sagas.workTimeoutMs = this.#settings.workTimeoutMs ?? 0;
+    const times = { leaseMs: LIMIT_LEASE_MS, timeoutMs: this.oracle.sagas.workTimeoutMs };
+    this.#limits = world.hasLimits ? new LimitOracle(world, times) : undefined;
     this.oracle.sagas.onStart = (saga) => {
       meddleWith(this, saga);
       watchOver(world, log, saga);
@@ -185,7 +192,7 @@ export class Cluster implements Stage, Scenario {
     });
     lendOutbox(tercet);
     const application = new Application(this, process, tercet, store, slot.database.name);
-    application.sagas = defineSagas(this, application, slot.service);
+    application.sagas = defineSagas(this, application, slot.service, this.#limits);
     process.onDeath.push(() => {
       slot.application = undefined;
       restart(world, () => this.#startInstance(slot));

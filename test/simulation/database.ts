@@ -112,7 +112,7 @@ class Connection implements LocalTransaction<Tx> {
     return this.#statement(() => {
       const statement = parse(sql);
       const execution = this.#session.execute(statement, values, EPOCH_MS + Math.floor(this.#world.scheduler.nowMs));
-      if (statement.kind === 'delete') this.#world.saw('barrier rows purged');
+      if (statement.kind === 'delete' && statement.table !== 'tercet_limit') this.#world.saw('barrier rows purged');
       if (values.length > 0) this.#world.trace?.(this.process.name, describe(sql, values, execution));
       return execution;
     });

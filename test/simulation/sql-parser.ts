@@ -1,4 +1,6 @@
-// Reads the SQL that the barrier sends, so that a change to a statement changes what the simulation does.
+// Reads the SQL that the barrier and limits send, so that a change to a statement changes what the simulation does.
+import { MYSQL } from '../../packages/sql/mysql.js';
+import { POSTGRES } from '../../packages/sql/postgres.js';
 
 export type Row = Readonly<Record<string, unknown>>;
 
@@ -38,7 +40,7 @@ export type Statement =
   | ({ readonly kind: 'update'; readonly set: Named } & Filter)
   | ({ readonly kind: 'delete' } & Filter);
 
-const CLOCK = /UNIX_TIMESTAMP\(\) \* 1000|\(EXTRACT\(EPOCH FROM now\(\)\) \* 1000\)::bigint/g;
+const CLOCKS = [MYSQL, POSTGRES].flatMap(({ nowMs, coarseNowMs }) => [nowMs, coarseNowMs]);
 const TOKEN = /'[^']*'|[\w.]+|\S/g;
 const parsed = new Map<string, Statement>();
 
@@ -67,7 +69,7 @@ class Parser {
 
   constructor(sql: string) {
     this.#sql = sql;
-    this.#tokens = [...(sql.replace(CLOCK, 'NOW').match(TOKEN) ?? [])];
+    this.#tokens = [...(CLOCKS.reduce((text, clock) => text.replaceAll(clock, 'NOW'), sql).match(TOKEN) ?? [])];
   }
 
   statement(): Statement {

@@ -1,5 +1,6 @@
 // Rows, row locks and rollback, at the isolation level READ COMMITTED.
 import { barrierDdl } from '../../packages/service/barrier/schema.js';
+import { limitsDdl } from '../../packages/service/limits/table.js';
 import type { SqlResult } from '../../packages/service/database/port.js';
 import type { Bindings, Insert, Named, Row, Statement } from './sql-parser.js';
 
@@ -8,7 +9,7 @@ interface Schema {
   readonly defaults: Row;
 }
 
-const SCHEMAS = new Map(barrierDdl('postgres').map(readSchema));
+const SCHEMAS = new Map([...barrierDdl('postgres'), ...limitsDdl('postgres').slice(0, 1)].map(readSchema));
 const NO_ROW: Row = {};
 
 /** A statement that is `blocked` has changed nothing, and is run again once the lock is free. */

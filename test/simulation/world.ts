@@ -35,6 +35,9 @@ const SAGA_SEED_STRIDE = 4;
 /** One in this many has messages instead of transactions. It is an odd one, so that none is taken from the sagas. */
 export const MESSAGE_SEED_STRIDE = 8;
 
+/** In this many seeds, one has a crowd of sagas at a step with limits, and one of those with messages has limits too. */
+const LIMIT_SEED_STRIDE = 64;
+
 export function isMessageSeed(seed: number): boolean {
   return seed % MESSAGE_SEED_STRIDE === 1;
 }
@@ -64,6 +67,7 @@ export type Invariant =
   | '22 a hold ends when it was said to'
   | '23 one value'
   | '24 one notice, after the end'
+  | '25 limits hold'
   | 'no failure without a cause';
 
 export interface Violation {
@@ -89,6 +93,7 @@ export class World {
   readonly purges: boolean;
   readonly hasSagas: boolean;
   readonly hasMessages: boolean;
+  readonly hasLimits: boolean;
   /** Call it as `trace?.(...)`, so that no text is built unless it is wanted. */
   readonly trace: ((who: string, text: string) => void) | undefined;
   violation: Violation | undefined;
@@ -105,8 +110,9 @@ export class World {
   constructor(seed: number, hits: Hits, lines?: string[]) {
     const chance = (this.chance = new Chance(seed));
     this.#hits = hits;
-    this.hasSagas = seed % SAGA_SEED_STRIDE === 0;
     const hasMessages = (this.hasMessages = isMessageSeed(seed));
+    this.hasLimits = seed % LIMIT_SEED_STRIDE === (hasMessages ? 1 : 2);
+    this.hasSagas = seed % SAGA_SEED_STRIDE === 0 || (this.hasLimits && !hasMessages);
     this.calm = chance.happens(0.08);
     this.purges = chance.happens(hasMessages ? 0.35 : 0.05);
     // A few kinds at a time reach deeper than all at once, which would cancel everything early.

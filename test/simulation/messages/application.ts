@@ -3,6 +3,7 @@ import { hasCode } from '../../../packages/kit/errors.js';
 import { Bus, type BusOptions, type Message, MessageService } from '../../../packages/messaging/index.js';
 import type { Database } from '../../../packages/service/database/port.js';
 import { PermanentError, type Tercet } from '../../../packages/service/index.js';
+import type { LimitOracle } from '../limit-oracle.js';
 import type { Process } from '../scheduler.js';
 import { SimulatedError, type World } from '../world.js';
 import type { Tx } from './database.js';
@@ -14,6 +15,7 @@ const OWN_WAITS = { connectionWaitMs: 500, lockWaitMs: 1_000 };
 export interface Stage {
   readonly world: World;
   readonly oracle: MessageOracle;
+  readonly limits: LimitOracle | undefined;
   /** The prepared messages whose transactions may yet commit, which is what the application's own check-back knows. */
   readonly undecided: Map<string, () => boolean>;
 }
@@ -49,7 +51,7 @@ export class Application {
     this.process = process;
     this.tercet = tercet;
     this.bus = new Bus(tercet, busOptions);
-    for (const topic of topics) this.bus.subscribe(topic, (tx, message) => this.#subscriber(tx, message));
+    for (const topic of topics) this.#subscribe(topic);
     this.messages = new MessageService(tercet, hasCheckBack ? { checkBack: ({ id }) => this.#checkBack(id) } : {});
   }
 
@@ -133,6 +135,15 @@ export class Application {
   async #finish({ dwellMs, commits }: Publication): Promise<void> {
     if (dwellMs > 0) await this.process.sleep(dwellMs);
     if (!commits) throw new SimulatedError('the business transaction failed');
+  }
+
+  #subscribe(topic: string): void {
+    const oracle = this.#stage.limits;
+    if (!oracle) return this.bus.subscribe(topic, (tx, message) => this.#subscriber(tx, message));
+    const limitBy = ({ key }: Message): boolean => oracle.hasValues && key === undefined;
+    const limited = (tx: Tx, message: Message): Promise<void> =>
+      oracle.watch(`${this.#service} ${topic} ${limitBy(message)}`, this.process, () => this.#subscriber(tx, message));
+    this.bus.subscribe(topic, limited, { ...oracle.limits, limitBy });
   }
 
   async #subscriber(tx: Tx, message: Message): Promise<void> {

@@ -7,6 +7,7 @@ import type { Timings } from '../../../packages/service/settings.js';
 import { ExplicitStore } from '../application.js';
 import { transactionsAndMessages } from '../../support/partial-engines.js';
 import { Coordinators } from '../coordinators.js';
+import { LimitOracle } from '../limit-oracle.js';
 import { drain, environmentOf, restart, spawn } from '../processes.js';
 import type { Scenario, Timetable } from '../scenario.js';
 import type { Process } from '../scheduler.js';
@@ -45,6 +46,7 @@ interface Slot {
 
 export class MessageCluster implements Stage, Scenario {
   readonly oracle: MessageOracle;
+  readonly limits: LimitOracle | undefined;
   readonly undecided = new Map<string, () => boolean>();
   readonly #plan: Plan;
   readonly #log: MessageLog;
@@ -101,6 +103,8 @@ export class MessageCluster implements Stage, Scenario {
       resendBaseMs: chance.pick([200, 2_000]),
       resendCapMs: 3_000,
     };
+    const { leaseMs = 0, handlerTimeoutMs: timeoutMs = 0 } = this.#busOptions;
+    this.limits = world.hasLimits ? new LimitOracle(world, { leaseMs, timeoutMs }) : undefined;
     world.trace?.('world', JSON.stringify([services, this.#settings, this.#timings, this.#busOptions]));
   }
 

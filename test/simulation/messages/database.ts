@@ -1,6 +1,7 @@
 import { messageOf } from '../../../packages/kit/errors.js';
 import { busDdl } from '../../../packages/messaging/index.js';
 import { barrierDdl } from '../../../packages/service/barrier/schema.js';
+import { limitsDdl } from '../../../packages/service/limits/table.js';
 import type {
   AdoptedTransaction,
   Database,
@@ -53,6 +54,7 @@ export interface RowChange {
 const SCHEMA = [
   ...barrierDdl('sqlite'),
   ...busDdl('sqlite'),
+  ...limitsDdl('sqlite'),
   ...WATCHED.map(([, , event, condition], index) => {
     const row = event.startsWith('INSERT') ? 'NEW' : 'OLD';
     const attribute = (name: string): string => `CAST(${row}.event AS TEXT) ->> '${name}'`;

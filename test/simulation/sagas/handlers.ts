@@ -5,21 +5,31 @@ import type { Application, Stage } from '../application.js';
 import type { Tx } from '../database.js';
 import { JOINT_ACCOUNTS, serviceName } from '../plan.js';
 import { SimulatedError } from '../world.js';
+import type { LimitOracle } from '../limit-oracle.js';
 import type { SagaPlan, StepPlan } from './plan.js';
 import type { StepEffect } from './record.js';
 
 type Results = StepEffect['results'];
 
-export function defineSagas(stage: Stage, application: Application, service: number): Map<SagaPlan, Saga> {
+const LIMITED_STEP = 'limited';
+
+export function defineSagas(
+  stage: Stage,
+  application: Application,
+  service: number,
+  limits?: LimitOracle,
+): Map<SagaPlan, Saga> {
   const { tercet } = application;
+  if (limits && service === 0) defineLimitedStep(stage, application, limits);
   const defined = new Map<SagaPlan, Saga>();
   for (const plan of stage.sagas) {
     const stages: object[][] = [];
     for (const step of plan.steps) {
       const { name, kind, pointOfNoReturn, attempts } = step;
-      const offeredAs = `${plan.name}-${name}`;
+      const isLimited = limits && step.index === 0;
+      const offeredAs = isLimited ? LIMITED_STEP : `${plan.name}-${name}`;
       const handlers = handlersOf(stage, application, step);
-      if (kind === 'offered' && step.service === service) tercet.step(offeredAs, handlers);
+      if (kind === 'offered' && step.service === service && !isLimited) tercet.step(offeredAs, handlers);
       const retry = attempts > 1 ? { attempts, baseMs: 5 } : undefined;
       const fields = {
         own: { ...handlers, retry },
@@ -35,6 +45,20 @@ export function defineSagas(stage: Stage, application: Application, service: num
       );
   }
   return defined;
+}
+
+/** It acts as the first step of whichever saga it is run for. */
+function defineLimitedStep(stage: Stage, application: Application, oracle: LimitOracle): void {
+  const { tercet, process, database } = application;
+  const firstOf = (saga = stage.sagas[0]!): StepPlan => saga.steps[0]!;
+  const limitBy = (input: { value: unknown }): string => (oracle.hasValues ? typeof input.value : '');
+  const handler = (name: 'run' | 'compensate') => (tx: Tx, input: { value: unknown }, results: Results) => {
+    const step = firstOf(stage.oracle.sagas.find(tercet.branch.transactionId)?.plan);
+    const run = handlersOf(stage, application, step)[name]!;
+    return oracle.watch(`${database} ${limitBy(input)}`, process, () => run(tx, input, results));
+  };
+  const handlers = { run: handler('run'), compensate: handler('compensate'), external: firstOf().external };
+  tercet.step(LIMITED_STEP, { ...handlers, ...oracle.limits, limitBy });
 }
 
 function handlersOf(stage: Stage, application: Application, step: StepPlan) {

@@ -8,6 +8,8 @@ import type { World } from '../world.js';
 /** Outlasts every wait of a run that has no faults. */
 const AMPLE_MS = 60_000;
 
+const CROWD = 5;
+
 export type Mishap = 'request lost' | 'reply lost' | 'result unstorable';
 
 export interface StepPlan {
@@ -63,8 +65,23 @@ export interface SagaPlan {
 }
 
 export function makeSagas(world: World, services: number): SagaPlan[] {
+  if (world.hasLimits) return makeCrowd(world, services);
   const count = world.hasSagas ? world.chance.pick([1, 2, 2, 3]) : 0;
   return Array.from({ length: count }, (_, index) => makeSaga(world, `saga${index + 1}`, services));
+}
+
+/** Sagas whose first step is one and the same, which the first service offers with limits. */
+function makeCrowd(world: World, services: number): SagaPlan[] {
+  const external = world.chance.happens(0.4);
+  const crowd: SagaPlan[] = [];
+  while (crowd.length < CROWD) {
+    const saga = makeSaga(world, `saga${crowd.length + 1}`, services);
+    const [first, ...rest] = saga.steps;
+    if (!first?.compensates || first.external !== external) continue;
+    const thinkMs = world.chance.scale(1, 300);
+    crowd.push({ ...saga, steps: [{ ...first, kind: 'offered', service: 0, thinkMs }, ...rest] });
+  }
+  return crowd;
 }
 
 function makeSaga({ chance, calm, purges }: World, name: string, services: number): SagaPlan {
