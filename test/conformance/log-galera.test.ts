@@ -4,6 +4,7 @@ import { GALERA_PROGRAMS, type GaleraCluster, startGalera } from '../support/ser
 import { describeNeeding } from '../support/suites.js';
 import { until } from '../support/wait.js';
 import { created, failureOf, idOf, made, onceAvailable, openLog, range, unopenedLog, updated } from './log-fixtures.js';
+import { chained, createLogOfVersion } from './log-fixtures.js';
 import { describeMessageStores } from './log-messages.js';
 import { describeLog } from './log.js';
 
@@ -30,6 +31,22 @@ describeNeeding(GALERA_PROGRAMS, 'the log on three Galera nodes', () => {
       const opened = await Promise.all([...urls, ...urls].map((url) => unopenedLog(url).open()));
       expect(opened).toEqual(opened.map(() => ({ logId: opened[0]?.logId, warnings: [] })));
     }
+  });
+
+  test('is switched on one node while another writes, which fails no write and loses none', async () => {
+    const { urls } = await cluster.createDatabase();
+    await createLogOfVersion(urls[0], 3);
+    const [switcher, writer, reader] = [await openLog(urls[0]), await openLog(urls[1]), await openLog(urls[2])];
+    await made(writer, created(1));
+    let [version, isOver] = [1, false];
+    const switching = switcher.switchFormat(1).finally(() => (isOver = true));
+    while (!isOver) {
+      version += (await made(writer, updated(1, version + 1, { queues: [{ queue: 'q', dueMs: version }] }))).length;
+    }
+    await switching;
+    expect([await writer.checkSwitched(), await reader.read([idOf(1)])]).toMatchObject([true, [{ version }]]);
+    expect(await made(writer, updated(1, version + 1, chained(version + 1, 'a')))).toEqual([1]);
+    expect(await reader.read([idOf(1)])).toMatchObject([{ deltas: ['a'] }]);
   });
 
   test('never gives a stale read, however far a node has fallen behind', async () => {

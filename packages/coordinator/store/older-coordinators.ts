@@ -22,7 +22,7 @@ export async function announcedOlder(services: ServiceStore, nowMs: number): Pro
 
 /** Coordinators that know the switch pass these over. */
 export function isLiveProbe(id: string, nowMs: number): boolean {
-  return id.endsWith(PROBE_MARK) && nowMs < timeOfId(id) + PROBE_LIFE_MS;
+  return id.endsWith(PROBE_MARK) && Math.abs(nowMs - timeOfId(id)) < PROBE_LIFE_MS;
 }
 
 /**
