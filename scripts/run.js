@@ -8,6 +8,8 @@ import { installEverything, installForDemo, isEverythingInstalled } from './inst
 /** @typedef {{ nodeArgs?: string[], env?: NodeJS.ProcessEnv, isDemo?: boolean }} Invocation */
 
 const USE_BUILT_PACKAGE = { TSX_TSCONFIG_PATH: join(ROOT, 'scripts/tsconfig.dist.json') };
+/** A search that is too large must fail, and not take the machine's memory. */
+const EXPLORE_HEAP = ['--max-old-space-size=3000', '--max-semi-space-size=64'];
 
 /**
  * @param {string[]} args
@@ -62,6 +64,7 @@ const commands = {
   api: typeScriptProgram('scripts/reference/main.ts'),
   bench: typeScriptProgram('benchmarks/main.ts', USE_BUILT_PACKAGE),
   simulate: typeScriptProgram('test/simulation/main.ts'),
+  explore: (args) => ({ nodeArgs: [...EXPLORE_HEAP, '--import', 'tsx', 'test/explore/main.ts', ...args] }),
   planted: typeScriptProgram('test/planted/main.ts'),
   chaos: typeScriptProgram('test/chaos/main.ts', USE_BUILT_PACKAGE),
 };

@@ -3,10 +3,12 @@ import { join } from 'node:path';
 import type { Bug } from './bugs.js';
 import type { Copy, Exit } from './copy.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
+import { SEARCHES } from './searches.js';
 
 const SEEDS = ['--seeds', '10000'];
 const MESSAGE_SEEDS = ['--seeds', '40000', '--messages'];
 const CHAOS_FLAGS = ['--store', 'sqlite', '--seed', '1', '--duration', '15', '--settle', '30'];
+const HEAP_LIMIT = '--max-old-space-size=3000';
 const QUOTED_OUTPUT_CHARS = 2_000;
 
 export type Verdict =
@@ -16,6 +18,8 @@ export type Verdict =
 
 export class Catchers {
   readonly #copy: Copy;
+  /** By flags. */
+  readonly #searchControls = new Map<string, Exit>();
   #chaosControl: Exit | undefined;
 
   constructor(copy: Copy) {
@@ -34,6 +38,20 @@ export class Catchers {
     const control = await simulate('--seed', seed);
     if (control.code !== 0) return inconclusive('The seed fails without the bug too', control);
     return { kind: 'caught', by: `simulation, seed ${seed}`, violated: violated.replace(/\b[0-9a-f]{36}\b/g, 'T') };
+  }
+
+  async search(bug: Bug): Promise<Verdict> {
+    const { world, faults, ticks } = SEARCHES[bug.name]!;
+    const flags = `${world} --faults ${faults} --ticks ${ticks}`;
+    const explore = (): Promise<Exit> =>
+      this.#copy.node([HEAP_LIMIT, '--import', 'tsx', 'test/explore/main.ts', ...flags.split(' ')]);
+    const run = await this.#copy.with(bug, explore);
+    const [, violated] = /^VIOLATED (.*)/m.exec(run.output) ?? [];
+    if (run.code !== 1 || violated === undefined) return notCaught(run);
+    const control = this.#searchControls.get(flags) ?? (await explore());
+    this.#searchControls.set(flags, control);
+    if (control.code !== 0) return inconclusive('The search fails without the bug too', control);
+    return { kind: 'caught', by: `search, ${world}`, violated };
   }
 
   async chaos(bug: Bug): Promise<Verdict> {

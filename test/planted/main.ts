@@ -1,4 +1,4 @@
-// `npm run planted`. Exits with 0 only if every bug is caught by a violated invariant.
+// `npm run planted`. Exits with 0 only if every bug is caught, by each of its catchers, as a violated invariant.
 import { execFileSync } from 'node:child_process';
 import { hash } from 'node:crypto';
 import { constants } from 'node:os';
@@ -8,6 +8,15 @@ import { type Bug, BUGS } from './bugs.js';
 import { Catchers } from './catchers.js';
 import { CHECKOUT, Copy } from './copy.js';
 import { patchedFiles } from './patch.js';
+import { SEARCHES } from './searches.js';
+
+const CATCHERS = ['simulation', 'search', 'chaos'] as const;
+
+type Catcher = (typeof CATCHERS)[number];
+
+function catchersOf({ name, catcher }: Bug): Catcher[] {
+  return CATCHERS.filter((each) => each === catcher || (each === 'search' && name in SEARCHES));
+}
 
 function count(text: string): number {
   if (/^[1-9]\d*$/.test(text)) return Number(text);
@@ -24,12 +33,12 @@ function sampleOf(bugs: readonly Bug[], size: number): Bug[] {
 const program = new Command('npm run planted --')
   .description('Plants bugs, one at a time, in a temporary copy, and checks that each is caught.')
   .addArgument(new Argument('[bugs...]', 'by default, all of them').choices(BUGS.map(({ name }) => name)))
-  .addOption(new Option('--catcher <name>', 'only the bugs that this one is to catch').choices(['simulation', 'chaos']))
+  .addOption(new Option('--catcher <name>', 'only this one, and the bugs that it is to catch').choices(CATCHERS))
   .option('--sample <count>', 'only so many of them, drawn by the commit that is checked out', count)
   .parse();
-const { catcher, sample } = program.opts<{ catcher?: Bug['catcher']; sample?: number }>();
+const { catcher, sample } = program.opts<{ catcher?: Catcher; sample?: number }>();
 let bugs = BUGS.filter(({ name }) => program.args.length === 0 || program.args.includes(name)).filter(
-  (bug) => catcher === undefined || bug.catcher === catcher,
+  (bug) => catcher === undefined || catchersOf(bug).includes(catcher),
 );
 if (bugs.length === 0) program.error(`None of these bugs is for ${catcher} to catch. Leave out --catcher.`);
 try {
@@ -45,20 +54,24 @@ for (const signal of ['SIGINT', 'SIGTERM'] as const) {
 }
 
 const printRow = (bug: string, by: string, violated: string): void =>
-  console.log(bug.padEnd(40) + by.padEnd(24) + violated);
+  console.log(bug.padEnd(40) + by.padEnd(28) + violated);
 
 const catchers = new Catchers(new Copy());
 let caught = 0;
 printRow('BUG', 'CAUGHT BY', 'VIOLATED');
 for (const bug of bugs) {
-  const verdict = await catchers[bug.catcher](bug);
   const name = bug.inSql ? `${bug.name} (SQL)` : bug.name;
-  if (verdict.kind === 'caught') {
-    caught++;
-    printRow(name, verdict.by, verdict.violated);
-  } else {
-    printRow(name, verdict.kind.toUpperCase(), verdict.kind === 'survived' ? '' : verdict.why);
+  let isCaughtByAll = true;
+  for (const each of catcher ? [catcher] : catchersOf(bug)) {
+    const verdict = await catchers[each](bug);
+    if (verdict.kind === 'caught') {
+      printRow(name, verdict.by, verdict.violated);
+    } else {
+      isCaughtByAll = false;
+      printRow(name, `${verdict.kind.toUpperCase()} (${each})`, verdict.kind === 'survived' ? '' : verdict.why);
+    }
   }
+  if (isCaughtByAll) caught++;
 }
 console.log(`\n${caught} of ${bugs.length} planted bugs were caught.`);
 process.exitCode = caught === bugs.length ? 0 : 1;

@@ -15,7 +15,7 @@ const LONG = ['test/**/*.long.test.ts'];
 /** These spend their time starting processes, compilers or a browser, or waiting for timeouts. */
 const SLOW = [
   'test/{chaos,cli,deployment,examples,simulation}.test.ts',
-  'test/{cluster,decorators,docs,examples,install,operations,python,released}/**',
+  'test/{cluster,decorators,docs,examples,explore,install,operations,python,released}/**',
   'test/**/{*crashes,deadly-work,types,other-runner,examples,console,command,transport-coordinator}.test.ts',
   'test/**/{service-check-back,grpc-connection,local-mistakes}.test.ts',
 ];
