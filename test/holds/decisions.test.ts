@@ -33,7 +33,11 @@ describe('a value', () => {
       const read = () => void seen.push(bank.tercet.branch.decision);
       return bank.action(name, { try: read, confirm: read }, options);
     };
-    const [own, local, external] = [reading(shop, 'a'), reading(payment, 'b'), reading(payment, 'c', { external: true })];
+    const [own, local, external] = [
+      reading(shop, 'a'),
+      reading(payment, 'b'),
+      reading(payment, 'c', { external: true }),
+    ];
     const body = () => own().then(() => remote(tercet, payment.tercet, () => local().then(() => external())));
     const { transactionId } = await tercet.prepare(body, { holdMs: HOUR_MS });
     await tercet.confirm(transactionId, { value, ...SETTLED });
@@ -97,7 +101,8 @@ describe('a value', () => {
     const world = await World.create('sqlite', { logger: coordinators.logger });
     const [shop, payment] = [await world.bank('shop', { logger: own.logger }), await world.bank('payment')];
     const card = cardOf(payment);
-    const unread = () => [own, coordinators].map(({ messages }) => messages.filter((m) => /no confirm read/.test(m)).length);
+    const unread = () =>
+      [own, coordinators].map(({ messages }) => messages.filter((m) => /no confirm read/.test(m)).length);
     const read = await holdIn(shop, payment, () => payment.debit(1).then(() => card(30)));
     await shop.tercet.confirm(read.ref, { ...TWELVE, ...SETTLED });
     const ignored = await holdIn(shop, payment, () => payment.debit(1));
@@ -112,7 +117,10 @@ describe('under encryption, a value', () => {
   const [OLD, OTHER] = [keyNamed('old'), keyNamed('other')];
 
   test('is sealed, and so is its digest, and a repeat is recognised', async () => {
-    const { shop, payment, tercet, hold } = await open({ encryption: { keys: [OLD] } }, { encryption: { keys: [OTHER, OLD] } });
+    const { shop, payment, tercet, hold } = await open(
+      { encryption: { keys: [OLD] } },
+      { encryption: { keys: [OTHER, OLD] } },
+    );
     const plain = await open();
     const sent: Request[] = [];
     for (const { wire } of [shop, plain.shop]) wire.losesRequest = (request) => !sent.push(request);

@@ -149,7 +149,11 @@ test('an option that cannot be honoured is refused before the body runs', async 
     await refused(tercet.transaction(body, bad(topics)), 'INVALID_ARGUMENT');
     await refused(() => tercet.saga('s', [{ name: 'a', run: body }], bad(topics)), 'INVALID_ARGUMENT');
   }
-  await refused(tercet.transaction(body, bad({ confirmed: receiptTopicOf('shop') })), 'INVALID_ARGUMENT', /Tercet's own/);
+  await refused(
+    tercet.transaction(body, bad({ confirmed: receiptTopicOf('shop') })),
+    'INVALID_ARGUMENT',
+    /Tercet's own/,
+  );
   await refused(
     tercet.transaction(() => tercet.transaction(body, OPTIONS)),
     'INVALID_ARGUMENT',
@@ -170,5 +174,8 @@ test('a subscriber on SQLite, whose lock the publishing needs, may not wait for 
   bus.subscribe('go', () => outcomeOf(saga(undefined, OPTIONS)).then(told.open));
   await bus.start();
   await db.transaction((tx) => bus.publish(tx, 'go', {}));
-  expect(await told.promise).toMatchObject({ code: 'INVALID_ARGUMENT', message: expect.stringContaining('Use start()') as unknown });
+  expect(await told.promise).toMatchObject({
+    code: 'INVALID_ARGUMENT',
+    message: expect.stringContaining('Use start()') as unknown,
+  });
 });
