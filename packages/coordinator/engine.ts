@@ -22,7 +22,8 @@ export class Engine extends Supervisor {
     super(store, context, {
       transactions,
       others: [messages, operator],
-      route: (request, gone) => (request.op === 'messaging' ? messages.run(request, gone) : transactions.run(request)),
+      route: (request, gone, early) =>
+        request.op === 'messaging' ? messages.run(request, gone) : transactions.run(request, early),
     });
     this.#operator = operator;
   }

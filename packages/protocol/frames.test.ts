@@ -82,8 +82,9 @@ const request: fc.Arbitrary<Request> = fc.oneof(
     payload: bytes,
     digest: text,
     takesValue: maybe(flag),
+    delivery: maybe(text),
   }),
-  record({ op: anyOf('report'), ...at, used }),
+  record({ op: anyOf('report'), ...at, used, answered: maybe(flag), delivery: maybe(text) }),
   record({ op: anyOf('explain'), ...at, reason }),
   record({ op: anyOf('endAttempt'), ...at, keep: flag, waitMs: ms }),
   record({

@@ -21,6 +21,7 @@ const DECISION = 'packages/model/transaction/decision.ts';
 const TREE = 'packages/model/transaction/tree.ts';
 const SCOPE = 'packages/service/scopes/scope.ts';
 const LEDGER = 'packages/coordinator/transactions/ledger.ts';
+const EARLY_ANSWERS = 'packages/coordinator/transactions/early-answers.ts';
 const SAGA = 'packages/model/transaction/saga.ts';
 const EXTERNAL_RUN = 'packages/service/sagas/external-run.ts';
 const SQLITE_LOG = 'packages/coordinator/store/sqlite.ts';
@@ -88,6 +89,38 @@ export const BUGS: readonly Bug[] = [
     LEDGER,
     'let written: Set<string>;',
     'for (const { entry, transaction } of planned) for (const waiter of entry.waiters) if (!waiter.refusal) waiter.resolve(transaction);\nlet written: Set<string>;',
+  ),
+  simulated(
+    'key-answered-before-it-is-held',
+    'packages/coordinator/transactions/operations.ts',
+    'early && key === undefined && !onSettled',
+    'early && !onSettled',
+  ),
+  simulated(
+    'call-before-begin-is-logged',
+    'packages/service/scopes/calls.ts',
+    'if (scope.membership.unlogged)',
+    'if (false)',
+  ),
+  simulated(
+    'lost-begin-restarts-timeout',
+    'packages/service/scopes/unlogged-begin.ts',
+    '{ ...membership.unlogged, timeoutMs }',
+    '{ ...membership.unlogged, begunMs: undefined, deadlineMs: undefined }',
+  ),
+  simulated('contradicted-report-ignored', EARLY_ANSWERS, "if (!hasCode(error, 'CONFLICT') ||", 'if (true ||'),
+  simulated('lost-report-outrun', TREE, '!isAtHome && mayOutrunAnother(transaction, joined)', 'false'),
+  simulated(
+    'settled-at-first-success',
+    'packages/coordinator/transactions/watchers.ts',
+    "if (foreseen?.status !== 'confirmed') return false;\n    this.notify({ ...foreseen,",
+    "if (!foreseen) return false;\n    this.notify({ ...foreseen, status: 'confirmed',",
+  ),
+  simulated(
+    'settled-forgotten-after-crash',
+    'packages/service/connection/link.ts',
+    'return this.#settledEarly.has(transactionId);',
+    'return false;',
   ),
   simulated('commit-check-skipped', DECISION, "if (check.kind === 'whole') {", "if (check.kind !== 'whole' || true) {"),
   simulated(

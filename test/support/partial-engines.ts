@@ -14,9 +14,9 @@ export function transactionsOnly(log: Log, settings: Partial<Settings>, environm
   return new Supervisor(log, context, {
     transactions,
     others: [],
-    route(request) {
+    route(request, _gone, early) {
       if (request.op === 'messaging') throw new Error('This coordinator was made without a message server.');
-      return transactions.run(request);
+      return transactions.run(request, early);
     },
   });
 }

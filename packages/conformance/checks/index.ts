@@ -5,6 +5,7 @@ import { BARRIER_CHECKS } from './barrier.js';
 import { HOLD_CHECKS } from './hold.js';
 import { JOIN_CHECKS } from './join.js';
 import { OPTIONAL_CHECKS } from './optional.js';
+import { PROVISIONAL_CHECKS } from './provisional.js';
 import { RACE_CHECKS } from './races.js';
 import { SCOPE_CHECKS } from './scope.js';
 import { STREAM_CHECKS } from './stream.js';
@@ -24,6 +25,7 @@ export const CHECKS: readonly Check[] = [
   ...TRANSACTION_CHECKS,
   ...OPTIONAL_CHECKS,
   ...HOLD_CHECKS,
+  ...PROVISIONAL_CHECKS,
 ];
 
 /** Each name is that of a check or a group. A misspelt one is refused, since it would pass by running nothing. */

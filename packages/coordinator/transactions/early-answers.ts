@@ -48,11 +48,7 @@ export class EarlyAnswers {
     return this.#ledger.parkNew(id, () => transaction);
   }
 
-  report(
-    request: ReportRequest & { delivery?: string },
-    add: Change,
-    answer: AnswerEarly,
-  ): Promise<Transaction> | undefined {
+  report(request: ReportRequest, add: Change, answer: AnswerEarly): Promise<Transaction> | undefined {
     const { transactionId, used, delivery } = request;
     // Until the switch, the commit may go to a coordinator that does not look for a lost report.
     if (!this.#canWrite() || !this.#log.switched) return undefined;

@@ -83,6 +83,8 @@ export interface RegisterRequest {
   readonly traceparent?: string;
   /** This library gives a confirm the decision's value. Without it, the transaction cannot be confirmed with one. */
   readonly takesValue?: boolean;
+  /** In a join: an identity that is new for each delivery of the request. */
+  readonly delivery?: string;
 }
 
 /** Says that the `join` of the call at `position` ended well. */
@@ -93,6 +95,8 @@ export interface ReportRequest {
   readonly used: Usage;
   /** An earlier copy had a provisional answer, so the join has returned. */
   readonly answered?: boolean;
+  /** As in the join's `register` requests. Without it, the answer is never provisional. */
+  readonly delivery?: string;
 }
 
 /** Says why a `join` failed. It decides nothing, since a redelivery may yet succeed: it only improves the reason. */

@@ -96,6 +96,7 @@ export class Try<Tx> {
       payload: this.#arguments.payload,
       traceparent: currentTraceparent(),
       takesValue: true,
+      delivery: this.#scope.membership.delivery,
     } as const;
     const { status, remainingMs } = await payloads.withDigest(this.#arguments.digest, (digest) =>
       requestIn(this.#service, this.#scope.membership, { ...request, digest }),

@@ -2,6 +2,7 @@
 import { settlesWithin } from '../../kit/environment.js';
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { type CallHeader, formatHeader, HEADER_NAME, type HeaderSource, readHeader } from '../../model/header.js';
+import { newIdentity } from '../../model/ids.js';
 import type { ReportRequest } from '../../model/rpc/index.js';
 import { RedirectRefused } from './redirects.js';
 import { reasonFor, Scope, timeoutError } from './scope.js';
@@ -106,12 +107,13 @@ async function runJoined<Tx, T>(service: Service<Tx>, header: CallHeader, body: 
     throw new TercetError('CONFLICT', message, { transactionId });
   }
 
-  const scope = new Scope({ transactionId, service: service.name, deadlineMs: Infinity }, position);
+  const delivery = newIdentity(environment.random);
+  const scope = new Scope({ transactionId, service: service.name, deadlineMs: Infinity, delivery }, position);
   activity.enter();
   try {
     const ending = await scope.run(() => context.run({ scope }, body));
     if (ending.kind === 'well') {
-      await report(service, { op: 'report', transactionId, position, used: ending.used });
+      await report(service, { op: 'report', transactionId, position, used: ending.used, delivery });
       return ending.value;
     }
     const reason = reasonFor(ending.failure, scope.membership);

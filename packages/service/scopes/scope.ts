@@ -12,6 +12,8 @@ export interface Membership {
   deadlineMs: number;
   /** In the initiator, for as long as the log may lack the transaction: the request that would put it there. */
   unlogged?: BeginRequest;
+  /** In a `join`: tells it from other deliveries of the same request. */
+  readonly delivery?: string;
 }
 
 export interface ScopeFailure {

@@ -1,6 +1,7 @@
 import { hasCode, TercetError } from '../../../packages/kit/errors.js';
 import { internalsOf } from '../../../packages/service/internals.js';
 import { asking, type Fault, LONG_CHANCE_MS, TRYING } from './fault.js';
+import { altering } from './stream.js';
 
 export const INITIATOR_FAULTS: Fault[] = [
   {
@@ -68,6 +69,23 @@ export const INITIATOR_FAULTS: Fault[] = [
       tercet.transaction = (body, options) =>
         transaction(body, options).catch(() => Promise.reject(new TercetError('TRANSACTION_CANCELLED', 'It failed.')));
     },
+  },
+  {
+    name: 'a second Begin with a later deadline',
+    among: ['provisional'],
+    fails: ['provisional/lost-begin'],
+    plant: asking('begin', (begin, ask) =>
+      ask(begin.deadlineMs ? { ...begin, deadlineMs: begin.deadlineMs + 1 } : begin),
+    ),
+  },
+  {
+    name: 'a Report that is sent again as if it had no answer',
+    among: ['provisional'],
+    fails: ['provisional/lost-report'],
+    transport: altering((frame) => ({
+      ...frame,
+      requests: frame.requests.map((each) => ({ ...each, request: { ...each.request, answered: undefined } })),
+    })),
   },
   {
     name: 'a timeout in seconds',
