@@ -88,10 +88,10 @@ describeEngines(
       const actions = ['x', 'y', 'z'].map((name) =>
         a.action(name, { confirm: () => hang.promise }, { groupConfirms: false }),
       );
-      a.wire.holdWork();
-      for (const index of [0, 0, 1, 2]) await a.tercet.transaction(() => actions[index]!(), { wait: 'decided' });
-      await a.wire.releaseWork(4);
-      await until(() => a.began.filter((effect) => effect.endsWith('confirm')).length === 4, 'a full pool');
+      for (const [hung, index] of [0, 0, 1, 2].entries()) {
+        await a.tercet.transaction(() => actions[index]!(), { wait: 'decided' });
+        await until(() => a.began.filter((effect) => effect.endsWith('confirm')).length > hung, 'its confirm');
+      }
       await a.tercet.transaction(() => a.debit(10), { wait: 'settled' });
       hang.open();
       await until(() => answered(a, 'done') === 5, 'all the confirms');
