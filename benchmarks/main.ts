@@ -11,6 +11,7 @@ import { consoleQueries } from './scenarios/console.js';
 import { fullLog } from './scenarios/full-log.js';
 import { idle } from './scenarios/idle.js';
 import { latency } from './scenarios/latency.js';
+import { neighbours } from './scenarios/neighbours.js';
 import { outboxBacklog } from './scenarios/outbox-backlog.js';
 import { relay } from './scenarios/relay.js';
 import { soak } from './scenarios/soak.js';
@@ -22,6 +23,7 @@ import {
   consoleTables,
   idleTable,
   latencyTable,
+  neighboursTable,
   outboxTable,
   relayTable,
   soakTable,
@@ -42,6 +44,7 @@ try {
   else if (scenario === 'waiting-sagas') await report(waitingSagas, waitingTable);
   else if (scenario === 'relay') await report(relay, relayTable);
   else if (scenario === 'outbox-backlog') await report(outboxBacklog, outboxTable);
+  else if (scenario === 'neighbours') await report(neighbours, neighboursTable);
   else if (scenario === 'latency') await report(latency, latencyTable);
   else {
     const results = await report(scenario === 'compare' ? compare : fullLog, comparisonTables);

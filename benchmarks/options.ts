@@ -15,6 +15,7 @@ const SCENARIOS = [
   'relay',
   'outbox-backlog',
   'latency',
+  'neighbours',
 ] as const;
 const CONTENDERS = ['tercet', 'ungrouped', 'other-build', 'baseline', 'dtm-http', 'dtm-grpc'] as const;
 const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled', 'saga'] as const;
@@ -79,8 +80,8 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--backlogs <LIST>', 'backlog: the sizes, each compared with the first', list(count), [10_000, 100_000])
     .option('--minutes <N>', 'soak: its length', duration, 20)
     .option('--waiting <N>', 'waiting-sagas: how many wait for a signal', count, 100_000)
-    .option('--started <N>', 'waiting-sagas: how many of them really start; the rest are copies', count, 10_000)
-    .option('--messages <N>', 'relay, outbox-backlog: the size of a backlog (default: 30000, 1000000)', count)
+    .option('--started <N>', 'waiting-sagas: how many really start, the rest being copies; neighbours: steps', count, 10_000)
+    .option('--messages <N>', 'relay, outbox-backlog, neighbours: the backlog (default: 30000, 1000000, 100000)', count)
     .option('--keys <LIST>', 'relay, outbox-backlog: own (a key for each message), few (100), none', listOf(KEYS), [
       'own',
     ])
@@ -91,6 +92,8 @@ export function parseOptions(args: readonly string[]): Options {
     .parse(args, { from: 'user' });
 
   const given = command.opts<Omit<Options, 'contenders'> & Partial<Options>>();
+  // On SQLite a handler that waits holds the only connection, so there is nothing to share.
+  const needsPool = given.scenario === 'neighbours' && command.getOptionValueSource('engines') === 'default';
   const { scenario, server, dtm, engines } = given;
   const lacking = (name: Contender): string | undefined => {
     if (name === 'other-build') return given.otherBuild ? undefined : '--other-build DIR';
@@ -110,7 +113,7 @@ export function parseOptions(args: readonly string[]): Options {
   if (given.chart && scenario !== 'compare' && scenario !== 'full-log') {
     command.error(`error: the ${scenario} scenario has no chart`);
   }
-  return { ...given, contenders };
+  return { ...given, contenders, engines: needsPool ? ['postgres'] : engines };
 }
 
 function list<T>(parse: (text: string) => T): (text: string) => T[] {

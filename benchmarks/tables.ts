@@ -4,6 +4,7 @@ import type { Comparison } from './scenarios/compare.js';
 import type { Operated } from './scenarios/console.js';
 import type { Idle } from './scenarios/idle.js';
 import type { Latency } from './scenarios/latency.js';
+import type { Neighbourly } from './scenarios/neighbours.js';
 import type { OutboxDrain } from './scenarios/outbox-backlog.js';
 import type { RelayRate } from './scenarios/relay.js';
 import type { Soak } from './scenarios/soak.js';
@@ -151,6 +152,23 @@ export function latencyTable(results: readonly Latency[]): string {
       'p50 ms (range)': withRange(latency.p50Ms, 1),
       'p99 ms': latency.p99Ms.toFixed(1),
       'p50 × first': latency.p50ToFirst.toFixed(2),
+    })),
+  );
+}
+
+export function neighboursTable(results: readonly Neighbourly[]): string {
+  return table(
+    results.map(({ engine, neighbour, callers, alone, atFirst, beside, neighbourRuns }) => ({
+      '': `${engine}, ${neighbour}`,
+      callers: String(callers),
+      failed: String(alone.failed + atFirst.failed + beside.failed),
+      'transfers/s alone': alone.perSecond.toFixed(0),
+      beside: beside.perSecond.toFixed(0),
+      'p99 ms alone': alone.p99Ms.toFixed(1),
+      'at first': atFirst.p99Ms.toFixed(1),
+      then: beside.p99Ms.toFixed(1),
+      '× alone': (beside.p99Ms / alone.p99Ms).toFixed(2),
+      "neighbour's runs": String(neighbourRuns),
     })),
   );
 }

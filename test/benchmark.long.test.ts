@@ -9,6 +9,7 @@ import { parseOptions } from '../benchmarks/options.js';
 import { judgeFlatness } from '../benchmarks/scenarios/soak.js';
 import { Store } from '../benchmarks/store.js';
 import { temporaryDirectory } from './support/cleanup.js';
+import { describeEngines } from './support/databases.js';
 import { spawnNode } from './support/process.js';
 import { describeBroker } from './support/suites.js';
 
@@ -153,6 +154,25 @@ test('a run of empty branches fails if a confirm is missing', async () => {
   rig.books.record(nextTransfer(cell, 50));
   await expect(runLoad(rig, cell, 0, 50)).rejects.toThrow('has 4 confirmed and 0 pending, not 5');
 });
+
+describeEngines(
+  'the neighbours scenario',
+  (engine) => {
+    test('has transfers succeed beside each neighbour', { timeout: TIMEOUT_MS }, async () => {
+      const results = await resultsOf(`--scenario neighbours --engines ${engine} --started 400 --messages 1000`);
+      expect(results.map(({ neighbour }) => neighbour)).toEqual([
+        '400 queued steps',
+        '20 hung confirms',
+        '1000 queued messages',
+      ]);
+      for (const { atFirst, beside } of results) {
+        expect([atFirst.failed, beside.failed]).toEqual([0, 0]);
+        expect(beside.perSecond).toBeGreaterThan(0);
+      }
+    });
+  },
+  ['postgres'],
+);
 
 test('memory is flat after early growth, and not with a steady leak', () => {
   const samples = (megabytes: (index: number) => number) => Array.from({ length: 100 }, (_, index) => megabytes(index));
