@@ -80,7 +80,12 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--backlogs <LIST>', 'backlog: the sizes, each compared with the first', list(count), [10_000, 100_000])
     .option('--minutes <N>', 'soak: its length', duration, 20)
     .option('--waiting <N>', 'waiting-sagas: how many wait for a signal', count, 100_000)
-    .option('--started <N>', 'waiting-sagas: how many really start, the rest being copies; neighbours: steps', count, 10_000)
+    .option(
+      '--started <N>',
+      'waiting-sagas: how many really start, the rest being copies; neighbours: steps',
+      count,
+      10_000,
+    )
     .option('--messages <N>', 'relay, outbox-backlog, neighbours: the backlog (default: 30000, 1000000, 100000)', count)
     .option('--keys <LIST>', 'relay, outbox-backlog: own (a key for each message), few (100), none', listOf(KEYS), [
       'own',

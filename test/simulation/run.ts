@@ -1,6 +1,7 @@
 import { Cluster } from './cluster.js';
 import type { Hits } from './coverage.js';
 import { MessageCluster } from './messages/cluster.js';
+import { isNeighbourSeed, Neighbours } from './neighbours.js';
 import type { Scenario } from './scenario.js';
 import { type Violation, World } from './world.js';
 
@@ -20,7 +21,7 @@ export interface Run {
 export async function runSeed(seed: number, hits: Hits, trace?: string[]): Promise<Run> {
   const world = new World(seed, hits, trace);
   const { scheduler } = world;
-  const cluster: Scenario = world.hasMessages ? new MessageCluster(world) : new Cluster(world);
+  const cluster = scenarioFor(seed, world);
   let over = false;
 
   function whenUp(): void {
@@ -67,6 +68,11 @@ export async function runSeed(seed: number, hits: Hits, trace?: string[]): Promi
     cluster.close?.();
   }
   return { violation: world.violation, events: scheduler.eventsRun, simulatedMs: scheduler.nowMs };
+}
+
+function scenarioFor(seed: number, world: World): Scenario {
+  if (isNeighbourSeed(seed)) return new Neighbours(world);
+  return world.hasMessages ? new MessageCluster(world) : new Cluster(world);
 }
 
 /** Runs a seed again, and gives its trace with each transaction's id shortened to T1, T2 and so on. */
