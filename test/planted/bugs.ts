@@ -214,7 +214,7 @@ export const BUGS: readonly Bug[] = [
   simulated(
     'parallel-step-not-awaited',
     SAGA,
-    'while (work.every((item) => item.done)) {',
+    'while (stage.every((item) => item.done)) {',
     'while (work.at(-1)?.done ?? work.length === 0) {',
   ),
   simulated(
@@ -238,5 +238,11 @@ export const BUGS: readonly Bug[] = [
     'if (false) branches',
   ),
   ...HOLD_BUGS,
+  simulated(
+    'delta-misses-a-changed-item',
+    'packages/coordinator/transactions/deltas.ts',
+    'of changedIndexes(before, after))',
+    'of changedIndexes(before, after).slice(-1))',
+  ),
   ...MESSAGE_BUGS,
 ];

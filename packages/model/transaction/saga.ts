@@ -3,6 +3,7 @@
 import { quote } from '../../kit/checks.js';
 import { cancelledError, type Reason, TercetError } from '../../kit/errors.js';
 import { NO_DEADLINE_MS, PAYLOAD_MAX_BYTES, SAGA_SIGNALS_MAX_BYTES, SAGA_VALUES_MAX_BYTES } from '../limits.js';
+import { activeWork } from './active-work.js';
 import { suspicionOf } from './losses.js';
 import { ANY_DATABASE, type Branch, branchOf, type SagaState, type Transaction, type WorkItem } from './model.js';
 import type { PlannedStep } from './plan.js';
@@ -16,7 +17,7 @@ export function branchesFor(steps: readonly PlannedStep[]): Branch[] {
     database: database ?? ANY_DATABASE,
     payload: '',
     digest: '',
-    // What is false is left out, because each change rewrites the whole row.
+    // What is false is left out, to keep the state small.
     step: {
       name,
       withPrevious: withPrevious || undefined,
@@ -34,12 +35,15 @@ export function advance(transaction: Transaction, at: Moment): Transaction {
   const { branches } = transaction;
   const work = [...transaction.work];
   let { status } = transaction;
-  let next = work.filter((item) => item.phase === 'run').length;
-  while (work.every((item) => item.done)) {
+  let next = (work.findLast((item) => item.phase === 'run')?.branch ?? -1) + 1;
+  let stage = activeWork(transaction);
+  while (stage.every((item) => item.done)) {
     if (next === branches.length || branches[next - 1]?.step?.pointOfNoReturn) status = 'confirming';
     if (next === branches.length) break;
-    do work.push(firstRun(transaction, next++, status === 'trying', at));
+    stage = [];
+    do stage.push(firstRun(transaction, next++, status === 'trying', at));
     while (branches[next]?.step?.withPrevious);
+    work.push(...stage);
   }
   const decidedMs = status === transaction.status ? transaction.decidedMs : at.nowMs;
   return progress({ ...transaction, status, decidedMs }, work, at);
@@ -141,9 +145,9 @@ export function addSignal(transaction: Transaction, { name, value, service }: Si
 }
 
 /** When an undecided saga is next to be cancelled for lateness. */
-export function sagaExpiryMs({ deadlineMs, work }: Transaction, { doubt }: SagaState): number {
+export function sagaExpiryMs(transaction: Transaction, { doubt }: SagaState): number {
   if (doubt) return NO_DEADLINE_MS;
-  return work.reduce((ms, { done, expiresMs = ms }) => (done ? ms : Math.min(ms, expiresMs)), deadlineMs);
+  return activeWork(transaction).reduce((ms, { expiresMs = ms }) => Math.min(ms, expiresMs), transaction.deadlineMs);
 }
 
 /** Names the step that was late. */
