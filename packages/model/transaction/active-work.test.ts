@@ -17,8 +17,14 @@ test('the active work is the same whichever version of the list was looked at be
     [done(done(start, 1), 2), [3, 4]],
     [done(start, 4), [1]],
     [start.slice(0, 4), [1]],
-    [[...start, item(4)], [1, 4]],
-    [[...done(start, 4), item(4)], [1, 5]],
+    [
+      [...start, item(4)],
+      [1, 4],
+    ],
+    [
+      [...done(start, 4), item(4)],
+      [1, 5],
+    ],
   ];
   for (const [earlier] of versions) {
     for (const [work, active] of versions) {
