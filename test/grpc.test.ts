@@ -218,6 +218,7 @@ describe('bad input', () => {
       database: maybe(text(DATABASE)),
       withPrevious: rarely,
       signal: fc.boolean(),
+      signalFrom: mostly([undefined], fc.record({ services: fc.array(text(service), { maxLength: 2 }) })),
       timeoutMs: mostly([undefined], number(1_000)),
       retry: maybe(fc.record({ attempts: number(2), baseMs: maybe(number(5)), capMs: maybe(number(5)) })),
       pointOfNoReturn: rarely,
@@ -253,6 +254,8 @@ describe('bad input', () => {
       waitMs: number(0),
       reportWaitMs: number(0),
       limit: number(10),
+      line: text('line'),
+      count: number(1),
       status: choice(1, 5),
       until: choice(1, 3),
       decision: choice(1, 2),
@@ -260,7 +263,14 @@ describe('bad input', () => {
       stuckOnly: fc.boolean(),
       retryCancelled: fc.boolean(),
     });
-    return fc.record({ $case: fc.constantFrom(...Object.keys(UNARY)), value: fields }) as never;
+    // These have a field of another type under the same name.
+    const own: Record<string, fc.Arbitrary<object>> = {
+      decide: fc.record({ value: maybe(fc.record({ payload: fc.uint8Array(), digest: text('d') })) }),
+      extend: fc.record({ holdMs: number(1_000) }),
+    };
+    const questionOf = ($case: string) =>
+      fc.tuple(fields, own[$case] ?? fc.constant({})).map(([common, others]) => ({ $case, value: { ...common, ...others } }));
+    return fc.oneof(...Object.keys(UNARY).map(questionOf)) as never;
   }
 
   test('arbitrary fields get a reply or a clean error', () =>
