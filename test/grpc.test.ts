@@ -269,7 +269,9 @@ describe('bad input', () => {
       extend: fc.record({ holdMs: number(1_000) }),
     };
     const questionOf = ($case: string) =>
-      fc.tuple(fields, own[$case] ?? fc.constant({})).map(([common, others]) => ({ $case, value: { ...common, ...others } }));
+      fc
+        .tuple(fields, own[$case] ?? fc.constant({}))
+        .map(([common, others]) => ({ $case, value: { ...common, ...others } }));
     return fc.oneof(...Object.keys(UNARY).map(questionOf)) as never;
   }
 

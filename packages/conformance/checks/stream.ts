@@ -1,4 +1,5 @@
 import { TercetError } from '../../kit/errors.js';
+import { hasFeature } from '../../model/rpc/index.js';
 import { Caller, expectFailed } from '../caller.js';
 import { expectEqual, Mismatch, show } from '../expect.js';
 import { ACTION } from '../test-service.js';
@@ -82,6 +83,21 @@ export const STREAM_CHECKS: readonly Check[] = [
       await trial.expectEffects(note, ['try', 'confirm']);
       await trial.waits.giveAChance();
       expectEqual("the old stream's outcomes on the new one", line.strays, []);
+    },
+  },
+  {
+    name: 'stream/silence',
+    rule: 'A service whose Hello lists the feature probes leaves a stream that has gone silent, though pings are answered.',
+    section: 'silence',
+    async run(trial) {
+      const line = await trial.line();
+      if (!hasFeature(line.hello ?? {}, 'probes')) return;
+      line.muted = true;
+      try {
+        await trial.waits.until('the service to open another stream', () => trial.tap.line && trial.tap.line !== line);
+      } finally {
+        line.muted = false;
+      }
     },
   },
   {

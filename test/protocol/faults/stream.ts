@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { LOG_ID } from '../../../packages/conformance/tap.js';
 import type { CoordinatorFrame, ParticipantFrame } from '../../../packages/model/rpc/index.js';
 import type { Transport } from '../../../packages/model/rpc/transport.js';
+import { SILENCE_MAX_MS } from '../../../packages/protocol/grpc-options.js';
 import { grpcTransport } from '../../../packages/protocol/grpc-transport.js';
 import type { Fault } from './fault.js';
 
@@ -74,6 +75,16 @@ export const STREAM_FAULTS: Fault[] = [
         (frame) => (frame.work.forEach(({ workId }) => owed.add(workId)), frame),
       )(address);
     },
+  },
+  {
+    name: 'no new stream after a silent one',
+    among: ['stream/silence'],
+    fails: ['stream/silence'],
+    timeoutMs: SILENCE_MAX_MS + SHORT_TIMEOUT_MS,
+    transport: (address) => ({
+      label: address,
+      connect: (receiver) => grpcTransport(address).connect({ frame: (frame) => receiver.frame(frame), closed() {} }),
+    }),
   },
   {
     name: "no look at a later Welcome's log",
