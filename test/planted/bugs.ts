@@ -237,6 +237,18 @@ export const BUGS: readonly Bug[] = [
     'if (branch.database === ANY_DATABASE) branches',
     'if (false) branches',
   ),
+  simulated(
+    'one-queue-takes-every-connection',
+    'packages/kit/fair-share.ts',
+    'Math.max(Math.floor((held + free) * LEFT_TO_OTHERS), 1)',
+    '0',
+  ),
+  simulated(
+    'handlers-share-one-queue',
+    'packages/service/scheduler/scheduler.ts',
+    '    let queue = byName.get(name);',
+    "name = '';\nlet queue = byName.get(name);",
+  ),
   ...HOLD_BUGS,
   simulated(
     'delta-misses-a-changed-item',
