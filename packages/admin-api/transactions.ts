@@ -57,6 +57,8 @@ export const CancelReason = z
       .object({ kind: z.enum(['service', 'operator']), name: z.string() })
       .optional()
       .describe('With the kind `operator`, the service or the operator that asked for the cancel.'),
+    name: z.string().optional().describe('If the cause was a typed refusal, the name of its class.'),
+    refusal: Payload.optional().describe("That error's message and fields."),
   })
   .meta({ id: 'CancelReason' });
 export type CancelReason = z.infer<typeof CancelReason>;

@@ -35,6 +35,7 @@ export function detailText(detail: TransactionDetail, nowMs: number): string {
     ['Created', timeText(detail.createdMs)],
     ['Deadline', detail.deadlineMs < NO_DEADLINE_MS ? timeText(detail.deadlineMs) : NONE],
     ...(detail.reason ? [['Reason', `${originOf(detail.reason)}: ${detail.reason.message}`]] : []),
+    ...(detail.reason?.name === undefined ? [] : [['Refused with', detail.reason.name]]),
     ...holdFacts(detail),
   ]);
   if (detail.branches.length === 0) return `${facts}\n\nNo branches.`;

@@ -17,6 +17,8 @@ export interface InterceptCallsOptions {
 /** The adapters made here, each with the way into its request's scope. A retry's config carries one already. */
 const scopeOfAdapter = new WeakMap<object, Runner>();
 const intercepted = new WeakSet<object>();
+/** Axios rewrites the `response` of what an adapter throws, so a typed refusal takes its error's place only afterwards. */
+const refusalOf = new WeakMap<object, Error>();
 
 /**
  * Makes each request of `instance` to one of `hosts` one `tercet.call`, and returns the instance. A request that fails,
@@ -67,7 +69,10 @@ export function interceptCalls<Tx, Instance extends AnyAxios>(
     } catch (error) {
       // The scope is poisoned, and `validateStatus` has still let the response through.
       if (response) return response;
-      throw error;
+      const cause = (error as Error | undefined)?.cause as AxiosError | undefined;
+      if (cause?.config !== config || !internalsOf(tercet).service.refusals.has(error)) throw error;
+      refusalOf.set(cause, error as Error);
+      throw cause;
     }
   }
 
@@ -87,7 +92,7 @@ export function interceptCalls<Tx, Instance extends AnyAxios>(
     const inScope = scopeOfAdapter.get(error?.config?.adapter as object);
     const failedCall = (): Promise<never> => tercet.call(() => Promise.reject(error as Error));
     if (inScope && isNamed(bare.getUri(error?.config))) await inScope(failedCall).catch(() => {});
-    throw error as Error;
+    throw refusalOf.get(error as object) ?? (error as Error);
   }
 
   // Not `synchronous`: older releases then skip the response interceptors when dispatch throws.

@@ -29,6 +29,10 @@ export interface Reason {
   readonly message: string;
   /** With the kind `operator`, the service that called `tercet.cancel`, or the operator. An older coordinator does not say. */
   readonly by?: { readonly kind: 'service' | 'operator'; readonly name: string };
+  /** If the cause was an error of a class in its service's `errors`, the name of that class. */
+  readonly name?: string;
+  /** That error's own fields. Absent if they could not be stored, or this instance lacks the key or a class to read them. */
+  readonly fields?: Readonly<Record<string, unknown>>;
 }
 
 export interface ErrorDetails {
@@ -43,7 +47,7 @@ export class TercetError extends Error {
   override readonly name = 'TercetError';
   readonly code: ErrorCode;
   readonly transactionId: string | undefined;
-  /** With `TRANSACTION_CANCELLED`, why. */
+  /** With `TRANSACTION_CANCELLED`, why. With `CALL_FAILED`, the other service's typed refusal, if it had one. */
   declare readonly reason?: Reason;
   /** With `CALL_FAILED`, what the other service answered. Its body is unread. */
   declare readonly response?: Response;

@@ -1,6 +1,8 @@
 // Conversion of the values that requests, replies and frames share.
+import { toBase64 } from '../kit/bytes.js';
 import { ERROR_CODES, type Reason, TercetError } from '../kit/errors.js';
 import type { BranchDetail, Milestone, Phase, Status, WorkPhase } from '../model/rpc/index.js';
+import type { LoggedReason, TypedRefusal } from '../model/transaction/reason.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 
 /** Rounds to an integer that the other side can decode. NaN becomes -1, which no field of a request accepts. */
@@ -89,21 +91,37 @@ const cancellerKinds = new Enumeration<NonNullable<Reason['by']>['kind'], wire.C
   operator: wire.CancellerKind.OPERATOR,
 });
 
-export function reasonToWire(reason: Reason | undefined): wire.Reason | undefined {
-  if (!reason) return undefined;
-  const { kind, by } = reason;
-  return { ...reason, kind: reasonKinds.toWire(kind), by: by && { ...by, kind: cancellerKinds.toWire(by.kind) } };
+type WireRefusal = Pick<wire.Reason, 'name' | 'payload'>;
+
+export function refusalToWire({ name, payload }: TypedRefusal): WireRefusal & { payload: Uint8Array | undefined } {
+  return { name, payload: payload === undefined ? undefined : Buffer.from(payload, 'base64') };
 }
 
-export function reasonFromWire(reason: wire.Reason | undefined): Reason | undefined {
+export function refusalFromWire({ name, payload }: WireRefusal): TypedRefusal {
+  return { ...(name !== undefined && { name }), ...(payload && { payload: toBase64(payload) }) };
+}
+
+export function reasonToWire(reason: LoggedReason | undefined): wire.Reason | undefined {
   if (!reason) return undefined;
-  const { action, by, ...rest } = reason;
+  const { kind, by } = reason;
+  return {
+    ...reason,
+    ...refusalToWire(reason),
+    kind: reasonKinds.toWire(kind),
+    by: by && { ...by, kind: cancellerKinds.toWire(by.kind) },
+  };
+}
+
+export function reasonFromWire(reason: wire.Reason | undefined): LoggedReason | undefined {
+  if (!reason) return undefined;
+  const { action, by, name, payload, ...rest } = reason;
   const kind = reasonKinds.fromWire(reason.kind, 'reason.kind');
   // Users see this object, so it has no key without a value.
   return {
     ...rest,
     kind,
     ...(action !== undefined && { action }),
+    ...refusalFromWire({ name, payload }),
     ...(by && { by: { ...by, kind: cancellerKinds.fromWire(by.kind, 'reason.by.kind') } }),
   };
 }

@@ -34,6 +34,8 @@ const reason = record({
   action: maybe(text),
   message: text,
   by: maybe(record({ kind: anyOf('service', 'operator'), name: text })),
+  name: maybe(text),
+  payload: maybe(bytes.map((buffer) => buffer.toString('base64'))),
 });
 const onSettled = maybe(record({ database: text, confirmed: maybe(text), cancelled: maybe(text) }));
 const at = { transactionId: text, position: text };
@@ -140,6 +142,15 @@ const branchDetail = record({
   dueMs: maybe(ms),
 });
 
+const openStep = record({
+  name: text,
+  service: text,
+  compensating: flag,
+  waitsFor: anyOf('signal', 'retry'),
+  untilMs: maybe(ms),
+  lastError: maybe(text),
+});
+
 const answer: fc.Arbitrary<Answer> = fc.oneof(
   record({
     id,
@@ -154,6 +165,8 @@ const answer: fc.Arbitrary<Answer> = fc.oneof(
       result: maybe(bytes),
       valueUnread: maybe(flag),
       publishing: maybe(flag),
+      explanation: maybe(reason),
+      steps: maybe(fc.array(openStep, { minLength: 1, maxLength: 2 })),
     }),
   }),
   record({ id, op: anyOf('endAttempt'), reply: record({ settled: flag, remainingMs: ms }) }),
@@ -192,6 +205,7 @@ const work = record({
   step: maybe(record({ name: text, resultMaxBytes: id })),
   foreground: maybe(flag),
   value: maybe(bytes),
+  reason: maybe(reason),
   notice: maybe(record({ topic: text, key: maybe(text), reason: maybe(reason), isSaga: flag })),
 });
 

@@ -5,7 +5,7 @@ import { FRAME_ITEMS_MAX } from '../model/limits.js';
 import type { Answer, CoordinatorFrame, Outcome, ParticipantFrame, Request } from '../model/rpc/index.js';
 import { decodeWith } from './decode.js';
 import { answerFromWire, answerToWire, requestFromWire, requestToWire } from './envelopes.js';
-import { reasonFromWire, reasonToWire, whole, workPhases } from './fields.js';
+import { reasonFromWire, reasonToWire, refusalFromWire, refusalToWire, whole, workPhases } from './fields.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
 
 /** Well above what any sender that keeps to the limit reaches, however it counts. */
@@ -53,6 +53,7 @@ export function encodeCoordinatorFrame({ welcome, answers, work }: CoordinatorFr
       ...item,
       phase: workPhases.toWire(item.phase),
       step: item.step,
+      reason: reasonToWire(item.reason),
       notice: item.notice && { ...item.notice, reason: reasonToWire(item.notice.reason) },
       remainingMs: whole(item.remainingMs),
       timeoutMs: whole(item.timeoutMs),
@@ -70,6 +71,7 @@ export function decodeCoordinatorFrame(bytes: Uint8Array): CoordinatorFrame {
     work: work.map((item) => ({
       ...item,
       phase: workPhases.fromWire(item.phase, 'phase'),
+      reason: reasonFromWire(item.reason),
       notice: item.notice && { ...item.notice, reason: reasonFromWire(item.notice.reason) },
     })),
   };
@@ -110,7 +112,7 @@ function outcomeToWire(outcome: Outcome): wire.Outcome {
     case 'failed':
       return { workId, kind: { $case: 'failed', value: outcome } };
     case 'rejected':
-      return { workId, kind: { $case: 'rejected', value: outcome } };
+      return { workId, kind: { $case: 'rejected', value: { ...outcome, ...refusalToWire(outcome) } } };
     case 'deferred':
       return { workId, kind: { $case: 'deferred', value: { ...outcome, delayMs: whole(outcome.delayMs) } } };
   }
@@ -121,8 +123,9 @@ function outcomeFromWire({ workId, kind }: wire.Outcome): Outcome {
     case 'done':
       return { workId, kind: 'done', ...kind.value };
     case 'failed':
+      return { workId, kind: 'failed', ...kind.value };
     case 'rejected':
-      return { workId, kind: kind.$case, ...kind.value };
+      return { workId, kind: 'rejected', ...kind.value, payload: refusalFromWire(kind.value).payload };
     case 'deferred':
       return { workId, kind: 'deferred', ...kind.value };
     case undefined:

@@ -2,6 +2,7 @@
 import type { BinaryReader } from '@bufbuild/protobuf/wire';
 import { bulkOfEvent, NAME_BYTES, SUMMARY_BYTES } from '../model/message/calls.js';
 import { type OperationName, operationOf, type Request, type Usage } from '../model/rpc/index.js';
+import { bulkOfRefusal } from '../model/transaction/reason.js';
 import { positionCount } from '../model/transaction/tree.js';
 import {
   milestones,
@@ -145,12 +146,17 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
     request: {
       toWire: (request) => ({ ...request, reason: reasonToWire(request.reason) }),
       fromWire: (request) => ({ ...request, reason: required(reasonFromWire(request.reason), 'reason') }),
+      bulk: ({ reason }) => bulkOfRefusal(reason),
     },
     reply: STATE,
   },
   endAttempt: {
     decoder: wire.EndAttemptRequest,
-    request: { toWire: (request) => ({ ...request, waitMs: whole(request.waitMs) }), fromWire: same },
+    request: {
+      toWire: (request) => ({ ...request, reason: reasonToWire(request.reason), waitMs: whole(request.waitMs) }),
+      fromWire: (request) => ({ ...request, reason: reasonFromWire(request.reason) }),
+      bulk: ({ reason }) => bulkOfRefusal(reason),
+    },
     reply: { toWire: (reply) => ({ ...reply, remainingMs: whole(reply.remainingMs) }), fromWire: same },
   },
   commit: {
@@ -184,7 +190,7 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         decision: phases.fromWire(request.decision, 'decision'),
         reason: reasonFromWire(request.reason),
       }),
-      bulk: ({ value }) => value?.payload.length ?? 0,
+      bulk: ({ value, reason }) => (value?.payload.length ?? 0) + bulkOfRefusal(reason),
     },
     reply: STATE,
   },

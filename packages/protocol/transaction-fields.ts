@@ -1,5 +1,5 @@
 // Conversion of the values inside the requests and replies about transactions.
-import type { BranchDetail, Ref, TransactionState, TransactionSummary } from '../model/rpc/index.js';
+import type { BranchDetail, OpenStep, Ref, TransactionState, TransactionSummary } from '../model/rpc/index.js';
 import type { PlannedStep } from '../model/transaction/plan.js';
 import {
   branchStates,
@@ -39,11 +39,19 @@ export function stateToWire(state: TransactionState): wire.TransactionState {
     reason: reasonToWire(state.reason),
     remainingMs: whole(state.remainingMs),
     expiresMs: optionalWhole(state.expiresMs),
+    explanation: reasonToWire(state.explanation),
+    steps: (state.steps ?? []).map((step) => ({ ...step, untilMs: optionalWhole(step.untilMs) })),
   };
 }
 
 export function stateFromWire(state: wire.TransactionState): TransactionState {
-  return { ...state, status: statuses.fromWire(state.status, 'status'), reason: reasonFromWire(state.reason) };
+  return {
+    ...state,
+    status: statuses.fromWire(state.status, 'status'),
+    reason: reasonFromWire(state.reason),
+    explanation: reasonFromWire(state.explanation),
+    steps: state.steps.length > 0 ? (state.steps as OpenStep[]) : undefined,
+  };
 }
 
 export function summaryToWire(summary: TransactionSummary): wire.TransactionSummary {

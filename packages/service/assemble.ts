@@ -14,6 +14,7 @@ import { Lifecycle, type Participation } from './lifecycle.js';
 import { Gates } from './limits/gates.js';
 import { Payloads } from './values/payloads.js';
 import { WORK_CAPACITY, Worker } from './worker/worker.js';
+import { Refusals } from './values/refusals.js';
 import { Results } from './values/results.js';
 import { Sagas } from './sagas/sagas.js';
 import { Steps } from './sagas/steps.js';
@@ -47,6 +48,8 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
     {
       ...timings,
       transports,
+      needs: options.errors?.length ? ['refusals'] : [],
+      openReason: (reason, transactionId) => service.refusals.open(reason, transactionId),
       hello: () => ({
         service: name,
         database: participation?.storage.identity,
@@ -62,7 +65,8 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
     },
     environment,
   );
-  const codec = new Codec(options.classes);
+  const codec = new Codec(options.classes, options.dataClasses);
+  const payloads = new Payloads(codec, options.encryption, environment.random);
   const service: Service<Tx> = {
     name,
     timings,
@@ -71,7 +75,8 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
     codec,
     context,
     hooks,
-    payloads: new Payloads(codec, options.encryption, environment.random),
+    payloads,
+    refusals: new Refusals(options.errors, payloads, environment.logger),
     results: new Results(codec, database?.isRecord?.bind(database)),
     hasToken: options.token !== undefined,
     redirects: new Redirects(options.redirectOrigins, environment.logger),

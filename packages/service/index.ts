@@ -7,7 +7,14 @@ export type { TlsOptions } from '../protocol/credentials.js';
 export type { ActionHandlers, ActionOptions } from './actions/action-types.js';
 export { barrierDdl } from './barrier/schema.js';
 export type { Database } from './database/port.js';
-export type { CancelOptions, ConfirmOptions, Extended, ExtendOptions, TransactionStatus } from './scopes/decisions.js';
+export type {
+  CancelOptions,
+  ConfirmOptions,
+  Extended,
+  ExtendOptions,
+  StepStatus,
+  TransactionStatus,
+} from './scopes/decisions.js';
 export { Tcc } from './actions/decorator.js';
 export type { EncryptionKey, EncryptionOptions } from './values/encryption.js';
 export type { BranchInfo } from './actions/handler.js';

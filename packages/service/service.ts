@@ -9,6 +9,7 @@ import type { Redirects } from './scopes/redirects.js';
 import type { LocalRunner } from './database/local-runner.js';
 import type { TestHooks } from './hooks.js';
 import type { Payloads } from './values/payloads.js';
+import type { Refusals } from './values/refusals.js';
 import type { Results } from './values/results.js';
 import type { Timings } from './settings.js';
 
@@ -21,6 +22,7 @@ export interface Service<Tx> {
   readonly codec: Codec;
   readonly payloads: Payloads;
   readonly results: Results;
+  readonly refusals: Refusals;
   readonly context: Context<Tx>;
   readonly link: CoordinatorLink;
   /** It proves its name to the coordinator, so services are meant to be kept apart. */

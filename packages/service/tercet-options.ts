@@ -11,6 +11,7 @@ import type { ContextStoreFactory } from './scopes/context-store.js';
 import { isKnex, knexDatabase } from './database/knex/index.js';
 import type { Database } from './database/port.js';
 import type { EncryptionOptions } from './values/encryption.js';
+import type { ErrorClass } from './values/refusals.js';
 import { checkFlag, checkFunction, checkOptionNames } from './options.js';
 import { TIMING_NAMES, type Timings } from './settings.js';
 import { STRAY_SETTINGS } from './stray-queries.js';
@@ -33,6 +34,17 @@ export interface TercetOptions<Tx = Knex.Transaction> extends Partial<Timings>, 
   createTables?: boolean;
   /** Classes that may appear in arguments and results, such as a decimal type. */
   classes?: readonly ValueClass[];
+  /**
+   * Lets an instance of a class that has only fields, such as a NestJS DTO, be passed where a plain object can. It
+   * arrives as a plain object. A class with a method or an accessor still needs `classes`. Default false.
+   */
+  dataClasses?: boolean;
+  /**
+   * The classes of this service's typed refusals, and of those that it expects from others. An instance is thrown as
+   * itself, with its message and own fields, on a repeat of a key, to a saga's caller, and by a call whose `join` failed
+   * with it. It means that nothing was confirmed. With a coordinator that is too old, `start` is `INVALID_ARGUMENT`.
+   */
+  errors?: readonly ErrorClass[];
   /** Encrypts what this service puts in the log. */
   encryption?: EncryptionOptions;
   /**
@@ -58,6 +70,8 @@ const NAMES = [
   'strayQueries',
   'createTables',
   'classes',
+  'dataClasses',
+  'errors',
   'encryption',
   'redirectOrigins',
   'context',
@@ -78,6 +92,7 @@ export function checkTercetOptions<Tx>(options: TercetOptions<Tx>): void {
     throw invalid('strayQueries', options.strayQueries, "'join', 'refuse' or 'warn'");
   }
   checkFlag('createTables', options.createTables);
+  checkFlag('dataClasses', options.dataClasses);
   if (options.context !== undefined) checkFunction('context', options.context);
   if (options.logger === undefined) return;
   for (const level of ['info', 'warn', 'error'] as const)

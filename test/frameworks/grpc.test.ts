@@ -4,7 +4,15 @@ import * as grpc from '@grpc/grpc-js';
 import { callInterceptor, joinInterceptor } from 'tercet/grpc';
 import { describe, expect, test } from 'vitest';
 import { gate } from '../support/wait.js';
-import { type Bank, outcomeOf, refused, SHORT_TIMEOUT_MS, thenCancel, UNTOUCHED } from '../support/world.js';
+import {
+  type Bank,
+  InsufficientFunds,
+  outcomeOf,
+  refused,
+  SHORT_TIMEOUT_MS,
+  thenCancel,
+  UNTOUCHED,
+} from '../support/world.js';
 import { HEADER, released, STORES, twoBanks } from './banks.js';
 import { type Client, grpcClient, listenGrpc, METHODS, unary } from './grpc-service.js';
 
@@ -162,4 +170,17 @@ test('wrong options are refused', async () => {
   await refused(() => joinInterceptor(tercet, {} as any), 'INVALID_ARGUMENT', /methods must be an array/);
   await refused(() => callInterceptor(tercet, { hosts: [] }), 'INVALID_ARGUMENT', /one or more/);
   await refused(() => callInterceptor(tercet, { host: 'a' } as any), 'INVALID_ARGUMENT', /no option "host"/);
+});
+
+test("a typed refusal's class, message and fields come with gRPC's own status", async () => {
+  const { a, b } = await twoBanks({ errors: [InsufficientFunds] });
+  const charge = b.action('charge', {
+    try: () => Promise.reject(Object.assign(new InsufficientFunds('too little'), { shortBy: 5, code: 0 })),
+  });
+  const client = await connect(a, b, { joined: unary(charge) });
+  const run = () => outcomeOf(a.tercet.transaction(() => ask(client), { key: 'k' }));
+  const [first, repeat] = [await run(), await run()];
+  for (const error of [first, repeat]) expect(error).toBeInstanceOf(InsufficientFunds);
+  expect(first).toMatchObject({ message: 'too little', shortBy: 5, cause: { code: 0 } });
+  expect(first).not.toMatchObject({ code: grpc.status.OK });
 });

@@ -124,6 +124,7 @@ function details(transaction: TransactionView): Child {
     ['Once cancelled', onSettled?.cancelled && ['Publishes ', code(onSettled.cancelled)]],
     ['Cancelled by', reason?.by && [`The ${reason.by.kind} `, code(reason.by.name)]],
     ['Cancelled for', errorText(reason?.message)],
+    ['Refused with', reason?.name !== undefined && [code(reason.name), reason.refusal && payload(reason.refusal)]],
   ]);
 }
 

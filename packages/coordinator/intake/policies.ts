@@ -111,7 +111,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   },
   report: { access: IN_OWN_SCOPE, load: 'changes', check: ({ used, position }) => checkUsage(used, position) },
   explain: { access: IN_OWN_SCOPE, load: 'changes', check: ({ reason }) => checkReason(reason) },
-  endAttempt: { access: IN_OWN_SCOPE, load: 'changes' },
+  endAttempt: { access: IN_OWN_SCOPE, load: 'changes', check: ({ reason }) => reason && checkReason(reason) },
   // The engine lets only the service that began a transaction decide it, or see its result.
   commit: {
     access: { ...AS_SERVICE, checkedInLog: true },
@@ -144,7 +144,8 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   status: {
     access: AS_SERVICE,
     load: ({ waitMs }) => (waitMs > 0 ? 'waits' : 'changes'),
-    check({ until }) {
+    check({ until, failedAt }) {
+      if (failedAt !== undefined) checkPosition(failedAt);
       if (until !== undefined) checkOneOf('until', until, ['sealed', 'decided', 'settled']);
     },
   },

@@ -12,14 +12,16 @@ import type {
   ParticipantFrame,
   Replies,
   Request,
+  TransactionState,
   Welcome,
   Work,
 } from '../../model/rpc/index.js';
 import { bulkOfReply } from '../../model/message/calls.js';
+import { bulkOfRefusal } from '../../model/transaction/reason.js';
 import type { Dispatcher, Fate } from '../transactions/dispatcher.js';
 import type { AnswerEarly } from '../transactions/early-answers.js';
 import { ParticipantSlot } from '../transactions/participant-slot.js';
-import { checkHello } from './validation.js';
+import { checkHello, checkRefusal } from './validation.js';
 
 /** Generous for a branch or a transaction in a listing. */
 const LISTED_BYTES = 2_000;
@@ -69,7 +71,7 @@ export class ParticipantSession {
       (frame) => this.#state === 'open' && peer.send(frame),
     );
     this.#slot = new ParticipantSlot(newIdentity(random), clock, (work) =>
-      this.#frames.roomFor(work.payload.length + (work.value?.length ?? 0)).work.push(work),
+      this.#frames.roomFor(bulkOfWork(work)).work.push(work),
     );
   }
 
@@ -81,6 +83,7 @@ export class ParticipantSession {
       for (const outcome of outcomes) {
         if (outcome.kind === 'deferred' && !(outcome.delayMs >= 0))
           throw invalid('delayMs', outcome.delayMs, '0 or more');
+        if (outcome.kind === 'rejected') checkRefusal(outcome);
         this.#owner.dispatcher.record(this.#slot, outcome);
       }
     } catch (error) {
@@ -139,8 +142,17 @@ export class ParticipantSession {
   }
 
   #answer(answer: Answer): void {
-    if (this.#state === 'open') this.#frames.roomFor(bulkOfAnswer(answer)).answers.push(answer);
+    if (this.#state === 'open') this.#frames.roomFor(bulkOfAnswer(answer) + bulkOfReasons(answer)).answers.push(answer);
   }
+}
+
+function bulkOfWork({ payload, value, reason, notice }: Work): number {
+  return payload.length + (value?.length ?? 0) + bulkOfRefusal(reason ?? notice?.reason);
+}
+
+function bulkOfReasons(answer: Answer): number {
+  const { reason, explanation } = ('error' in answer ? answer.error : answer.reply) as Partial<TransactionState>;
+  return bulkOfRefusal(reason) + bulkOfRefusal(explanation);
 }
 
 function bulkOfAnswer(answer: Answer): number {

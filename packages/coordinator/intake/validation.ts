@@ -1,10 +1,10 @@
 // Checks on what a participant sends. policies.ts says which of them each operation must pass.
 import { checkInteger, invalid, overLimit } from '../../kit/checks.js';
 import { checkDatabase, checkKey, checkName, checkRef, checkService, checkTransactionId } from '../../model/checks.js';
-import type { Reason } from '../../kit/errors.js';
 import { isBelow, isIdentity, isPosition } from '../../model/ids.js';
 import * as limits from '../../model/limits.js';
 import type { Hello, Request, Usage } from '../../model/rpc/index.js';
+import { type LoggedReason, REFUSAL_MAX_BYTES, type TypedRefusal } from '../../model/transaction/reason.js';
 import { positionCount } from '../../model/transaction/tree.js';
 
 const TRACEPARENT = /^(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}$/;
@@ -50,11 +50,18 @@ function checkTraceparent(traceparent: string | undefined): void {
   throw invalid('The traceparent', traceparent, 'a W3C traceparent of 55 characters, or left out');
 }
 
-export function checkReason(reason: Reason | undefined): void {
+export function checkReason(reason: LoggedReason | undefined): void {
   if (!reason) throw invalid('The reason', reason, 'given');
   checkOneOf("The reason's kind", reason.kind, ['error', 'timeout', 'operator']);
   checkService(reason.service);
   if (reason.action !== undefined) checkName("The reason's action", reason.action);
+  checkRefusal(reason);
+}
+
+export function checkRefusal({ name, payload = '' }: TypedRefusal): void {
+  if (name !== undefined) checkName("A refusal's name", name);
+  const bytes = Buffer.byteLength(payload, 'base64');
+  if (bytes > REFUSAL_MAX_BYTES) throw overLimit("A refusal's payload", bytes, REFUSAL_MAX_BYTES, 'bytes');
 }
 
 export function checkUsage(used: Usage, scope: string): void {

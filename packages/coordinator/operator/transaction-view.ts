@@ -1,4 +1,11 @@
-import type { AuditEntry, BranchView, SagaStepView, ScopeView, TransactionView } from '../../admin-api/contract.js';
+import type {
+  AuditEntry,
+  BranchView,
+  CancelReason,
+  SagaStepView,
+  ScopeView,
+  TransactionView,
+} from '../../admin-api/contract.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
 import {
   type Branch,
@@ -7,6 +14,7 @@ import {
   type Transaction,
   type WorkItem,
 } from '../../model/transaction/model.js';
+import { type LoggedReason, withoutPayload } from '../../model/transaction/reason.js';
 import { detailOf, shownBranches } from '../transactions/views.js';
 import { shownValue } from './payloads.js';
 import { timelineOf } from './timeline.js';
@@ -21,7 +29,7 @@ export interface Viewing {
 
 export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audit }: Viewing): TransactionView {
   const { branches: details, saga: _, valueBytes: __, deadlineMs, ...summary } = detailOf(transaction);
-  const { saga, finishedMs, value } = transaction;
+  const { saga, finishedMs, value, reason } = transaction;
   const shown = shownBranches(transaction);
   const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
   const branches = details.map(({ step, ...detail }, place): BranchView => {
@@ -42,9 +50,10 @@ export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audi
     nowMs,
     deadlineMs: deadlineMs < NO_DEADLINE_MS ? deadlineMs : undefined,
     finishedMs,
+    reason: reason && shownReason(reason, redact),
     value: value && shownValue(value.payload, redact),
     branches,
-    scopes: scopesOf(transaction),
+    scopes: scopesOf(transaction, redact),
     timeline: timelineOf(transaction, audit),
     saga: saga && {
       name: saga.name,
@@ -54,8 +63,16 @@ export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audi
   };
 }
 
+function shownReason(reason: LoggedReason, redact: boolean): CancelReason {
+  const { payload } = reason;
+  return { ...withoutPayload(reason), ...(payload !== undefined && { refusal: shownValue(payload, redact) }) };
+}
+
 /** The log hears of a scope only when it ends, so an open one is known by the branches below it. */
-function scopesOf({ branches, reports = {}, explanations = {}, attempts = {} }: Transaction): ScopeView[] {
+function scopesOf(
+  { branches, reports = {}, explanations = {}, attempts = {} }: Transaction,
+  redact: boolean,
+): ScopeView[] {
   const scopes = new Map<string, ScopeView>();
   const known = [
     ...branches.map(({ position }) => position),
@@ -68,7 +85,7 @@ function scopesOf({ branches, reports = {}, explanations = {}, attempts = {} }: 
     }
   }
   for (const [position, error] of Object.entries(explanations)) {
-    scopes.set(position, { position, type: 'call', state: 'failed', error });
+    scopes.set(position, { position, type: 'call', state: 'failed', error: shownReason(error, redact) });
   }
   for (const position of Object.keys(reports)) scopes.set(position, { position, type: 'call', state: 'reported' });
   for (const [position, state] of Object.entries(attempts)) scopes.set(position, { position, type: 'attempt', state });

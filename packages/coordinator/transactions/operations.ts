@@ -1,6 +1,6 @@
 import { toBase64 } from '../../kit/bytes.js';
-import { quote, shorten } from '../../kit/checks.js';
-import { hasCode, type Reason, TercetError } from '../../kit/errors.js';
+import { quote } from '../../kit/checks.js';
+import { hasCode, TercetError } from '../../kit/errors.js';
 import { ROOT_POSITION } from '../../model/ids.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
 import type * as messages from '../../model/rpc/index.js';
@@ -10,6 +10,7 @@ import { confirmHold, extendHold } from '../../model/transaction/hold.js';
 import { decisionOf, hasReached, type Transaction } from '../../model/transaction/model.js';
 import { refuseIfConfirmed } from '../../model/transaction/operator.js';
 import { asOwner, type ScopeDeed } from '../../model/transaction/ownership.js';
+import { type LoggedReason, storableReason } from '../../model/transaction/reason.js';
 import { addSignal, advance, branchesFor } from '../../model/transaction/saga.js';
 import * as tree from '../../model/transaction/tree.js';
 import type { Moment } from '../../model/transaction/work.js';
@@ -22,7 +23,7 @@ import type { EngineContext } from '../common/context.js';
 import { type AnswerEarly, cancellingOnConflict, EarlyAnswers } from './early-answers.js';
 import type { Ledger } from './ledger.js';
 import { recallLine } from './lines.js';
-import { detailOf, standingSignal, stateOf } from './views.js';
+import { detailOf, openStepsOf, standingSignal, stateOf } from './views.js';
 import type { Seen, Watchers } from './watchers.js';
 
 /** Each round is lost only to another request's progress on the same key. */
@@ -72,7 +73,7 @@ export class Operations {
       case 'extend':
         return this.#state(await this.#extend(request));
       case 'status':
-        return this.#state(await this.#status(request, !!early), request.service);
+        return this.#statusReply(await this.#status(request, !!early), request);
       case 'unfinished':
         return { transactionIds: await this.#log.findUnfinished(request.transactionIds) };
       case 'recall':
@@ -184,8 +185,12 @@ export class Operations {
   }
 
   async #endAttempt(request: messages.EndAttemptRequest): Promise<Replies['endAttempt']> {
-    const { transactionId, position, keep, waitMs } = request;
-    const end: Change = (before, at) => tree.endAttempt(before, position, keep, at);
+    const { transactionId, position, keep, reason, waitMs } = request;
+    const end: Change = (before, at) => {
+      const isNews = reason && !keep && !before.attempts?.[position];
+      const explained = isNews ? tree.addExplanation(before, position, storableReason(reason)) : before;
+      return tree.endAttempt(explained, position, keep, at);
+    };
     const isSettled = (transaction: Transaction): boolean => keep || !tree.hasWorkBelow(transaction, position);
     const ended = await this.#updateTcc(transactionId, inOwnScope(request, end));
     const latest = await this.#watchers.until(ended, isSettled, waitMs);
@@ -225,12 +230,14 @@ export class Operations {
     return this.#updateHold(ref, service, (before, at) => confirmHold(before, value, at));
   }
 
-  async #cancel({ ref, service, failedAt }: messages.DecideRequest, given: Reason): Promise<Transaction> {
+  async #cancel({ ref, service, failedAt }: messages.DecideRequest, given: LoggedReason): Promise<Transaction> {
     const by = given.kind === 'operator' && { by: { kind: 'service', name: service } as const };
     const reason = { ...storableReason(given), ...by };
     const transaction = await this.#ledger.update(await this.#resolve(ref, service), (before, at) => {
       checkOwner(before, service);
-      const explanation = failedAt === undefined ? undefined : tree.explanationOf(before, failedAt);
+      // A typed refusal is what the first caller was told, so a repeat of its key must be told the same.
+      const explanation =
+        failedAt === undefined || given.name !== undefined ? undefined : tree.explanationOf(before, failedAt);
       return cancel(before, explanation ?? reason, at);
     });
     refuseIfConfirmed(transaction);
@@ -261,6 +268,15 @@ export class Operations {
     const transaction = await this.#load(ref, service);
     if (!until) return transaction;
     return this.#watchers.until(transaction, ({ status }) => hasReached(status, until), waitMs, takesProvisional);
+  }
+
+  #statusReply(transaction: Seen, { service, failedAt }: messages.StatusRequest): TransactionState {
+    const explanation = failedAt === undefined ? undefined : tree.explanationOf(transaction, failedAt);
+    return {
+      ...this.#state(transaction, service),
+      explanation,
+      steps: openStepsOf(transaction, this.#context.nowMs()),
+    };
   }
 
   #updateTcc(transactionId: string, change: Change): Promise<Transaction> {
@@ -317,11 +333,6 @@ function inOwnScope(deed: Vouched<ScopeDeed>, change: Change): Change {
   const { holder } = deed;
   if (!holder) return change;
   return (before, at) => asOwner(checkKind(before, 'tcc'), holder.service, deed, () => change(before, at));
-}
-
-/** Only the known fields, with a message that fits. */
-function storableReason({ kind, service, action, message }: Reason): Reason {
-  return { kind, service, ...(action === undefined ? {} : { action }), message: shorten(message) };
 }
 
 function checkKind(transaction: Transaction, kind: Transaction['kind']): Transaction {

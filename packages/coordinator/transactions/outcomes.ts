@@ -7,6 +7,7 @@ import { backoffMs, jitter } from '../../kit/retry.js';
 import { cancel } from '../../model/transaction/decision.js';
 import { branchOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
 import { deferral } from '../../model/transaction/parking.js';
+import { storableReason } from '../../model/transaction/reason.js';
 import { completeStep, resultRoomBytes, ruleOut } from '../../model/transaction/saga.js';
 import { changeHeldWork, completeWork, type Moment } from '../../model/transaction/work.js';
 import type { Settings } from '../settings.js';
@@ -82,7 +83,7 @@ export class Outcomes {
     });
   }
 
-  #rejected(held: Held, { message, permanent, certain }: Rejected): Transaction {
+  #rejected(held: Held, { message, permanent, certain, name, payload }: Rejected): Transaction {
     const { transaction, item, at } = held;
     // An instance of an older release takes a refusal for proof that no earlier run had an effect.
     if (item.outcomeUnknown && !permanent && !certain) return this.#failed(held, { message });
@@ -98,7 +99,7 @@ export class Outcomes {
       return { rejections, lastError, failedMs: at.nowMs, dueMs, stuckAtMs, outcomeUnknown: undefined };
     });
     if (counted === transaction || (!permanent && rejections < (step?.retry?.attempts ?? 1))) return counted;
-    return cancel(counted, { kind: 'error', service, action: step?.name, message: lastError }, at);
+    return cancel(counted, storableReason({ kind: 'error', service, action: step?.name, message, name, payload }), at);
   }
 
   #backoffMs({ transaction, item }: Held, failures: number): number {

@@ -1,6 +1,13 @@
 // What callers, participants and operators are shown of a transaction.
 import { NO_DEADLINE_MS } from '../../model/limits.js';
-import type { BranchDetail, SignalReply, TransactionDetail, TransactionState, Work } from '../../model/rpc/index.js';
+import type {
+  BranchDetail,
+  OpenStep,
+  SignalReply,
+  TransactionDetail,
+  TransactionState,
+  Work,
+} from '../../model/rpc/index.js';
 import { isValueUnread } from '../../model/transaction/hold.js';
 import {
   type Branch,
@@ -13,7 +20,9 @@ import {
   type WorkItem,
 } from '../../model/transaction/model.js';
 import { isParked, wasRecalled } from '../../model/transaction/parking.js';
+import { withoutPayload } from '../../model/transaction/reason.js';
 import { isOutcomeUnknown, resultRoomBytes, type Signal, stepsBefore } from '../../model/transaction/saga.js';
+import { whyCancelled } from '../../model/transaction/tree.js';
 import { packValues } from '../../protocol/saga-values.js';
 import type { Priority } from './priority.js';
 
@@ -32,6 +41,25 @@ export function stateOf(transaction: Transaction, nowMs: number, asker?: string)
     valueUnread: isValueUnread(transaction) || undefined,
     publishing: (noticeOf(transaction) && transaction.finishedMs === undefined) || undefined,
   };
+}
+
+/** Undefined unless it is a saga that is at a step. */
+export function openStepsOf(transaction: Transaction, nowMs: number): OpenStep[] | undefined {
+  const steps = transaction.work.flatMap((item): OpenStep[] => {
+    const { step, service } = branchOf(transaction, item);
+    if (!step || !['running', 'waiting'].includes(branchState(item))) return [];
+    const { phase, lastError } = item;
+    return [{ name: step.name, service, compensating: phase === 'cancel', lastError, ...waitOf(item, nowMs) }];
+  });
+  return steps.length > 0 ? steps : undefined;
+}
+
+function waitOf(item: WorkItem, nowMs: number): Pick<OpenStep, 'waitsFor' | 'untilMs'> {
+  const { signal, expiresMs, lease, dueMs = nowMs } = item;
+  if (signal) return { waitsFor: 'signal', untilMs: expiresMs };
+  if (lease) return { waitsFor: 'handler' };
+  if (isParked(item)) return { waitsFor: 'limit' };
+  return dueMs > nowMs ? { waitsFor: 'retry', untilMs: dueMs } : { waitsFor: 'instance' };
 }
 
 /** Any service may signal, so another value is shown only to those that have seen it or will. */
@@ -59,12 +87,14 @@ export function workOf(
   const work = { transactionId, position, action, phase: item.phase, timeoutMs, foreground, ...marks };
   const remainingMs = deadlineMs - nowMs;
   if (item.branch === NOTICE_BRANCH) return { ...work, remainingMs, ...noticeWorkOf(transaction) };
+  const reason = item.phase === 'cancel' ? whyCancelled(transaction, position) : undefined;
   if (!saga || !step) {
     const decided = value && item.phase === 'confirm' && { value: Buffer.from(value.payload, 'base64') };
-    return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs, ...decided };
+    return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs, reason, ...decided };
   }
   return {
     ...work,
+    reason,
     payload: valuesOf(saga.input, stepsBefore(transaction, item.branch)),
     remainingMs: runEndMs(transaction, item, nowMs, timeoutMs) - nowMs,
     step: { name: step.name, resultMaxBytes: resultRoomBytes(transaction, item.branch), ruledOut: item.ruledOut },
@@ -125,7 +155,7 @@ export function detailOf(transaction: Transaction): TransactionDetail {
     status,
     stuck,
     createdMs,
-    reason,
+    reason: reason && withoutPayload(reason),
     deadlineMs: transaction.holdUntilMs ?? transaction.deadlineMs,
     branches,
     saga: saga?.name,

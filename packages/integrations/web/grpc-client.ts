@@ -85,11 +85,27 @@ export function callInterceptor<Tx>(tercet: Tercet<Tx>, options: CallInterceptor
         // The caller hears last, or its scope could end with this call still running.
         void tercet
           .call(send)
-          .catch((error: Error) => received ?? refusal(error))
+          .catch((error: Error) => (received ? withRefusal(tercet, received, error) : refusal(error)))
           .then((ending) => process.nextTick(() => listener.onReceiveStatus(ending)));
       },
     });
   };
+}
+
+/**
+ * gRPC makes the caller's error by assigning the status to a new `Error`, so a typed refusal's class goes in as
+ * `__proto__`. The status's own `code`, `details` and `metadata` stand, and `cause` is the refusal whole.
+ */
+function withRefusal<Tx>(
+  tercet: Tercet<Tx>,
+  received: StatusObject,
+  error: Error & { reason?: unknown },
+): StatusObject {
+  if (!internalsOf(tercet).service.refusals.has(error))
+    return { ...received, ...(!!error.reason && { reason: error.reason }) };
+  const prototype: unknown = Object.getPrototypeOf(error);
+  const asError = { ...error, message: error.message, cause: error, ['__proto__']: prototype };
+  return { ...asError, ...received };
 }
 
 /** A transaction's first call waits for the log, and gRPC gives no status to a call that ends before it has started. */

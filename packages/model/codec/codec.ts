@@ -19,7 +19,11 @@ export class Codec {
   private readonly classesByPrototype = new Map<unknown, ValueClass>();
   private readonly reader: Reader;
 
-  constructor(classes: readonly ValueClass[] = []) {
+  /** @param takesDataClasses writes an instance of a class that has only fields as a plain object */
+  constructor(
+    classes: readonly ValueClass[] = [],
+    private readonly takesDataClasses = false,
+  ) {
     const isList: boolean = Array.isArray(classes);
     if (!isList) throw badClasses('it must be an array');
     const classesByName = new Map<string, ValueClass>();
@@ -41,7 +45,7 @@ export class Codec {
    * @throws `INVALID_ARGUMENT` for a value that would not arrive as it left, `LIMIT_EXCEEDED` for one too deep or large.
    */
   encode(value: unknown, what: string): Uint8Array {
-    return Buffer.from(new Writer(this.classesByPrototype, what, 'original').payload(value));
+    return Buffer.from(new Writer(this.classesByPrototype, this.takesDataClasses, what, 'original').payload(value));
   }
 
   /** Whether its class, or one that it extends, is registered. */
@@ -58,7 +62,7 @@ export class Codec {
 
   /** The same for equal values, whatever the order of their objects' keys. Refuses what `encode` refuses. */
   digest(value: unknown, what: string): string {
-    const canonical = new Writer(this.classesByPrototype, what, 'sorted').payload(value);
+    const canonical = new Writer(this.classesByPrototype, this.takesDataClasses, what, 'sorted').payload(value);
     return hash('sha256', canonical, 'buffer').toString('base64url', 0, DIGEST_BYTES);
   }
 }

@@ -27,6 +27,7 @@ export class Writer {
 
   constructor(
     private readonly classesByPrototype: ReadonlyMap<unknown, ValueClass>,
+    private readonly takesDataClasses: boolean,
     private readonly what: string,
     private readonly keyOrder: 'original' | 'sorted',
   ) {}
@@ -205,9 +206,12 @@ export class Writer {
       if (Object.getPrototypeOf(registered.decode(encoded)) === prototype) return this.instance(registered, encoded);
     }
     if (types.isPromise(value)) this.refuse('is a promise', 'Await it first.');
+    const isData = isDataClass(prototype);
+    if (isData && this.takesDataClasses) return this.plainObject(value);
+    const remedy = "Pass a plain object instead, or add the class to Tercet's `classes` option.";
     this.refuse(
       `is an instance of ${name ? quote(name) : 'a class'}, which is not registered`,
-      "Pass a plain object instead, or add the class to Tercet's `classes` option.",
+      isData ? `${remedy} It has only fields, so the option dataClasses: true lets it pass as one.` : remedy,
     );
   }
 
@@ -262,6 +266,13 @@ function formatStep(step: Step): string {
 
 function prototypeOf(value: object): object | null {
   return Object.getPrototypeOf(value) as object | null;
+}
+
+/** Neither it nor a class that it extends has a method or an accessor, so a copy of an instance's fields loses nothing. */
+function isDataClass(prototype: object): boolean {
+  const parent = prototypeOf(prototype);
+  if (parent === null) return classNameOf(prototype) === 'Object';
+  return Reflect.ownKeys(prototype).every((key) => key === 'constructor') && isDataClass(parent);
 }
 
 function classNameOf(prototype: object): string | undefined {

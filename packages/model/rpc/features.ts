@@ -31,6 +31,7 @@ const USES = {
     option: 'The option onSettled',
     isNeededBy: (request) => 'onSettled' in request && request.onSettled !== undefined,
   },
+  refusals: { option: 'The option errors' },
   provisional: { option: 'An answer that comes before its write' },
   recall: { option: 'Recalling work that waits for a limit', isNeededBy: (request) => request.op === 'recall' },
 } satisfies Record<string, FeatureUse>;

@@ -1,14 +1,14 @@
 // What a coordinator answers to each request.
-import type { Reason } from '../../kit/errors.js';
 import type { MessageReply } from '../message/calls.js';
 import type { OnSettled } from '../transaction/model.js';
+import type { LoggedReason } from '../transaction/reason.js';
 import type { Request, Status, WorkPhase } from './requests.js';
 
 export interface TransactionState {
   readonly transactionId: string;
   readonly status: Status;
   readonly stuck: boolean;
-  readonly reason?: Reason;
+  readonly reason?: LoggedReason;
   /** Until the deadline for tries, by the log's clock. Negative once it has passed. */
   readonly remainingMs: number;
   /**
@@ -28,6 +28,21 @@ export interface TransactionState {
   readonly provisional?: boolean;
   /** Given with a provisional answer to `begin`. By the log's clock. */
   readonly begunMs?: number;
+  /** Only from a `status` with `failedAt`. */
+  readonly explanation?: LoggedReason;
+  /** Only from `status`: the steps that a saga is at. */
+  readonly steps?: readonly OpenStep[];
+}
+
+/** A step whose run or compensation has been reached, and is not done. */
+export interface OpenStep {
+  readonly name: string;
+  readonly service: string;
+  readonly compensating: boolean;
+  readonly waitsFor: 'signal' | 'handler' | 'retry' | 'limit' | 'instance';
+  /** When a wait for a signal or a retry ends, by the log's clock. */
+  readonly untilMs?: number;
+  readonly lastError?: string;
 }
 
 export interface SignalReply extends TransactionState {
@@ -78,7 +93,7 @@ export interface BranchDetail {
 }
 
 export interface TransactionDetail extends TransactionSummary {
-  readonly reason?: Reason;
+  readonly reason?: LoggedReason;
   /** The end of the hold, once prepared. */
   readonly deadlineMs: number;
   /** Once phase two is done, the notice of `onSettled` is listed as one more. */

@@ -1,8 +1,8 @@
 // What a participant asks of a coordinator. Every request can safely be sent again.
-import type { Reason } from '../../kit/errors.js';
 import type { MessageCall } from '../message/calls.js';
 import type { OnSettled } from '../transaction/model.js';
 import type { PlannedStep } from '../transaction/plan.js';
+import type { LoggedReason } from '../transaction/reason.js';
 
 export const STATUSES = ['trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
 /** Where a transaction or saga stands. `confirming` and `cancelling` are decided, with phase two still to finish. */
@@ -104,7 +104,7 @@ export interface ExplainRequest {
   readonly op: 'explain';
   readonly transactionId: string;
   readonly position: string;
-  readonly reason: Reason;
+  readonly reason: LoggedReason;
 }
 
 /** Keeps or abandons the attempt at `position`, and waits up to `waitMs` for an abandoned one's cancels. */
@@ -113,6 +113,8 @@ export interface EndAttemptRequest {
   readonly transactionId: string;
   readonly position: string;
   readonly keep: boolean;
+  /** Why it is abandoned, which its cancels are told. */
+  readonly reason?: LoggedReason;
   readonly waitMs: number;
 }
 
@@ -141,7 +143,7 @@ export interface DecideRequest {
   readonly service: string;
   readonly decision: Phase;
   /** Required to cancel. */
-  readonly reason?: Reason;
+  readonly reason?: LoggedReason;
   /** The step that failed. What a `join` at or below it explained is a better reason. */
   readonly failedAt?: string;
   /** Stored with a confirm, and given to every branch's. A repeat with another digest, or none, is a `CONFLICT`. */
@@ -166,6 +168,8 @@ export interface StatusRequest {
   readonly ref: Ref;
   readonly service: string;
   readonly until?: Milestone;
+  /** The position of a call that failed, to learn what its `join` explained. */
+  readonly failedAt?: string;
   readonly waitMs: number;
 }
 

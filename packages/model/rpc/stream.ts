@@ -1,5 +1,6 @@
 // What travels on a participant's stream: its offer, requests and their answers, and work and its outcomes.
-import type { Reason, TercetError } from '../../kit/errors.js';
+import type { TercetError } from '../../kit/errors.js';
+import type { LoggedReason, TypedRefusal } from '../transaction/reason.js';
 import type { FeatureList } from './features.js';
 import type { Replies } from './replies.js';
 import type { Request, WorkPhase } from './requests.js';
@@ -58,6 +59,8 @@ export interface Work {
   readonly traceparent?: string;
   /** In a confirm, the decision's value. */
   readonly value?: Uint8Array;
+  /** In a cancel, why it runs. */
+  readonly reason?: LoggedReason;
   /** Given if this is no handler's work, but the message of `onSettled`. The payload is then the result. */
   readonly notice?: Notice;
 }
@@ -66,7 +69,7 @@ export interface Notice {
   readonly topic: string;
   readonly key?: string;
   /** Given if it was cancelled. */
-  readonly reason?: Reason;
+  readonly reason?: LoggedReason;
   readonly isSaga: boolean;
 }
 
@@ -102,7 +105,7 @@ export interface Failed {
   readonly outcomeUnknown?: boolean;
 }
 
-export interface Rejected {
+export interface Rejected extends TypedRefusal {
   readonly kind: 'rejected';
   readonly message: string;
   readonly permanent?: boolean;

@@ -1,8 +1,8 @@
 // A transaction as the log stores it. Changes copy with a spread, which keeps the fields that a newer release added.
-import type { Reason } from '../../kit/errors.js';
 import type { Milestone, Phase, Status, Usage, WorkPhase } from '../rpc/index.js';
 import { activeWork } from './active-work.js';
 import type { Step } from './plan.js';
+import type { LoggedReason } from './reason.js';
 
 /** A newer release may share the log and add kinds, which this one must leave alone. */
 export const KINDS = ['tcc', 'saga'] as const;
@@ -55,7 +55,7 @@ export interface SagaState {
   /** Base64 of the initiator's bytes. */
   readonly input: string;
   /** Why it will be cancelled, unless its point of no return turns out to have succeeded. */
-  readonly doubt?: Reason;
+  readonly doubt?: LoggedReason;
 }
 
 /** What a confirm was decided with. */
@@ -161,7 +161,7 @@ export interface Transaction {
   readonly extendedMs?: number;
   readonly decidedMs?: number;
   readonly finishedMs?: number;
-  readonly reason?: Reason;
+  readonly reason?: LoggedReason;
   /** Base64 of the initiator's bytes. */
   readonly result?: string;
   readonly value?: DecisionValue;
@@ -171,7 +171,7 @@ export interface Transaction {
   /** These four are keyed by position. */
   readonly reports?: Readonly<Record<string, Report>>;
   /** These four are keyed by position. */
-  readonly explanations?: Readonly<Record<string, Reason>>;
+  readonly explanations?: Readonly<Record<string, LoggedReason>>;
   readonly attempts?: Readonly<Record<string, 'kept' | 'abandoned'>>;
   /** Under tokens, the service of each scope that has no branch to show whose it is. */
   readonly owners?: Readonly<Record<string, string>>;

@@ -79,3 +79,14 @@ test('the reason is that of the deepest join that did not recover', () => {
   expect(explanationOf(failed, '1')?.message).toBe('1.1');
   expect(explanationOf(report('1.1')(failed), '1')?.message).toBe('1');
 });
+
+test("a call's typed refusal is kept however many attempts have failed before it", () => {
+  let transaction = trying();
+  for (let attempt = 1; attempt <= 100; attempt++) {
+    const call = `${attempt}.1`;
+    transaction = addExplanation(explain(call)(transaction), call, { ...DECLINED, name: 'SoldOut' });
+    expect(explanationOf(transaction, call)?.name).toBe('SoldOut');
+    transaction = abandon(`${attempt}`)(transaction);
+  }
+  expect(Object.keys(transaction.explanations ?? {}).length).toBeLessThanOrEqual(32);
+});

@@ -1,13 +1,14 @@
 // How the call tree grows in the log, and the check that it is whole. A repeat of any change alters nothing.
-import { cancelledError, type Reason, TercetError } from '../../kit/errors.js';
+import { cancelledError, TercetError } from '../../kit/errors.js';
 import { isBelow } from '../ids.js';
 import { BRANCHES_MAX, POSITIONS_MAX, TRANSACTION_PAYLOADS_MAX_BYTES } from '../limits.js';
 import type { Usage } from '../rpc/index.js';
 import { mayOutrunAnother } from './deliveries.js';
 import { type Branch, branchOf, type Report, type Transaction } from './model.js';
+import type { LoggedReason } from './reason.js';
 import { addWork, type Moment } from './work.js';
 
-/** Explanations only improve a message, so later ones are dropped. */
+/** Those of abandoned attempts make way for new ones. Beyond that, later ones are dropped. */
 const EXPLANATIONS_MAX = 32;
 
 export type TreeCheck =
@@ -54,21 +55,37 @@ export function addReport(transaction: Transaction, position: string, used: Repo
   return { ...transaction, reports };
 }
 
-export function addExplanation(transaction: Transaction, position: string, reason: Reason): Transaction {
+/** The first stands, unless a redelivery brings a typed refusal where there was none. */
+export function addExplanation(transaction: Transaction, position: string, reason: LoggedReason): Transaction {
   const { explanations = {}, status } = transaction;
-  if (status !== 'trying' || explanations[position] || Object.keys(explanations).length >= EXPLANATIONS_MAX) {
-    return transaction;
-  }
-  return { ...transaction, explanations: { ...explanations, [position]: reason } };
+  const first = explanations[position];
+  if (status !== 'trying' || (first && (first.name !== undefined || reason.name === undefined))) return transaction;
+  let others = Object.entries(explanations).filter(([other]) => other !== position);
+  if (others.length >= EXPLANATIONS_MAX) others = others.filter(([other]) => !abandonedAt(transaction, other));
+  if (others.length >= EXPLANATIONS_MAX) return transaction;
+  return { ...transaction, explanations: { ...Object.fromEntries(others), [position]: reason } };
 }
 
-/** What the deepest `join` that failed at or below `failedAt` said, since failures travel up the tree. */
-export function explanationOf(transaction: Transaction, failedAt: string): Reason | undefined {
+/**
+ * What the scopes that failed at or below `failedAt` said. Failures travel up the tree, so the deepest knows most. But
+ * one may have answered another's typed refusal with its own, so of those the outermost counts.
+ */
+export function explanationOf(transaction: Transaction, failedAt: string): LoggedReason | undefined {
   const isRecovered = (position: string): boolean =>
-    transaction.reports?.[position] !== undefined || isBelow(abandonedAbove(transaction, position) ?? '', failedAt);
-  return Object.entries(transaction.explanations ?? {})
+    transaction.reports?.[position] !== undefined || isBelow(abandonedAt(transaction, position) ?? '', failedAt);
+  const deepestFirst = Object.entries(transaction.explanations ?? {})
     .filter(([position]) => (position === failedAt || isBelow(position, failedAt)) && !isRecovered(position))
-    .sort(([a], [b]) => b.split('.').length - a.split('.').length)[0]?.[1];
+    .sort(([a], [b]) => b.split('.').length - a.split('.').length)
+    .map(([, reason]) => reason);
+  return deepestFirst.findLast(({ name }) => name !== undefined) ?? deepestFirst[0];
+}
+
+/** Why the branch at `position` is cancelled: with the attempt that holds it, or else with the whole transaction. */
+export function whyCancelled(transaction: Transaction, position: string): LoggedReason | undefined {
+  const attempt = abandonedAbove(transaction, position);
+  if (attempt === undefined) return transaction.reason;
+  const message = `the attempt at ${attempt} was abandoned.`;
+  return explanationOf(transaction, attempt) ?? { kind: 'error', service: transaction.service, message };
 }
 
 export function endAttempt(transaction: Transaction, position: string, keep: boolean, at: Moment): Transaction {
@@ -173,6 +190,11 @@ export function refuseIfCancelled(transaction: Transaction, position?: string): 
     transactionId: id,
     reason: { kind: 'error', service, message },
   });
+}
+
+/** The innermost abandoned attempt that is at `position`, or holds it. */
+function abandonedAt(transaction: Transaction, position: string): string | undefined {
+  return transaction.attempts?.[position] === 'abandoned' ? position : abandonedAbove(transaction, position);
 }
 
 /** The innermost abandoned attempt that holds `position`. */

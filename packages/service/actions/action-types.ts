@@ -1,4 +1,5 @@
 import type { Limits } from '../limits/options.js';
+import type { Versioning } from './versions.js';
 
 /**
  * Like `NoInfer`, which on a rest parameter would refuse a handler that takes fewer arguments than the try. The
@@ -18,7 +19,7 @@ export interface ActionHandlers<Tx, Args extends unknown[], Result> {
 }
 
 /** The options of `tercet.action`, which `@Tcc` takes too. Limits need `external`, and hold for confirms and cancels together. */
-export interface ActionOptions<Args extends unknown[] = never> extends Limits<Args> {
+export interface ActionOptions<Args extends unknown[] = never> extends Limits<Args>, Versioning<Readonly<unknown[]>> {
   /** Names that this action had before, under which branches may still be pending. */
   formerNames?: readonly string[];
   /** Called outside a transaction, the action starts one. Without this, such a call is `NO_TRANSACTION`. */

@@ -5,6 +5,7 @@ import { ACTIONS_MAX, TIMEOUT_MAX_MS } from '../../model/limits.js';
 import type { ActionHandlers, ActionOptions } from './action-types.js';
 import { LIMIT_OPTIONS, limitsIn } from '../limits/options.js';
 import { checkFlag, checkFunction, checkOptionNames } from '../options.js';
+import { checkVersioning, namesUpTo, VERSION_OPTIONS } from './versions.js';
 
 export interface Action<Tx> {
   readonly name: string;
@@ -12,9 +13,18 @@ export interface Action<Tx> {
   readonly options: ActionOptions<unknown[]>;
 }
 
-const OPTION_NAMES = ['formerNames', 'root', 'key', 'timeoutMs', 'external', 'groupConfirms', ...LIMIT_OPTIONS];
+const OPTION_NAMES = [
+  'formerNames',
+  'root',
+  'key',
+  'timeoutMs',
+  'external',
+  'groupConfirms',
+  ...LIMIT_OPTIONS,
+  ...VERSION_OPTIONS,
+];
 
-/** A service's actions, by their present and former names. */
+/** A service's actions, by their present and former names, at each version. */
 export class Actions<Tx> {
   onAdded: ((action: Action<Tx>) => void) | undefined;
   readonly #byName = new Map<string, Action<Tx>>();
@@ -36,8 +46,10 @@ export class Actions<Tx> {
     const added = new Map<string, Action<Tx>>();
     for (const action of actions) {
       checkAction(action);
-      for (const name of [action.name, ...(action.options.formerNames ?? [])]) {
-        checkName('A former name', name);
+      const names = [action.name, ...(action.options.formerNames ?? [])];
+      for (const name of names) checkName('A former name', name);
+      checkVersioning(`action ${action.name}`, names, action.options);
+      for (const name of names.flatMap((each) => namesUpTo(each, action.options.version))) {
         if (this.#byName.has(name) || added.has(name)) {
           const message = `This service already has an action named ${quote(name)}. Give one of them another name, with the option "name" if it is a @Tcc method.`;
           throw new TercetError('CONFLICT', message);

@@ -15,6 +15,8 @@ type Action = (...args: unknown[]) => Promise<unknown>;
 /** A misspelt `confirm` would otherwise leave every reservation unsettled. */
 const ACTION_OPTIONS: Record<keyof ActionOptions, true> = {
   formerNames: true,
+  version: true,
+  upgrade: true,
   root: true,
   key: true,
   timeoutMs: true,

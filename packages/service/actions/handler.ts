@@ -1,4 +1,5 @@
 import type { Clock } from '../../kit/environment.js';
+import type { Reason } from '../../kit/errors.js';
 import type { Phase } from '../../model/rpc/index.js';
 import type { BranchRef } from '../barrier/barrier.js';
 import type { LocalTransaction } from '../database/port.js';
@@ -21,6 +22,11 @@ export interface BranchInfo {
    * instance lacks its encryption key or one of its classes, and the confirm is then retried.
    */
   readonly decision: unknown;
+  /**
+   * In a cancel or a compensation, why it runs: the reason of its transaction, or of its abandoned attempt. It is
+   * `undefined` elsewhere, and if the coordinator is too old to say.
+   */
+  readonly reason?: Reason;
 }
 
 /** The decision's value in one run of a confirm. It is decoded on demand, so a confirm that ignores it needs no key. */
@@ -49,6 +55,7 @@ export interface HandlerSetting<Tx> {
   readonly deadlineMs: number;
   readonly tried?: { readonly result: unknown };
   readonly decision?: DecisionReader;
+  readonly reason?: Reason;
   /** The try whose local transaction this one shares. */
   readonly host?: Handler<Tx>;
 }
@@ -73,7 +80,7 @@ export class Handler<Tx> {
   }
 
   get info(): BranchInfo {
-    const { branch, phase, tried, decision } = this.setting;
+    const { branch, phase, tried, decision, reason } = this.setting;
     const id = `${branch.transactionId}-${branch.position}`;
     const signal = (): AbortSignal => (this.#signal ??= this.#deadlineSignal());
     return (this.#info ??= {
@@ -86,6 +93,7 @@ export class Handler<Tx> {
       },
       result: tried?.result,
       tryRecorded: tried !== undefined,
+      reason,
       get decision() {
         return decision?.read();
       },

@@ -10,6 +10,7 @@ import { requestIn } from '../scopes/unlogged-begin.js';
 import type { Service, Storage } from '../service.js';
 import { branchAttributes, currentTraceparent, traced } from '../tracing.js';
 import { decodeRecord, encodeRecord, type Tried } from './try-record.js';
+import { nameAt } from './versions.js';
 
 /** The barrier dates its rows to the second. */
 const ROW_AGE_ERROR_MS = 1_000;
@@ -91,7 +92,7 @@ export class Try<Tx> {
       transactionId,
       position,
       service,
-      action: this.#action.name,
+      action: nameAt(this.#action.name, this.#action.options.version),
       database: this.#storage.identity,
       payload: this.#arguments.payload,
       traceparent: currentTraceparent(),

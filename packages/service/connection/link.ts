@@ -1,5 +1,5 @@
 import type { Environment } from '../../kit/environment.js';
-import { isAccessRefusal, TercetError } from '../../kit/errors.js';
+import { hasCode, isAccessRefusal, type Reason, TercetError } from '../../kit/errors.js';
 import { RecentSet } from '../../kit/recent-set.js';
 import { newIdentity } from '../../model/ids.js';
 import {
@@ -8,6 +8,7 @@ import {
   coordinatorTooOld,
   type Feature,
   FEATURES,
+  hasFeature,
   type Hello,
   type ReplyTo,
   type Request,
@@ -16,6 +17,7 @@ import {
   type Work,
 } from '../../model/rpc/index.js';
 import { type Backoff, backoffMs } from '../../kit/retry.js';
+import type { LoggedReason } from '../../model/transaction/reason.js';
 import type { Transport } from '../../model/rpc/transport.js';
 import { noCoordinator, stopped, turnedAway, unavailable } from './errors.js';
 import { CoordinatorStream } from './stream.js';
@@ -33,6 +35,10 @@ export interface CoordinatorLinkOptions {
   readonly transports: readonly Transport[];
   readonly connectTimeoutMs: number;
   readonly requestTimeoutMs: number;
+  /** A coordinator that lacks one of these is not used at all. */
+  readonly needs?: readonly Feature[];
+  /** For the coordinator's errors, which reach users as they are. */
+  openReason?(reason: LoggedReason, transactionId: string | undefined): Reason;
   hello(): Hello;
   work(work: readonly Work[], stream: CoordinatorStream): void;
 }
@@ -176,16 +182,25 @@ export class CoordinatorLink {
         const message = `It is on log ${welcome.logId}, and this service on log ${this.#logId}. All coordinators must share a store. If the store was replaced on purpose, restart this service.`;
         return this.#moveOn(stream, new TercetError('CONFLICT', message));
       }
+      const lacking = this.#options.needs?.find((feature) => !hasFeature(welcome, feature));
+      if (lacking) return this.#moveOn(stream, coordinatorTooOld(stream.label, lacking));
       this.#welcomed(stream, welcome);
     }
     if (work.length > 0) this.#options.work(work, stream);
     const refusals: Refusal[] = [];
     for (const answer of answers) {
-      const refusal = this.#pending.settle(answer);
+      const refusal = this.#pending.settle(this.#opened(answer));
       if (refusal) refusals.push(refusal);
       else this.#note(answer);
     }
     for (const refusal of refusals) if (stream === this.#stream) this.#refused(stream, refusal);
+  }
+
+  #opened(answer: Answer): Answer {
+    if (!('error' in answer) || answer.error.reason?.name === undefined) return answer;
+    const { code, message, transactionId } = answer.error;
+    const reason = this.#options.openReason?.(answer.error.reason, transactionId);
+    return { id: answer.id, error: new TercetError(code, message, { transactionId, reason }) };
   }
 
   #note(answer: Answer): void {
@@ -225,7 +240,7 @@ export class CoordinatorLink {
     const { clock, random, logger } = this.#environment;
     this.#dropStream();
     this.#lastErrors.set(stream.label, cause);
-    const allRefuse = this.#options.transports.every(({ label }) => isAccessRefusal(this.#lastErrors.get(label)));
+    const allRefuse = this.#options.transports.every(({ label }) => isFinalRefusal(this.#lastErrors.get(label)));
     if (this.#opening && allRefuse) return this.#opening.fail(this.#turnedAway() ?? cause);
     if (stream.welcomed && clock.monotonicMs() - stream.openedMs >= STAY_MIN_MS) this.#failuresInARow = 0;
     const failures = ++this.#failuresInARow;
@@ -261,4 +276,9 @@ export class CoordinatorLink {
     const transactionId = request && 'transactionId' in request ? request.transactionId : undefined;
     return new TercetError('UNAVAILABLE', message, { transactionId, cause: [...this.#lastErrors.values()].at(-1) });
   }
+}
+
+/** Connecting again would not help: the credentials are wrong, or the coordinator is too old. */
+function isFinalRefusal(error: unknown): boolean {
+  return isAccessRefusal(error) || hasCode(error, 'INVALID_ARGUMENT');
 }

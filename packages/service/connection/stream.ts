@@ -68,7 +68,8 @@ export class CoordinatorStream {
   }
 
   answer(outcome: Outcome): void {
-    this.#frames.roomFor(outcome.kind === 'done' ? (outcome.result?.length ?? 0) : 0).outcomes.push(outcome);
+    const bulk = outcome.kind === 'done' ? outcome.result : outcome.kind === 'rejected' ? outcome.payload : undefined;
+    this.#frames.roomFor(bulk?.length ?? 0).outcomes.push(outcome);
   }
 
   close(): void {

@@ -1,6 +1,6 @@
 // Starting a saga and waiting for it. None of this drives it: the coordinators do.
 import { checkInteger } from '../../kit/checks.js';
-import { cancelledError, hasCode, TercetError } from '../../kit/errors.js';
+import { hasCode, TercetError } from '../../kit/errors.js';
 import { newTransactionId } from '../../model/ids.js';
 import { HOLD_MAX_MS } from '../../model/limits.js';
 import type { Ref, StartSagaRequest, TransactionState } from '../../model/rpc/index.js';
@@ -11,13 +11,20 @@ import { onSettledOf } from '../scopes/on-settled.js';
 import { checkOptionNames } from '../options.js';
 import { blocksOwnDatabase, type Service, type Storage } from '../service.js';
 import { currentTraceparent, noteTransaction, traced } from '../tracing.js';
-import { checkWait, finishWait, outcomeUnknown, waitLikeFirstRun, waitUntil } from '../scopes/waiting.js';
+import {
+  checkWait,
+  finishWait,
+  outcomeUnknown,
+  unlessAborted,
+  waitLikeFirstRun,
+  waitUntil,
+} from '../scopes/waiting.js';
 import type { Definition } from './definition.js';
 import type { Saga, SagaStartOptions, SagaWaitOptions } from './types.js';
 import { decodeResults, encodeValue } from './values.js';
 
 const START_OPTIONS = ['key', 'retryCancelled', 'timeoutMs', 'onSettled'];
-const RUN_OPTIONS = [...START_OPTIONS, 'wait'];
+const RUN_OPTIONS = [...START_OPTIONS, 'wait', 'signal'];
 
 type Results = Record<string, unknown>;
 
@@ -54,7 +61,7 @@ class Caller<Tx> {
     return this.#enter(false, async () => {
       this.#checkOptions(options, START_OPTIONS);
       const state = await this.#start(input, options, false);
-      return { ...statusOf(state), ...expiryOf(state) };
+      return { ...statusOf(this.#service, state), ...expiryOf(state) };
     });
   }
 
@@ -62,10 +69,13 @@ class Caller<Tx> {
     return this.#enter(true, async () => {
       const { link, name: service } = this.#service;
       const { name, names } = this.#definition;
-      checkOptionNames(`The result of saga ${name}`, options, ['wait']);
+      checkOptionNames(`The result of saga ${name}`, options, ['wait', 'signal']);
       checkWait(options);
       this.#refuseToBlockIt({});
-      const state = await link.request({ op: 'status', ref: copyOf(ref), service, waitMs: 0 });
+      const request = { op: 'status', ref: copyOf(ref), service, waitMs: 0 } as const;
+      const state = await unlessAborted(options.signal, () => link.request(request)).catch((error: unknown) => {
+        throw options.signal?.aborted ? outcomeUnknown(typeof ref === 'string' ? ref : undefined, error) : error;
+      });
       const { transactionId, saga } = state;
       noteTransaction(transactionId);
       if (saga === undefined || !names.includes(saga)) {
@@ -73,7 +83,7 @@ class Caller<Tx> {
           transactionId,
         });
       }
-      return this.#finish(await this.#untilDecided(state), options);
+      return this.#finish(await this.#untilDecided(state, options), options);
     });
   }
 
@@ -111,11 +121,11 @@ class Caller<Tx> {
   }
 
   /** Gives the state of the new saga or of its key's holder, which is decided if it `waits`. */
-  async #start(input: unknown, options: SagaStartOptions, waits: boolean): Promise<TransactionState> {
+  async #start(input: unknown, options: SagaStartOptions & SagaWaitOptions, waits: boolean): Promise<TransactionState> {
     const service = this.#service;
     const { codec, payloads, timings, environment } = service;
     const { name, names, plan } = this.#definition;
-    const { key, retryCancelled, timeoutMs = this.#definition.timeoutMs } = options;
+    const { key, retryCancelled, signal, timeoutMs = this.#definition.timeoutMs } = options;
     const what = `the input of saga ${name}`;
     const request = {
       op: 'startSaga',
@@ -127,7 +137,7 @@ class Caller<Tx> {
       key,
       retryCancelled,
       onSettled: onSettledOf(service, options.onSettled ?? this.#definition.onSettled),
-      waitMs: waits ? timings.shortWaitMs : 0,
+      waitMs: waits && !signal ? timings.shortWaitMs : 0,
       traceparent: currentTraceparent(),
     } as const;
     const inputDigest = key === undefined ? undefined : codec.digest(input, what);
@@ -140,9 +150,9 @@ class Caller<Tx> {
         former,
       );
       noteTransaction(state.transactionId);
-      if (waits) state = await this.#untilDecided(state);
+      if (waits) state = await this.#untilDecided(state, options);
       if (!retryCancelled || !state.reason || state.transactionId === transactionId) return state;
-      state = await waitUntil(service, state, 'settled', timings.timeoutMs);
+      state = await waitUntil(service, state, 'settled', { signal, limitMs: timings.timeoutMs });
       if (state.status !== 'cancelled') return state;
     }
   }
@@ -159,9 +169,9 @@ class Caller<Tx> {
     }
   }
 
-  async #untilDecided(state: TransactionState): Promise<TransactionState> {
+  async #untilDecided(state: TransactionState, { signal }: SagaWaitOptions): Promise<TransactionState> {
     try {
-      return await waitUntil(this.#service, state, 'decided');
+      return await waitUntil(this.#service, state, 'decided', { signal });
     } catch (error) {
       throw outcomeUnknown(state.transactionId, error);
     }
@@ -173,9 +183,9 @@ class Caller<Tx> {
     if (reason) {
       // The cancel stands, however the wait for it ends.
       await waitLikeFirstRun(service, decided, options).catch(() => undefined);
-      throw cancelledError(transactionId, reason);
+      throw service.refusals.cancelled(transactionId, reason);
     }
-    const { result } = await finishWait(service, decided, { wait: 'settled' });
+    const { result } = await finishWait(service, decided, { wait: 'settled', signal: options.signal });
     if (!result) {
       const message = `Saga ${transactionId} was started by another service, and only that one is given its results.`;
       throw new TercetError('CONFLICT', message, { transactionId });

@@ -4,17 +4,18 @@ import { checkName } from '../../model/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { HOLD_MAX_MS, SAGA_STEPS_MAX } from '../../model/limits.js';
 import { checkPlan, type PlannedStep, type RetryPolicy } from '../../model/transaction/plan.js';
+import { checkVersioning, nameAt, namesUpTo, VERSION_OPTIONS } from '../actions/versions.js';
 import { LIMIT_OPTIONS, limitsIn } from '../limits/options.js';
 import { checkFlag, checkFunction, checkOptionNames } from '../options.js';
 import { checkSettledTopics, type SettledTopics } from '../scopes/on-settled.js';
 import { type Implementation, NO_COMPENSATION } from './steps.js';
 import type { SagaOptions, StepHandlers } from './types.js';
 
-const HANDLER_FIELDS = ['run', 'compensate', 'external', 'formerNames', ...LIMIT_OPTIONS];
+const HANDLER_FIELDS = ['run', 'compensate', 'external', 'formerNames', ...LIMIT_OPTIONS, ...VERSION_OPTIONS];
 const PLAN_FIELDS = ['name', 'pointOfNoReturn'];
 const FIELDS = {
   own: [...PLAN_FIELDS, ...HANDLER_FIELDS, 'retry'],
-  service: [...PLAN_FIELDS, 'service', 'step', 'retry', 'formerNames'],
+  service: [...PLAN_FIELDS, 'service', 'step', 'version', 'retry', 'formerNames'],
   signal: [...PLAN_FIELDS, 'signal', 'from', 'timeoutMs', 'formerNames'],
 };
 
@@ -78,7 +79,9 @@ export function defineStep<Tx>(name: string, handlers: StepHandlers<Tx>): Implem
   checkName("A step's name", name);
   const what = `step ${name}`;
   checkOptionNames(what, handlers, HANDLER_FIELDS);
-  return implement(what, name, handlers, [name, ...formerNamesOf(what, handlers)], new Map());
+  const names = [name, ...formerNamesOf(what, handlers)];
+  checkVersioning(what, names, handlers);
+  return implement(what, name, handlers, names, new Map());
 }
 
 function flatten<Tx>(saga: string, stages: unknown): { step: GivenStep<Tx>; withPrevious: boolean }[] {
@@ -116,7 +119,8 @@ function planOf<Tx>(
   checkOptionNames(`The ${what}`, given, FIELDS[kind]);
   if (retry !== undefined) checkOptionNames(`retry of ${what}`, retry, ['attempts', 'baseMs', 'capMs']);
   checkName(`The step that ${what} names`, step);
-  const handler = { own: `${saga}/${name}`, service: step, signal: '' }[kind];
+  checkVersioning(what, [step, ...formerNamesOf(what, given)], given);
+  const handler = nameAt({ own: `${saga}/${name}`, service: step, signal: '' }[kind], given.version);
   const own = kind === 'own';
   return {
     name,
@@ -147,15 +151,16 @@ function implement<Tx>(
   what: string,
   name: string,
   handlers: StepHandlers<Tx>,
-  handlerNames: readonly string[],
+  names: readonly string[],
   renamed: ReadonlyMap<string, string>,
 ): Implementation<Tx> {
-  const { run, compensate, external } = handlers;
+  const { run, compensate, external, version, upgrade } = handlers;
+  const handlerNames = names.flatMap((each) => namesUpTo(each, version));
   checkFunction(`The run handler of ${what}`, run);
   if (compensate !== undefined) checkFunction(`The compensate handler of ${what}`, compensate);
   checkFlag(`external of ${what}`, external);
   const asAction = { try: run.bind(handlers), cancel: compensate?.bind(handlers) ?? NO_COMPENSATION };
-  const options = { external, ...limitsIn(what, handlers) } as Implementation<Tx>['options'];
+  const options = { external, version, upgrade, ...limitsIn(what, handlers) } as Implementation<Tx>['options'];
   return { name, handlerNames, renamed, handlers: asAction as Implementation<Tx>['handlers'], options };
 }
 

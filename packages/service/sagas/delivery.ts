@@ -1,6 +1,7 @@
 import { overLimit, shorten } from '../../kit/checks.js';
 import { messageOf, PermanentError, TercetError } from '../../kit/errors.js';
 import type { Rejected } from '../../model/rpc/index.js';
+import type { TypedRefusal } from '../../model/transaction/reason.js';
 import type { TryEntry } from '../barrier/barrier.js';
 import { BarrierRun, type RunTerms } from '../barrier/barrier-run.js';
 import type { LocalTransaction } from '../database/port.js';
@@ -79,9 +80,15 @@ function termsOf<Tx>({ environment }: Service<Tx>, job: WorkerJob<Tx>): RunTerms
 }
 
 /** For a step of which no run may have had an effect that is unaccounted for. */
-export function rejected(error: unknown): Rejected {
+export function rejected(error: unknown, refusal?: TypedRefusal): Rejected {
   const message = shorten(messageOf(error));
-  return { kind: 'rejected', message, certain: true, ...(error instanceof PermanentError && { permanent: true }) };
+  return {
+    kind: 'rejected',
+    message,
+    certain: true,
+    ...refusal,
+    ...(error instanceof PermanentError && { permanent: true }),
+  };
 }
 
 export function executionOf(entry: TryEntry | undefined): Execution {

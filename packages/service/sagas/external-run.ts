@@ -106,7 +106,7 @@ async function recordEnding<Tx>(delivery: StepDelivery<Tx>, ending: Ending): Pro
   if (ending.kind === 'unknown') return outcomeUnknown(delivery, ending.why, ending.permanent);
   // It speaks only for this run, so the barrier keeps any doubt about an earlier one.
   if (ending.error instanceof RetryLater) return retriedLater(ending.error);
-  if (!isInDoubt) return rejected(ending.error);
+  if (!isInDoubt) return rejected(ending.error, service.refusals.describe(ending.error));
   const why = `an earlier run was not seen to end, and a later refusal settles that only as a PermanentError. It threw: ${messageOf(ending.error)}`;
   return outcomeUnknown(delivery, why);
 }

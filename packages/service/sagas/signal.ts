@@ -45,7 +45,7 @@ export async function signal<Tx>(
     const fields = { transactionId: reply.transactionId, step };
     environment.logger.warn(fields, 'a signal had no effect, because an earlier one with another value stands');
   }
-  return { ...statusOf(reply), ...standing };
+  return { ...statusOf(service, reply), ...standing };
 }
 
 /** The coordinator compares bytes, and those of equal values differ under encryption or with keys in another order. */

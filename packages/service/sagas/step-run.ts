@@ -29,7 +29,7 @@ export class StepRun<Tx> {
     } catch (error) {
       if (!(error instanceof Rejection)) throw error;
       noteFailure(error.cause);
-      return rejected(error.cause);
+      return rejected(error.cause, this.#delivery.service.refusals.describe(error.cause));
     }
   }
 

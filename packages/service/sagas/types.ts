@@ -1,9 +1,11 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- What the compiler cannot infer must still be usable unannotated. */
 import type { Ref } from '../../model/rpc/index.js';
 import type { RetryPolicy } from '../../model/transaction/plan.js';
+import type { Versioning } from '../actions/versions.js';
 import type { Limits } from '../limits/options.js';
 import type { TransactionStatus } from '../scopes/decisions.js';
 import type { SettledTopics } from '../scopes/on-settled.js';
+import type { SignalOptions } from '../scopes/waiting.js';
 
 export type { RetryPolicy };
 
@@ -11,9 +13,8 @@ export type { RetryPolicy };
 export type AnyResults = Record<string, any>;
 
 /** What a step does. Each handler has one effect on the database, however often it is asked. Its limits count runs and compensations together. */
-export interface StepHandlers<Tx, Input = any, Result = unknown, Before = AnyResults, After = Before> extends Limits<
-  [input: NoInfer<Input>]
-> {
+export interface StepHandlers<Tx, Input = any, Result = unknown, Before = AnyResults, After = Before>
+  extends Limits<[input: NoInfer<Input>]>, Versioning<NoInfer<Input>> {
   /** Acts. `results` holds those of the steps that it waited for. If it throws, its local transaction is rolled back. */
   run: (tx: Tx, input: Input, results: Before) => Result | Promise<Result>;
   /** Undoes a run that committed, and is retried for ever. `results` also holds the step's own. */
@@ -43,6 +44,8 @@ interface ServiceStep<Name> extends StepPlan<Name> {
   service: string;
   /** The name that it has there, if not `name`. */
   step?: string;
+  /** Which version of that step's input this saga sends. Default 1. */
+  version?: number;
   retry?: RetryPolicy;
 }
 
@@ -88,8 +91,8 @@ export interface SagaStartOptions {
   onSettled?: SettledTopics;
 }
 
-/** How long a caller waits for a saga that is being cancelled. */
-export interface SagaWaitOptions {
+/** How long a caller waits for a saga. */
+export interface SagaWaitOptions extends SignalOptions {
   /**
    * When a cancelled saga rejects: `decided` at once, `settled` only when its compensations are done. By default it
    * waits for them for up to `shortWaitMs`.
@@ -101,7 +104,8 @@ export interface SagaWaitOptions {
 export interface Saga<Input = any, Results = AnyResults> {
   /**
    * Runs the saga and resolves to each step's result. It rejects with `TRANSACTION_CANCELLED`, whose `reason.action`
-   * names the step, or with `OUTCOME_UNKNOWN` if it could not find out. Any other error means that nothing was started.
+   * names the step, with the step's own error if its class is in `errors`, or with `OUTCOME_UNKNOWN` if it could not find
+   * out. Any other error means that nothing was started.
    */
   (input: Input, options?: SagaStartOptions & SagaWaitOptions): Promise<Results>;
   /**

@@ -1,9 +1,11 @@
 // A step's result is the same bytes in its barrier row, in the log and on the wire.
 import type { Work } from '../../model/rpc/index.js';
 import { type SagaValues, unpackValues } from '../../protocol/saga-values.js';
+import { upgraded } from '../actions/versions.js';
 import { PLAIN_RECORD } from '../barrier/barrier.js';
 import type { Payloads } from '../values/payloads.js';
 import type { Invocation } from '../worker/job.js';
+import type { Implementation } from './steps.js';
 
 export function encodeValue(payloads: Payloads, value: unknown, what: string): Uint8Array {
   return value === undefined ? PLAIN_RECORD : payloads.encode(value, what);
@@ -21,16 +23,19 @@ export function decodeResults(
 }
 
 /** A compensation's own result comes from its barrier row: the log may never have heard of it. */
-export function stepInvocation(
+export function stepInvocation<Tx>(
   payloads: Payloads,
-  { payload, step }: Work,
-  renamed: ReadonlyMap<string, string>,
+  { action: offered, payload, step }: Work,
+  implementation: Implementation<Tx>,
   record: Uint8Array | undefined,
 ): Invocation {
   const { input, results } = unpackValues(payload);
   const own = record && step ? [{ step: step.name, value: record }] : [];
   return {
-    args: [decodeValue(payloads, input), decodeResults(payloads, [...results, ...own], renamed)],
+    args: [
+      upgraded(implementation, offered, decodeValue(payloads, input)),
+      decodeResults(payloads, [...results, ...own], implementation.renamed),
+    ],
     tried: record && { result: decodeValue(payloads, record) },
   };
 }

@@ -1,4 +1,5 @@
 import { TercetError } from '../../kit/errors.js';
+import type { LoggedReason } from '../../model/transaction/reason.js';
 import { type Scope, timeoutError } from './scope.js';
 import type { Service } from '../service.js';
 import { requestIn } from './unlogged-begin.js';
@@ -28,7 +29,10 @@ export async function attempt<Tx, T>(service: Service<Tx>, body: () => T | Promi
   const ending = await scope.run(() => context.run({ scope }, body));
   try {
     // Around a poisoned parent nothing can go on, and all will be cancelled with it.
-    if (ending.kind === 'well' || !parent.poisoned) await record(service, scope, ending.kind === 'well');
+    if (ending.kind === 'well') await record(service, scope, undefined);
+    else if (!parent.poisoned) {
+      await record(service, scope, service.refusals.reasonFor(ending.error, ending.failure, scope.membership));
+    }
   } catch (error) {
     // Its fate is unknown, or not what this delivery saw, so no fallback at any level is safe.
     parent.failAll({ error, position });
@@ -42,11 +46,15 @@ export async function attempt<Tx, T>(service: Service<Tx>, body: () => T | Promi
   return ending.value;
 }
 
-/** Resolves once the fate is durable and, for an abandoned attempt, its cancels have run. */
-async function record<Tx>(service: Service<Tx>, { membership, position }: Scope, keep: boolean): Promise<void> {
+/** With a reason it is abandoned. Resolves once the fate is durable and, in that case, its cancels have run. */
+async function record<Tx>(
+  service: Service<Tx>,
+  { membership, position }: Scope,
+  reason: LoggedReason | undefined,
+): Promise<void> {
   const { transactionId } = membership;
   for (let waitMs = FIRST_WAIT_MS; ;) {
-    const request = { op: 'endAttempt', transactionId, position, keep, waitMs } as const;
+    const request = { op: 'endAttempt', transactionId, position, keep: !reason, reason, waitMs } as const;
     const { settled, remainingMs } = await requestIn(service, membership, request);
     if (settled) return;
     if (remainingMs <= 0) throw timeoutError(membership, 'A cancel of an abandoned attempt');

@@ -1,11 +1,11 @@
 // The two sides of a request between participants.
 import { settlesWithin } from '../../kit/environment.js';
-import { messageOf, TercetError } from '../../kit/errors.js';
+import { hasCode, messageOf, TercetError } from '../../kit/errors.js';
 import { type CallHeader, formatHeader, HEADER_NAME, type HeaderSource, readHeader } from '../../model/header.js';
 import { newIdentity } from '../../model/ids.js';
 import type { ReportRequest } from '../../model/rpc/index.js';
 import { RedirectRefused } from './redirects.js';
-import { reasonFor, Scope, timeoutError } from './scope.js';
+import { type Membership, Scope, timeoutError } from './scope.js';
 import { logBegin } from './unlogged-begin.js';
 import type { Service } from '../service.js';
 import { branchAttributes, currentTraceparent, traced, unlessCarried } from '../tracing.js';
@@ -29,8 +29,31 @@ export async function call<Tx, T>(
     return result;
   } catch (error) {
     scope.fail({ error, position });
-    throw error;
+    throw await withRefusal(service, scope.membership, position, error);
   }
+}
+
+/**
+ * What a failed call throws. A `join` tells the log why it failed before it answers, so its typed refusal is there
+ * whatever the transport, and whatever the other side made of it in its answer.
+ */
+async function withRefusal<Tx>(
+  { link, name: service, refusals, environment, timings }: Service<Tx>,
+  { transactionId, unlogged }: Membership,
+  failedAt: string,
+  error: unknown,
+): Promise<unknown> {
+  if (unlogged || refusals.has(error) || hasCode(error, 'TRANSACTION_CANCELLED')) return error;
+  const asked = link.request({ op: 'status', ref: transactionId, service, failedAt, waitMs: 0 }).catch(() => undefined);
+  const state = (await settlesWithin(environment.clock, timings.shortWaitMs, asked)) ? await asked : undefined;
+  if (state?.explanation?.name === undefined) return error;
+  const reason = refusals.open(state.explanation, transactionId);
+  if (typeof error === 'object' && error !== null && !('reason' in error) && Reflect.set(error, 'reason', reason)) {
+    return refusals.rebuild(error);
+  }
+  const standIn = new TercetError('CALL_FAILED', messageOf(error), { transactionId, reason, cause: error });
+  const rebuilt = refusals.rebuild(standIn);
+  return rebuilt === standIn ? error : rebuilt;
 }
 
 /**
@@ -116,7 +139,7 @@ async function runJoined<Tx, T>(service: Service<Tx>, header: CallHeader, body: 
       await report(service, { op: 'report', transactionId, position, used: ending.used, delivery });
       return ending.value;
     }
-    const reason = reasonFor(ending.failure, scope.membership);
+    const reason = service.refusals.reasonFor(ending.error, ending.failure, scope.membership);
     // Waited for, so that it is in the log before the caller hears of the failure and cancels.
     await settlesWithin(
       environment.clock,

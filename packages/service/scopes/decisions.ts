@@ -4,12 +4,20 @@ import { MESSAGE_MAX_CHARS } from '../../kit/error-text.js';
 import { hasCode, type Reason } from '../../kit/errors.js';
 import { checkRef } from '../../model/checks.js';
 import { HOLD_MAX_MS } from '../../model/limits.js';
-import type { DecideRequest, Phase, Ref, Status, TransactionState } from '../../model/rpc/index.js';
+import type { DecideRequest, OpenStep, Phase, Ref, Status, TransactionState } from '../../model/rpc/index.js';
 import { VALUE_UNREAD } from '../../model/transaction/hold.js';
 import { checkOptionNames } from '../options.js';
 import type { Service } from '../service.js';
 import { decisionSpan, noteTransaction, traced } from '../tracing.js';
-import { checkWait, finishWait, firstWaitMs, outcomeUnknown, type WaitOptions, waitUntil } from './waiting.js';
+import {
+  checkWait,
+  finishWait,
+  firstWaitMs,
+  outcomeUnknown,
+  type SignalOptions,
+  type WaitOptions,
+  waitUntil,
+} from './waiting.js';
 
 /** What the log says of a transaction or a saga. */
 export interface TransactionStatus {
@@ -21,6 +29,25 @@ export interface TransactionStatus {
   readonly reason: Reason | undefined;
   /** From `tercet.status`: the end of its hold or of a saga's timeout, if it has one, by the log's clock. */
   readonly expiresAt?: Date;
+  /** From `tercet.status`, for a saga that has not ended: the step that it is at, or those that run in parallel. */
+  readonly steps?: readonly StepStatus[];
+}
+
+/** A step that a saga is at. */
+export interface StepStatus {
+  readonly name: string;
+  /** The service that runs it. */
+  readonly service: string;
+  readonly phase: 'run' | 'compensate';
+  /**
+   * Its `signal`; its `handler`, which is running; the time of a `retry`; a place within its `limit`; or an `instance`
+   * that offers the step and has room for it. Later releases may add others.
+   */
+  readonly waitsFor: 'signal' | 'handler' | 'retry' | 'limit' | 'instance';
+  /** When the wait for a signal or a retry ends, by the log's clock. */
+  readonly until?: Date;
+  /** Why it last failed, if it has. */
+  readonly lastError?: string;
 }
 
 /** The options of `tercet.confirm`. */
@@ -39,7 +66,7 @@ export interface CancelOptions extends WaitOptions {
 }
 
 /** The options of `tercet.extend`. */
-export interface ExtendOptions {
+export interface ExtendOptions extends SignalOptions {
   /** From now. */
   holdMs: number;
 }
@@ -54,7 +81,7 @@ export interface Extended {
 type Ask = (ref: Ref) => Promise<TransactionState>;
 
 export async function confirm<Tx>(service: Service<Tx>, ref: Ref, options: ConfirmOptions): Promise<TransactionStatus> {
-  checkOptionNames('tercet.confirm()', options, ['wait', 'value']);
+  checkOptionNames('tercet.confirm()', options, ['wait', 'signal', 'value']);
   const { value } = options;
   if (value === undefined) return await decide(service, ref, 'confirm', options, (send) => send({}));
   const { payloads, codec } = service;
@@ -67,17 +94,20 @@ export async function confirm<Tx>(service: Service<Tx>, ref: Ref, options: Confi
 }
 
 export async function cancel<Tx>(service: Service<Tx>, ref: Ref, options: CancelOptions): Promise<TransactionStatus> {
-  checkOptionNames('tercet.cancel()', options, ['wait', 'reason']);
+  checkOptionNames('tercet.cancel()', options, ['wait', 'signal', 'reason']);
   const reason = reasonOf(service.name, options.reason);
   return await decide(service, ref, 'cancel', options, (send) => send({ reason }));
 }
 
 export async function extend<Tx>(service: Service<Tx>, ref: Ref, options: ExtendOptions): Promise<Extended> {
-  checkOptionNames('tercet.extend()', options, ['holdMs']);
+  checkOptionNames('tercet.extend()', options, ['holdMs', 'signal']);
+  checkWait(options);
   const { holdMs } = options;
   checkInteger('holdMs', holdMs, 1, HOLD_MAX_MS);
   const ask: Ask = (ref) => service.link.request({ op: 'extend', ref, service: service.name, holdMs });
-  const { transactionId, expiresMs = NaN } = await service.activity.during(() => askOnceSealed(service, ref, ask));
+  const { transactionId, expiresMs = NaN } = await service.activity.during(() =>
+    askOnceSealed(service, ref, options, ask),
+  );
   return { transactionId, expiresAt: new Date(expiresMs) };
 }
 
@@ -102,18 +132,23 @@ function decide<Tx>(
   const { link, name, activity, environment } = service;
   const waitMs = firstWaitMs(service, options);
   const run = async (): Promise<TransactionStatus> => {
-    const decided = await askOnceSealed(service, ref, (ref) =>
+    const decided = await askOnceSealed(service, ref, options, (ref) =>
       ask((terms) => link.request({ op: 'decide', ref, service: name, decision, ...terms, waitMs })),
     );
     const state = await finishWait(service, decided, options);
     if (state.valueUnread) environment.logger.warn({ transactionId: state.transactionId }, VALUE_UNREAD);
-    return statusOf(state);
+    return statusOf(service, state);
   };
   return activity.during(() => traced(decisionSpan(decision), run));
 }
 
 /** A request that finds the transaction still trying has done nothing, and is made again when that has ended. */
-async function askOnceSealed<Tx>(service: Service<Tx>, given: Ref, ask: Ask): Promise<TransactionState> {
+async function askOnceSealed<Tx>(
+  service: Service<Tx>,
+  given: Ref,
+  { signal }: SignalOptions,
+  ask: Ask,
+): Promise<TransactionState> {
   service.refuseUnlessRunning();
   let ref = copyOf(given);
   try {
@@ -123,23 +158,40 @@ async function askOnceSealed<Tx>(service: Service<Tx>, given: Ref, ask: Ask): Pr
       if (state.status !== 'trying') return state;
       // By id from here on, since the key may pass to a fresh run.
       ref = state.transactionId;
-      await waitUntil(service, state, 'sealed');
+      await waitUntil(service, state, 'sealed', { signal });
     }
   } catch (error) {
-    if (!hasCode(error, 'UNAVAILABLE') && !hasCode(error, 'INTERNAL')) throw error;
+    const wasAborted = signal?.aborted && error === signal.reason;
+    if (!wasAborted && !hasCode(error, 'UNAVAILABLE') && !hasCode(error, 'INTERNAL')) throw error;
     throw outcomeUnknown(typeof ref === 'string' ? ref : undefined, error);
   }
 }
 
-export async function findStatus<Tx>({ link, name }: Service<Tx>, ref: Ref): Promise<TransactionStatus | undefined> {
+export async function findStatus<Tx>(service: Service<Tx>, ref: Ref): Promise<TransactionStatus | undefined> {
+  const { link, name } = service;
   try {
     const state = await link.request({ op: 'status', ref: copyOf(ref), service: name, waitMs: 0 });
     const settled = link.sawSettled(state.transactionId) && ({ status: 'confirmed', stuck: false } as const);
-    return { ...statusOf(state), ...expiryOf(state), ...settled };
+    return {
+      ...statusOf(service, state),
+      ...expiryOf(state),
+      ...(settled || (state.steps && { steps: state.steps.map(stepStatusOf) })),
+    };
   } catch (error) {
     if (hasCode(error, 'NOT_FOUND')) return undefined;
     throw error;
   }
+}
+
+function stepStatusOf({ name, service, compensating, waitsFor, untilMs, lastError }: OpenStep): StepStatus {
+  return {
+    name,
+    service,
+    phase: compensating ? 'compensate' : 'run',
+    waitsFor,
+    ...(untilMs !== undefined && { until: new Date(untilMs) }),
+    ...(lastError !== undefined && { lastError }),
+  };
 }
 
 export function copyOf(ref: Ref): Ref {
@@ -153,7 +205,8 @@ export function expiryOf({ expiresMs }: TransactionState): { expiresAt?: Date } 
 }
 
 /** The subscriber of an `onSettled` message may ask before the log has heard that it was published. */
-export function statusOf({ transactionId, status, stuck, reason, publishing }: TransactionState): TransactionStatus {
+export function statusOf<Tx>({ refusals }: Service<Tx>, state: TransactionState): TransactionStatus {
+  const { transactionId, status, stuck, reason, publishing } = state;
   const final = reason ? 'cancelled' : 'confirmed';
-  return { transactionId, status: publishing ? final : status, stuck, reason };
+  return { transactionId, status: publishing ? final : status, stuck, reason: reason && refusals.open(reason) };
 }

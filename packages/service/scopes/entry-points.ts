@@ -15,8 +15,8 @@ import type { Scope } from './scope.js';
 import { blocksOwnDatabase, type Service, type Storage } from '../service.js';
 import { encodeArguments, Try } from '../actions/tries.js';
 
-const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait', 'onSettled'];
-const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'holdMs', 'onSettled'];
+const TRANSACTION_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'wait', 'signal', 'onSettled'];
+const PREPARE_OPTIONS = ['key', 'fingerprint', 'retryCancelled', 'timeoutMs', 'holdMs', 'signal', 'onSettled'];
 
 export async function transaction<Tx, T>(
   service: Service<Tx>,

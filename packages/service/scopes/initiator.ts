@@ -2,7 +2,7 @@
 import { checkInteger } from '../../kit/checks.js';
 import { checkKey } from '../../model/checks.js';
 import { settlesWithin } from '../../kit/environment.js';
-import { cancelledError, hasCode, TercetError } from '../../kit/errors.js';
+import { hasCode, TercetError } from '../../kit/errors.js';
 import { newTransactionId, ROOT_POSITION } from '../../model/ids.js';
 import { HOLD_MAX_MS, TIMEOUT_MAX_MS } from '../../model/limits.js';
 import type { TransactionState, Usage } from '../../model/rpc/index.js';
@@ -10,7 +10,7 @@ import { expiryOf } from './decisions.js';
 import { checkSettledTopics, onSettledOf, type SettledTopics } from './on-settled.js';
 import { checkFlag } from '../options.js';
 import type { StoredResult } from '../values/results.js';
-import { type ScopeFailure, type Membership, reasonFor, Scope } from './scope.js';
+import { type ScopeFailure, type Membership, Scope } from './scope.js';
 import type { Service } from '../service.js';
 import { currentTraceparent, decisionSpan, noteTransaction, traced } from '../tracing.js';
 import { requestIn } from './unlogged-begin.js';
@@ -19,6 +19,7 @@ import {
   finishWait,
   firstWaitMs,
   outcomeUnknown,
+  type SignalOptions,
   waitLikeFirstRun,
   type WaitOptions,
   waitUntil,
@@ -41,7 +42,7 @@ export interface StartOptions {
 export interface TransactionOptions extends StartOptions, WaitOptions {}
 
 /** The options of `tercet.prepare`. */
-export interface PrepareOptions extends StartOptions {
+export interface PrepareOptions extends StartOptions, SignalOptions {
   /** It is cancelled if it is not confirmed within this long of the body's end. A repeat of a key does not change it. */
   holdMs: number;
 }
@@ -114,7 +115,7 @@ async function runOnce<Tx, T>(
         if (outcome === 'keyIsFree') continue;
         return outcome;
       }
-      if (state.reason) throw cancelledError(transactionId, state.reason);
+      if (state.reason) throw service.refusals.cancelled(transactionId, state.reason);
       membership.deadlineMs = environment.clock.monotonicMs() + state.remainingMs;
       return await runBody(service, membership, body, options);
     }
@@ -167,17 +168,17 @@ async function followKeyHolder<Tx, T>(
   const holder = found.transactionId;
   let state: TransactionState;
   try {
-    state = await waitUntil(service, found, holdMs === undefined ? 'decided' : 'sealed');
+    state = await waitUntil(service, found, holdMs === undefined ? 'decided' : 'sealed', options);
   } catch (error) {
     throw outcomeUnknown(holder, error);
   }
   if (state.reason && retryCancelled) {
-    const { status } = await waitUntil(service, state, 'settled', timeoutMs);
+    const { status } = await waitUntil(service, state, 'settled', { signal: options.signal, limitMs: timeoutMs });
     if (status === 'cancelled') return 'keyIsFree';
   } else if (holdMs === undefined) {
     await waitLikeFirstRun(service, state, options);
   }
-  if (state.reason) throw cancelledError(holder, state.reason);
+  if (state.reason) throw service.refusals.cancelled(holder, state.reason);
   try {
     const result = (state.result && service.payloads.decode(state.result)) as T;
     return { transactionId: holder, result, ...expiryOf(state) };
@@ -209,7 +210,7 @@ async function runBody<Tx, T>(
   const scope = new Scope(membership, ROOT_POSITION);
   const ending = await scope.run(() => service.context.run({ scope }, () => body(scope)));
   if (ending.kind === 'badly') {
-    await giveUp(service, membership, ending.failure, options);
+    await giveUp(service, membership, ending.failure, options, ending.error);
     throw ending.error;
   }
   let stored: StoredResult<T> | undefined;
@@ -253,7 +254,7 @@ async function commit<Tx>(
     if (hasCode(error, 'UNAVAILABLE')) throw outcomeUnknown(transactionId, error);
     if (hasCode(error, 'TRANSACTION_CANCELLED')) {
       if (options.wait === 'settled') await giveUp(service, membership, { error }, options);
-      throw error;
+      throw service.refusals.rebuild(error);
     }
     // An earlier copy of the request may have been granted. Only a cancel that holds proves that it was not.
     await requestCancel(service, membership, { error }, firstWaitMs(service, options)).catch(() => {
@@ -270,11 +271,13 @@ async function giveUp<Tx>(
   membership: Membership,
   failure: ScopeFailure,
   options: Options,
+  thrown = failure.error,
 ): Promise<void> {
   const waitMs = firstWaitMs(service, options);
-  const cancelled = requestCancel(service, membership, failure, waitMs);
+  const cancelled = requestCancel(service, membership, failure, waitMs, thrown);
   if (options.wait !== 'settled') {
-    await settlesWithin(service.environment.clock, waitMs + service.timings.shortWaitMs, cancelled);
+    const waited = options.signal ? cancelled.then((state) => finishWait(service, state, options)) : cancelled;
+    await settlesWithin(service.environment.clock, waitMs + service.timings.shortWaitMs, waited);
     return;
   }
   const presumed = {
@@ -291,13 +294,14 @@ function requestCancel<Tx>(
   membership: Membership,
   failure: ScopeFailure,
   waitMs: number,
+  thrown = failure.error,
 ): Promise<TransactionState> {
   const request = {
     op: 'decide',
     ref: membership.transactionId,
     service: service.name,
     decision: 'cancel',
-    reason: reasonFor(failure, membership),
+    reason: service.refusals.reasonFor(thrown, failure, membership),
     failedAt: failure.position,
     waitMs,
   } as const;

@@ -140,12 +140,13 @@ export class Executor<Tx> {
     const { work, action, branch, startedMs } = job;
     const phase = phaseOf(work);
     if (entry?.kind !== 'run' || !action.handlers[phase]) return;
-    const { context, environment, hooks, payloads } = this.#service;
+    const { context, environment, hooks, payloads, refusals } = this.#service;
     const { args, tried } = job.invocation(entry.record);
     const { value } = work;
     const decision = value && new DecisionReader(() => payloads.decode(value));
+    const reason = work.reason && refusals.open(work.reason);
     const handler = new Handler(
-      { branch, phase, local, deadlineMs: startedMs + work.timeoutMs, tried, decision },
+      { branch, phase, local, deadlineMs: startedMs + work.timeoutMs, tried, decision, reason },
       environment.clock,
     );
     job.handlers.push(handler);

@@ -20,7 +20,7 @@ export const NOTICE: Action<unknown> = {
 };
 
 export async function publishNotice<Tx>(
-  { outbox, payloads }: Service<Tx>,
+  { outbox, payloads, refusals }: Service<Tx>,
   { barrier }: Storage<Tx>,
   { work, branch }: WorkerJob<Tx>,
   notice: Notice,
@@ -35,8 +35,10 @@ export async function publishNotice<Tx>(
   const publish = (body: SettledMessage): Promise<unknown> =>
     outbox.publish(local.tx, topic, body, { key, correlationId: transactionId });
   if (reason) {
-    const { kind, service, action, message, by } = reason;
-    const told = { kind, service, ...(action !== undefined && { action }), message, ...(by && { by }) };
+    const { kind, service, action, message, by, name, payload = '' } = reason;
+    const { fields } = isEncrypted(Buffer.from(payload, 'base64')) ? { fields: undefined } : refusals.open(reason);
+    const refusal = name !== undefined && { name, ...(fields && { fields }) };
+    const told = { kind, service, ...(action !== undefined && { action }), message, ...(by && { by }), ...refusal };
     await publish({ ...head, status: 'cancelled', reason: told });
     return;
   }

@@ -14,6 +14,7 @@ import { stepInvocation } from '../sagas/values.js';
 import type { Service, Storage } from '../service.js';
 import { traced } from '../tracing.js';
 import { decodeRecord } from '../actions/try-record.js';
+import { upgradedArguments } from '../actions/versions.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
 import { leftValueUnread, type WorkerJob, spanOf } from './job.js';
@@ -88,7 +89,7 @@ export class Worker<Tx> {
     const payload = payloads.open(work.payload);
     const invocation: WorkerJob<Tx>['invocation'] = (record) => ({
       tried: record && decodeRecord(codec, record),
-      args: codec.decode(payload) as unknown[],
+      args: upgradedArguments(action, work.action, codec.decode(payload)),
     });
     return { work: { ...work, payload }, action, invocation };
   }
@@ -98,7 +99,7 @@ export class Worker<Tx> {
     return {
       work,
       action,
-      invocation: (record) => stepInvocation(this.#service.payloads, work, action.renamed, record),
+      invocation: (record) => stepInvocation(this.#service.payloads, work, action, record),
     };
   }
 

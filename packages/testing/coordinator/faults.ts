@@ -3,6 +3,7 @@ import { checkName } from '../../model/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import type { Hello } from '../../model/rpc/index.js';
 import { NOTICE_ACTION } from '../../model/transaction/model.js';
+import { withoutVersion } from '../../service/actions/versions.js';
 import { checkOptionNames } from '../../service/options.js';
 import { deferred } from '../deferred.js';
 
@@ -116,7 +117,7 @@ export class Faults {
   }
 }
 
-/** A saga's own step is offered as `saga/step`. */
+/** A saga's own step is offered as `saga/step`. A bare name stands for every version. */
 function isNamed(given: string, offered: string, isStep: boolean): boolean {
-  return given === offered || (isStep && offered.endsWith(`/${given}`));
+  return [offered, withoutVersion(offered)].some((name) => name === given || (isStep && name.endsWith(`/${given}`)));
 }

@@ -72,6 +72,8 @@ export interface Reason {
   readonly action?: string | undefined;
   readonly message: string;
   readonly by: Canceller | undefined;
+  readonly name?: string | undefined;
+  readonly payload?: Uint8Array | undefined;
 }
 
 export interface Canceller {
@@ -123,6 +125,17 @@ export interface TransactionState {
   readonly publishing?: boolean | undefined;
   readonly provisional?: boolean | undefined;
   readonly begunMs?: number | undefined;
+  readonly explanation: Reason | undefined;
+  readonly steps: readonly OpenStep[];
+}
+
+export interface OpenStep {
+  readonly name: string;
+  readonly service: string;
+  readonly compensating: boolean;
+  readonly waitsFor: string;
+  readonly untilMs?: number | undefined;
+  readonly lastError?: string | undefined;
 }
 
 export interface TransactionSummary {
@@ -284,6 +297,7 @@ export interface EndAttemptRequest {
   readonly position: string;
   readonly keep: boolean;
   readonly waitMs: number;
+  readonly reason: Reason | undefined;
 }
 
 export interface EndAttemptResponse {
@@ -334,6 +348,7 @@ export interface StatusRequest {
   readonly service: string;
   readonly until: Milestone;
   readonly waitMs: number;
+  readonly failedAt?: string | undefined;
 }
 
 export interface StatusResponse {
@@ -474,6 +489,7 @@ export interface Work {
   readonly value?: Uint8Array | undefined;
   readonly notice: Notice | undefined;
   readonly recalled?: boolean | undefined;
+  readonly reason: Reason | undefined;
   readonly foreground?: boolean | undefined;
 }
 
@@ -509,6 +525,8 @@ export interface Outcome_Rejected {
   readonly message: string;
   readonly permanent?: boolean | undefined;
   readonly certain?: boolean | undefined;
+  readonly name?: string | undefined;
+  readonly payload?: Uint8Array | undefined;
 }
 
 export interface Outcome_Failed {
@@ -524,7 +542,7 @@ export interface Outcome_Deferred {
 }
 
 function createBaseReason(): Reason {
-  return { kind: 0, service: "", action: undefined, message: "", by: undefined };
+  return { kind: 0, service: "", action: undefined, message: "", by: undefined, name: undefined, payload: undefined };
 }
 
 export const Reason: MessageFns<Reason> = {
@@ -543,6 +561,12 @@ export const Reason: MessageFns<Reason> = {
     }
     if (message.by !== undefined) {
       Canceller.encode(message.by, writer.uint32(42).fork()).join();
+    }
+    if (message.name !== undefined) {
+      writer.uint32(50).string(message.name);
+    }
+    if (message.payload !== undefined) {
+      writer.uint32(58).bytes(message.payload);
     }
     return writer;
   },
@@ -598,6 +622,22 @@ export const Reason: MessageFns<Reason> = {
             }
 
             message.by = Canceller.decode(reader, reader.uint32());
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.payload = reader.bytes();
             continue;
           }
         }
@@ -1015,6 +1055,8 @@ function createBaseTransactionState(): TransactionState {
     publishing: undefined,
     provisional: undefined,
     begunMs: undefined,
+    explanation: undefined,
+    steps: [],
   };
 }
 
@@ -1055,6 +1097,12 @@ export const TransactionState: MessageFns<TransactionState> = {
     }
     if (message.begunMs !== undefined) {
       writer.uint32(96).int64(message.begunMs);
+    }
+    if (message.explanation !== undefined) {
+      Reason.encode(message.explanation, writer.uint32(106).fork()).join();
+    }
+    for (const v of message.steps) {
+      OpenStep.encode(v!, writer.uint32(114).fork()).join();
     }
     return writer;
   },
@@ -1166,6 +1214,123 @@ export const TransactionState: MessageFns<TransactionState> = {
             }
 
             message.begunMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 13: {
+            if (tag !== 106) {
+              break;
+            }
+
+            message.explanation = Reason.decode(reader, reader.uint32());
+            continue;
+          }
+          case 14: {
+            if (tag !== 114) {
+              break;
+            }
+
+            message.steps.push(OpenStep.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenStep(): OpenStep {
+  return { name: "", service: "", compensating: false, waitsFor: "", untilMs: undefined, lastError: undefined };
+}
+
+export const OpenStep: MessageFns<OpenStep> = {
+  encode(message: OpenStep, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.name !== "") {
+      writer.uint32(10).string(message.name);
+    }
+    if (message.service !== "") {
+      writer.uint32(18).string(message.service);
+    }
+    if (message.compensating !== false) {
+      writer.uint32(24).bool(message.compensating);
+    }
+    if (message.waitsFor !== "") {
+      writer.uint32(34).string(message.waitsFor);
+    }
+    if (message.untilMs !== undefined) {
+      writer.uint32(40).int64(message.untilMs);
+    }
+    if (message.lastError !== undefined) {
+      writer.uint32(50).string(message.lastError);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenStep {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenStep() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.compensating = reader.bool();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.waitsFor = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.untilMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.lastError = reader.string();
             continue;
           }
         }
@@ -2981,7 +3146,7 @@ export const ExplainResponse: MessageFns<ExplainResponse> = {
 };
 
 function createBaseEndAttemptRequest(): EndAttemptRequest {
-  return { transactionId: "", position: "", keep: false, waitMs: 0 };
+  return { transactionId: "", position: "", keep: false, waitMs: 0, reason: undefined };
 }
 
 export const EndAttemptRequest: MessageFns<EndAttemptRequest> = {
@@ -2997,6 +3162,9 @@ export const EndAttemptRequest: MessageFns<EndAttemptRequest> = {
     }
     if (message.waitMs !== 0) {
       writer.uint32(32).int64(message.waitMs);
+    }
+    if (message.reason !== undefined) {
+      Reason.encode(message.reason, writer.uint32(42).fork()).join();
     }
     return writer;
   },
@@ -3044,6 +3212,14 @@ export const EndAttemptRequest: MessageFns<EndAttemptRequest> = {
             }
 
             message.waitMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.reason = Reason.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -3563,7 +3739,7 @@ export const ExtendResponse: MessageFns<ExtendResponse> = {
 };
 
 function createBaseStatusRequest(): StatusRequest {
-  return { ref: undefined, service: "", until: 0, waitMs: 0 };
+  return { ref: undefined, service: "", until: 0, waitMs: 0, failedAt: undefined };
 }
 
 export const StatusRequest: MessageFns<StatusRequest> = {
@@ -3579,6 +3755,9 @@ export const StatusRequest: MessageFns<StatusRequest> = {
     }
     if (message.waitMs !== 0) {
       writer.uint32(32).int64(message.waitMs);
+    }
+    if (message.failedAt !== undefined) {
+      writer.uint32(42).string(message.failedAt);
     }
     return writer;
   },
@@ -3626,6 +3805,14 @@ export const StatusRequest: MessageFns<StatusRequest> = {
             }
 
             message.waitMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.failedAt = reader.string();
             continue;
           }
         }
@@ -5031,6 +5218,7 @@ function createBaseWork(): Work {
     value: undefined,
     notice: undefined,
     recalled: undefined,
+    reason: undefined,
     foreground: undefined,
   };
 }
@@ -5075,6 +5263,9 @@ export const Work: MessageFns<Work> = {
     }
     if (message.recalled !== undefined) {
       writer.uint32(104).bool(message.recalled);
+    }
+    if (message.reason !== undefined) {
+      Reason.encode(message.reason, writer.uint32(162).fork()).join();
     }
     if (message.foreground !== undefined) {
       writer.uint32(112).bool(message.foreground);
@@ -5197,6 +5388,14 @@ export const Work: MessageFns<Work> = {
             }
 
             message.recalled = reader.bool();
+            continue;
+          }
+          case 20: {
+            if (tag !== 162) {
+              break;
+            }
+
+            message.reason = Reason.decode(reader, reader.uint32());
             continue;
           }
           case 14: {
@@ -5517,7 +5716,7 @@ export const Outcome_Done: MessageFns<Outcome_Done> = {
 };
 
 function createBaseOutcome_Rejected(): Outcome_Rejected {
-  return { message: "", permanent: undefined, certain: undefined };
+  return { message: "", permanent: undefined, certain: undefined, name: undefined, payload: undefined };
 }
 
 export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
@@ -5530,6 +5729,12 @@ export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
     }
     if (message.certain !== undefined) {
       writer.uint32(24).bool(message.certain);
+    }
+    if (message.name !== undefined) {
+      writer.uint32(34).string(message.name);
+    }
+    if (message.payload !== undefined) {
+      writer.uint32(42).bytes(message.payload);
     }
     return writer;
   },
@@ -5569,6 +5774,22 @@ export const Outcome_Rejected: MessageFns<Outcome_Rejected> = {
             }
 
             message.certain = reader.bool();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.payload = reader.bytes();
             continue;
           }
         }
