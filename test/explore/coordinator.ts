@@ -90,7 +90,7 @@ export class CoordinatorProgram implements Program<CoordinatorInput, Coordinator
   async take(input: Unique<CoordinatorInput>, tick: number): Promise<Unique<CoordinatorOutput>[]> {
     this.#tick = tick;
     this.#outputs = [];
-    this.#ledgerWatch.noteInput(input);
+    this.#ledgerWatch.noteInput(input, tick);
     this.#apply(input);
     await this.#clock.settle();
     // The ledger leaves its timer set when what was parked has found a write. It would only double the states.

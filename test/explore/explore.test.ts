@@ -13,10 +13,10 @@ function world(name: string): World {
 describe('the search of a world', () => {
   afterEach(() => vi.restoreAllMocks());
 
-  test('passes a transfer with provisional answers, and takes no two states for one', async () => {
+  test('passes a transfer with all three provisional answers, and takes no two states for one', async () => {
     const { counterexample, answeredEarly } = await explore(world('transfer'), { faults: 0, ticks: 0 }, true);
     expect(counterexample).toBeUndefined();
-    expect([...answeredEarly]).toEqual(expect.arrayContaining(['begin', 'commit']));
+    expect([...answeredEarly]).toEqual(expect.arrayContaining(['begin', 'report', 'commit']));
   });
 
   test('finds a barrier that lets a try in after its cancel, and tells how', async () => {

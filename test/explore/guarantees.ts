@@ -196,6 +196,14 @@ export function violationIn(state: State): string | undefined {
   return undefined;
 }
 
+/** For a state that was reached with no fault, and in no time. Without it, to cancel everything would pass. */
+export function needlessFailureIn(state: State): string | undefined {
+  for (const { task, told } of new Evidence(state).facts('transaction ended')) {
+    if ('code' in told) return `no failure without a cause: ${task} failed with ${told.code}`;
+  }
+  return undefined;
+}
+
 /** What no one state can show: that a write took back what was decided. */
 export function violationBetween(before: State, after: State): string | undefined {
   const later = new Evidence(after);

@@ -19,6 +19,8 @@ interface Call {
   readonly method: (typeof METHODS)[number];
   readonly id: string;
   readonly cause: string;
+  /** Whose key an insert takes, what a parked change waits for, or the time that a parked begin was told. */
+  readonly terms: string;
   isInBatch: boolean;
   /** An insert that has lost a race is not tried again. */
   isSpent: boolean;
@@ -32,6 +34,7 @@ export class LedgerWatch {
   readonly #versions = new Map<string, number>();
   #ledger: Ledger | undefined;
   #cause = '';
+  #tick = 0;
   #hasJustRead = false;
 
   get isIdle(): boolean {
@@ -47,9 +50,8 @@ export class LedgerWatch {
     for (const method of METHODS) {
       const original = ledger[method].bind(ledger) as (...args: unknown[]) => Promise<never>;
       ledger[method] = (id: string, ...args: unknown[]) => {
-        const [, takesKeyFrom] = method === 'create' ? args : [];
-        const cause = takesKeyFrom ? `${this.#cause}, with the key of ${takesKeyFrom as string}` : this.#cause;
-        const call = { method, id, cause, isInBatch: false, isSpent: false };
+        const terms = method === 'parkNew' ? `at ${this.#tick}` : args.filter((arg) => typeof arg === 'string').join();
+        const call = { method, id, cause: this.#cause, terms, isInBatch: false, isSpent: false };
         const ended = (): boolean => this.#calls.delete(call);
         this.#calls.add(call);
         const result = original(id, ...args);
@@ -64,7 +66,8 @@ export class LedgerWatch {
     };
   }
 
-  noteInput(input: Unique<CoordinatorInput>): void {
+  noteInput(input: Unique<CoordinatorInput>, tick: number): void {
+    this.#tick = tick;
     const isTelling = input.kind === 'request' || input.kind === 'outcome' || input.kind === 'breakStream';
     this.#cause = isTelling ? String(input.number) : input.kind;
     this.#hasJustRead = input.kind === 'logReply' && input.to.kind === 'read';

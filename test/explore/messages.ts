@@ -86,6 +86,8 @@ export interface Launch {
   readonly call?: Unique<CallMessage>;
   /** Numbers the deliveries of a call after the first, from 2. */
   readonly delivery?: number;
+  /** In the place of the script's own. */
+  readonly coordinator?: CoordinatorName;
 }
 
 export type CommitFate = 'acknowledged' | 'made, but unknown' | 'not made';
@@ -106,7 +108,7 @@ export type TaskOutput =
   | CallMessage
   | CallReply
   | { readonly kind: 'commit'; readonly service: ServiceName; readonly contents: Unique<Contents> }
-  | { readonly kind: 'fact'; readonly fact: Unique<Fact> };
+  | { readonly kind: 'fact'; readonly fact: Fact };
 
 /** Those of the next names that a coordinator makes: for each service's stream, and for itself. */
 export type IdentityNumbers = Readonly<Record<ServiceName | 'home', number>>;

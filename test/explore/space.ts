@@ -2,7 +2,7 @@
 import type { Hello } from '../../packages/model/rpc/index.js';
 import { hasReached } from '../../packages/model/transaction/model.js';
 import type { Offers } from './coordinator.js';
-import { violationBetween, violationIn } from './guarantees.js';
+import { needlessFailureIn, violationBetween, violationIn } from './guarantees.js';
 import { TICKS_MAX } from './machine.js';
 import { type ServiceName, SERVICES } from './messages.js';
 import { faultyMoves, idleMoves, make, type Move, ordinaryMoves, strayMoves, TICK } from './moves.js';
@@ -18,18 +18,20 @@ export class WorldSpace implements Space<State, Move> {
   readonly keyOf = keyOf;
   /** The kinds of fault that have struck. */
   readonly faultsSeen = new Set<string>();
+  readonly #world: World;
   readonly #size: Size;
   readonly #checked = new Map<string, string | undefined>();
 
-  private constructor(parts: Parts, start: State, size: Size) {
+  private constructor(parts: Parts, start: State, world: World, size: Size) {
     this.parts = parts;
     this.start = start;
+    this.#world = world;
     this.#size = size;
   }
 
   static async of(world: World, size: Size): Promise<WorldSpace> {
     const parts = new Parts(world, await offersIn(world));
-    return new WorldSpace(parts, await parts.start(size.faults), size);
+    return new WorldSpace(parts, await parts.start(size.faults), world, size);
   }
 
   async stepsFrom(state: State): Promise<Step<State, Move>[]> {
@@ -39,7 +41,9 @@ export class WorldSpace implements Space<State, Move> {
     if (isIdle) await this.#add(steps, state, idleMoves(state), true);
     if (state.tick < this.#size.ticks && hasDeadline(state)) await this.#add(steps, state, [TICK], false);
     await this.#add(steps, state, strayMoves(state), false);
-    if (state.faultsLeft > 0) await this.#add(steps, state, faultyMoves(state), false);
+    if (state.faultsLeft === 0) return steps;
+    const faults = faultyMoves(state).filter(({ fault }) => this.#world.faults?.includes(fault!) ?? true);
+    await this.#add(steps, state, faults, false);
     return steps;
   }
 
@@ -66,7 +70,8 @@ export class WorldSpace implements Space<State, Move> {
     if (log === from.log && shop === from.shop && bank === from.bank && facts === from.facts) return undefined;
     const key = [from.log.number, log.number, shop.number, bank.number, facts.number].join();
     if (!this.#checked.has(key)) this.#checked.set(key, violationBetween(from, to) ?? violationIn(to));
-    return this.#checked.get(key);
+    const mustSucceed = this.#world.mustSucceed && tick === 0 && to.faultsLeft === this.#size.faults;
+    return this.#checked.get(key) ?? (mustSucceed ? needlessFailureIn(to) : undefined);
   }
 }
 

@@ -138,14 +138,14 @@ export class Parts {
           state[output.service] = output.contents;
           break;
         case 'fact':
-          state.facts = unique({ list: including(state.facts.list, output.fact) });
+          state.facts = unique({ list: including(state.facts.list, unique(output.fact)) });
           break;
         case 'launch':
           await this.toTask(state, undefined, output);
           break;
         case 'call':
           await this.toTask(state, undefined, unique({ kind: 'launch', script: output.script, call: output }));
-          if (this.#world.deliversTwice) await this.redeliver(state, output);
+          if (this.#world.redeliversVia) await this.redeliver(state, output, this.#world.redeliversVia);
           break;
         case 'callReply':
           // The caller may hear either delivery's reply. A sole one can as well arrive at once.
@@ -160,9 +160,9 @@ export class Parts {
     if (caller) await this.toTask(state, caller, reply);
   }
 
-  async redeliver(state: State, call: Unique<CallMessage>): Promise<void> {
+  async redeliver(state: State, call: Unique<CallMessage>, coordinator?: CoordinatorName): Promise<void> {
     const delivery = ++state.redeliveries + 1;
-    await this.toTask(state, undefined, unique({ kind: 'launch', script: call.script, call, delivery }));
+    await this.toTask(state, undefined, unique({ kind: 'launch', script: call.script, call, delivery, coordinator }));
   }
 
   /**

@@ -115,7 +115,7 @@ export class TaskProgram implements Program<TaskInput, TaskOutput, TaskView> {
       timeoutMs: TICK_MS,
     });
     const application = new Application(tercet, {
-      note: (fact) => this.#outputs.push(unique({ kind: 'fact', fact: unique({ task: this.#name, ...fact }) })),
+      note: (fact) => this.#outputs.push(unique({ kind: 'fact', fact: { task: this.#name, ...fact } })),
       send: (script, headers) => this.#sendCall(unique({ kind: 'call', script, headers })),
       launch: (script) => this.#outputs.push(unique({ kind: 'launch', script })),
     });
@@ -152,7 +152,7 @@ export class TaskProgram implements Program<TaskInput, TaskOutput, TaskView> {
     const script = this.#world.scripts[launch.script]!;
     this.#origin = launch;
     this.#name = delivery ? `${launch.script} ${delivery}` : launch.script;
-    this.#coordinator = script.coordinator;
+    this.#coordinator = launch.coordinator ?? script.coordinator;
     const application = await this.start(script.service);
     application.isRedelivery = delivery !== undefined;
     this.#isRunning = true;

@@ -1,6 +1,7 @@
 // The worlds that are searched. To add one, write what its callers do, and give it the largest size that is quick.
 import type { Application, Items } from './application.js';
 import { type CoordinatorName, type ServiceName, TICK_MS } from './messages.js';
+import type { Fault } from './moves.js';
 
 export interface Script {
   readonly service: ServiceName;
@@ -28,11 +29,20 @@ export interface World {
   readonly workFrom: Readonly<Record<ServiceName, readonly CoordinatorName[]>>;
   /** The services name no features, as those of the first release do. */
   readonly hasOldServices?: true;
-  /** Each call is delivered twice, and that does not count as a fault. */
-  readonly deliversTwice?: true;
+  /** Each call is also delivered to an instance that uses this coordinator, and that does not count as a fault. */
+  readonly redeliversVia?: CoordinatorName;
+  /** Its callers race with nothing, so none may fail until a fault strikes or time passes. */
+  readonly mustSucceed?: true;
+  /** The kinds of fault that may strike, if not all. */
+  readonly faults?: readonly Fault[];
   /** What is searched by default. */
   readonly sizes: readonly Size[];
 }
+
+const FAULT: Size = { faults: 1, ticks: 0 };
+const TIMEOUT: Size = { faults: 0, ticks: 1 };
+const FAULT_OR_TIMEOUT = [FAULT, TIMEOUT];
+const FAULT_AND_TIMEOUT: Size = { faults: 1, ticks: 1 };
 
 const SIDECARS = { shop: ['c1'], bank: ['c2'] } as const;
 const SHARED = { shop: ['c1'], bank: ['c1'] } as const;
@@ -44,6 +54,12 @@ function shop(coordinator: CoordinatorName, run: Script['run']): Script {
 function bank(coordinator: CoordinatorName, run: (application: Application) => Promise<Items>): Script {
   return { service: 'bank', coordinator, run };
 }
+
+const LOSING_A_PARKED_CHANGE: readonly Fault[] = [
+  'a coordinator crashes',
+  'a write to the log fails, and may be made later',
+  'a write to the log is made, but fails',
+];
 
 const KEY = 'order';
 const pay = (app: Application): Promise<Items> => app.reserve('money');
@@ -80,7 +96,8 @@ export const WORLDS: readonly World[] = [
     scripts: TRANSFER,
     callers: ['order'],
     workFrom: SHARED,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: FAULT_OR_TIMEOUT,
   },
   {
     name: 'old-services',
@@ -89,7 +106,8 @@ export const WORLDS: readonly World[] = [
     callers: ['order'],
     workFrom: SHARED,
     hasOldServices: true,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: FAULT_OR_TIMEOUT,
   },
   {
     name: 'sidecars',
@@ -100,7 +118,8 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: FAULT_OR_TIMEOUT,
   },
   {
     name: 'key-and-attempt',
@@ -112,7 +131,8 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order', 'repeat'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: FAULT_OR_TIMEOUT,
   },
   {
     name: 'key-taken-over',
@@ -123,7 +143,8 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order', 'retry'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: [TIMEOUT],
   },
   {
     name: 'key-misused',
@@ -134,7 +155,7 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order', 'other'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    sizes: [TIMEOUT],
   },
   {
     name: 'careless',
@@ -149,7 +170,17 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order'],
     workFrom: SHARED,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: FAULT_OR_TIMEOUT,
+  },
+  {
+    name: 'one-try',
+    about: 'the least transaction, so that more can befall it',
+    scripts: { order: shop('c1', (app) => app.transaction(() => hold(app))) },
+    callers: ['order'],
+    workFrom: SHARED,
+    mustSucceed: true,
+    sizes: [FAULT_AND_TIMEOUT],
   },
   {
     name: 'hasty',
@@ -164,7 +195,7 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order'],
     workFrom: SHARED,
-    sizes: [{ faults: 1, ticks: 0 }],
+    sizes: [TIMEOUT],
   },
   {
     name: 'other-arguments',
@@ -173,10 +204,10 @@ export const WORLDS: readonly World[] = [
       order: shop('c1', (app) => app.transaction(() => app.call('pay'), { wait: 'decided' })),
       pay: bank('c1', (app) => app.reserve(app.isRedelivery ? 'gold' : 'money')),
     },
-    deliversTwice: true,
+    redeliversVia: 'c1',
     callers: ['order'],
     workFrom: SHARED,
-    sizes: [{ faults: 1, ticks: 0 }],
+    sizes: [TIMEOUT],
   },
   {
     name: 'one-try-more',
@@ -185,10 +216,11 @@ export const WORLDS: readonly World[] = [
       order: shop('c1', (app) => app.transaction(() => app.call('pay'), { wait: 'decided' })),
       pay: bank('c1', async (app) => [...(await pay(app)), ...(app.isRedelivery ? await app.reserve('fee') : [])]),
     },
-    deliversTwice: true,
+    redeliversVia: 'c2',
+    faults: LOSING_A_PARKED_CHANGE,
     callers: ['order'],
     workFrom: SHARED,
-    sizes: [{ faults: 1, ticks: 0 }],
+    sizes: [FAULT],
   },
   {
     name: 'extend',
@@ -200,7 +232,7 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    sizes: [FAULT_AND_TIMEOUT],
   },
   {
     name: 'rival-values',
@@ -213,7 +245,7 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    sizes: FAULT_OR_TIMEOUT,
   },
   {
     name: 'on-settled',
@@ -226,6 +258,7 @@ export const WORLDS: readonly World[] = [
     },
     callers: ['order'],
     workFrom: SIDECARS,
-    sizes: [{ faults: 1, ticks: 0 }],
+    mustSucceed: true,
+    sizes: FAULT_OR_TIMEOUT,
   },
 ];

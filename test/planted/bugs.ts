@@ -1,5 +1,6 @@
 import { HOLD_BUGS } from './hold-bugs.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
+import { SEARCH_BUGS } from './search-bugs.js';
 
 export interface Patch {
   readonly file: string;
@@ -12,7 +13,7 @@ export interface Bug {
   readonly name: string;
   /** Whether it is in a statement that a database is sent. */
   readonly inSql?: true;
-  readonly catcher: 'simulation' | 'chaos';
+  readonly catcher: 'simulation' | 'search' | 'chaos';
   readonly patches: readonly Patch[];
 }
 
@@ -250,6 +251,7 @@ export const BUGS: readonly Bug[] = [
     "name = '';\nlet queue = byName.get(name);",
   ),
   ...HOLD_BUGS,
+  ...SEARCH_BUGS,
   simulated(
     'delta-misses-a-changed-item',
     'packages/coordinator/transactions/deltas.ts',

@@ -10,9 +10,9 @@ import { CHECKOUT, Copy } from './copy.js';
 import { patchedFiles } from './patch.js';
 import { SEARCHES } from './searches.js';
 
-const CATCHERS = ['simulation', 'search', 'chaos'] as const;
+type Catcher = Bug['catcher'];
 
-type Catcher = (typeof CATCHERS)[number];
+const CATCHERS: readonly Catcher[] = ['simulation', 'search', 'chaos'];
 
 function catchersOf({ name, catcher }: Bug): Catcher[] {
   return CATCHERS.filter((each) => each === catcher || (each === 'search' && name in SEARCHES));
