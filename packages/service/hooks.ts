@@ -22,6 +22,8 @@ export interface TestHooks {
   environment(logger: Logger | undefined): Environment;
   /** How the bus speaks to the database, and so whose clock it goes by. */
   busDialect(dialect: SqlDialect): SqlDialect;
+  /** Whether steps and actions wait for their `concurrency` and `rate`. */
+  keepsLimits(): boolean;
   /** Around a try whose branch is logged, with its barrier and its commit. */
   aroundTry<T>(call: TryCall, body: () => Promise<T>): Promise<T>;
   /** Around a local transaction, with its wait for a connection and its reruns. */
@@ -40,6 +42,7 @@ export interface HookedTransport extends Transport {
 const NO_HOOKS: TestHooks = {
   environment: systemEnvironment,
   busDialect: (dialect) => dialect,
+  keepsLimits: () => true,
   aroundTry: (_call, body) => body(),
   aroundLocalRun: (_run, body) => body(),
   aroundHandler: (_setting, body) => body(),

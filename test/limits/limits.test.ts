@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Knex } from 'knex';
 import { limitsDdl, type Tercet } from 'tercet';
 import { expect, test } from 'vitest';
+import { detailText } from '../../packages/cli/tx-text.js';
 import type { Transport } from '../../packages/model/rpc/transport.js';
 import { byKey, interleaved, keyed, Rig } from '../messaging/bus-rig.js';
 import { createDatabase, describeEngines, type Engine } from '../support/databases.js';
@@ -112,6 +113,8 @@ describeEngines('work that waits for a limit', (engine) => {
       (await Promise.all(started.map((each) => isWaiting(each.transactionId)))).filter(Boolean);
     await until(async () => (await waiting()).length === 18 && meter.running === 2, 'all but two to wait');
 
+    const notes = await Promise.all(started.map(async (each) => detailText(await world.show(each.transactionId), 0)));
+    expect(notes.filter((text) => text.includes('Step call waits for a place within'))).toHaveLength(18);
     await until(() => connectionsInUse(first.db) + connectionsInUse(second.db) === 0, 'idle pools');
     await defined[0]('another');
     slow.open();

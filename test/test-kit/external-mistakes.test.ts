@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import type { BranchInfo } from '../../packages/service/index.js';
+import type { BranchInfo, Limits } from '../../packages/service/index.js';
 import { checkAction, crashPoint } from '../../packages/testing/index.js';
 import { failureOf, openDatabase, startWith } from './support.js';
 
@@ -30,7 +30,7 @@ class Provider {
 
 type Handler = (provider: Provider, branch: BranchInfo, cents: number) => unknown;
 
-async function chargeCheck(changes: Partial<Record<'try' | 'confirm' | 'cancel', Handler>> = {}) {
+async function chargeCheck(changes: Partial<Record<'try' | 'confirm' | 'cancel', Handler>> = {}, limits: Limits<[number]> = {}) {
   let provider = new Provider();
   const handlers: Required<typeof changes> = {
     try: (at, { transactionId }, cents) => at.authorise(transactionId, cents),
@@ -46,10 +46,15 @@ async function chargeCheck(changes: Partial<Record<'try' | 'confirm' | 'cancel',
       confirm: (_, cents) => handlers.confirm(provider, tercet.branch, cents),
       cancel: (_, cents) => handlers.cancel(provider, tercet.branch, cents),
     }),
-    { external: true },
+    { external: true, ...limits },
   );
   return { start, samples: [[40]] as [number][], reset: () => (provider = new Provider()), state: () => provider };
 }
+
+test("an action's limits do not hold up the check", async () => {
+  const check = await chargeCheck({}, { concurrency: 1, rate: { max: 1, perMs: 60_000 } });
+  expect(await checkAction({ ...check, transactions: 1 })).toMatchObject({ complete: true });
+});
 
 test('idempotent handlers pass, also with a declined try and two crashes', async () => {
   const report = await checkAction({ ...(await chargeCheck()), samples: [[40], [500]], transactions: 1, crashes: 2 });

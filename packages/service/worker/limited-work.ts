@@ -1,4 +1,3 @@
-import type { Logger } from '../../kit/environment.js';
 import { RetryLater } from '../../kit/retry-later.js';
 import type { Work } from '../../model/rpc/index.js';
 import type { Action } from '../actions/actions.js';
@@ -21,18 +20,18 @@ type Execute<Tx> = (job: WorkerJob<Tx>) => Promise<Execution>;
 /** Runs steps and external actions' phase two within their limits. What must wait is parked in the coordinator's log. */
 export class LimitedWork<Tx> {
   readonly #gates: Gates<Tx>;
-  readonly #logger: Logger;
+  readonly #service: Service<Tx>;
   readonly #parking: Parking;
   readonly #gateOf = new Map<Action<Tx>, Gate<unknown[]>>();
   /** The one that last brought limited work. */
   #stream: CoordinatorStream | undefined;
 
-  constructor({ name: service, link, environment }: Service<Tx>, gates: Gates<Tx>) {
+  constructor(service: Service<Tx>, gates: Gates<Tx>) {
+    const { name, link } = (this.#service = service);
     this.#gates = gates;
-    this.#logger = environment.logger;
     this.#parking = {
       canRecall: () => this.#stream?.has('recall') ?? true,
-      recall: async (line, count) => (await link.request({ op: 'recall', service, line, count })).found,
+      recall: async (line, count) => (await link.request({ op: 'recall', service: name, line, count })).found,
     };
   }
 
@@ -45,8 +44,9 @@ export class LimitedWork<Tx> {
   /** Gives undefined if the job has no limits. */
   run(job: WorkerJob<Tx>, execute: Execute<Tx>): Promise<Execution> | undefined {
     const gate = this.#gateOf.get(job.action);
-    const handler = gate && job.action.handlers[handlerFor(job.work)];
-    return gate && handler && handler !== NO_COMPENSATION ? this.#runThrough(gate, job, execute) : undefined;
+    if (!gate || !this.#service.hooks.keepsLimits()) return undefined;
+    const handler = job.action.handlers[handlerFor(job.work)];
+    return handler && handler !== NO_COMPENSATION ? this.#runThrough(gate, job, execute) : undefined;
   }
 
   async #runThrough(gate: Gate<unknown[]>, job: WorkerJob<Tx>, execute: Execute<Tx>): Promise<Execution> {
@@ -70,7 +70,7 @@ export class LimitedWork<Tx> {
     const couldRecall = this.#parking.canRecall();
     this.#stream = stream;
     if (!couldRecall || stream.has('recall')) return;
-    this.#logger.warn(
+    this.#service.environment.logger.warn(
       { feature: 'recall' },
       'the coordinator is too old to recall work: limits hold, but what waits starts late and can be flagged stuck',
     );

@@ -71,6 +71,11 @@ export class Rig implements TestHooks {
     };
   }
 
+  /** The checker runs a handler thousands of times in no time. */
+  keepsLimits(): boolean {
+    return !this.examiner;
+  }
+
   async aroundTry<T>(call: TryCall, run: () => Promise<T>): Promise<T> {
     this.examiner?.noteTry(call);
     const { service, action, transactionId } = call;
