@@ -1,4 +1,5 @@
 import { HOLD_BUGS } from './hold-bugs.js';
+import { LIMIT_BUGS } from './limit-bugs.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
 import { SEARCH_BUGS } from './search-bugs.js';
 
@@ -258,5 +259,6 @@ export const BUGS: readonly Bug[] = [
     'of changedIndexes(before, after))',
     'of changedIndexes(before, after).slice(-1))',
   ),
+  ...LIMIT_BUGS,
   ...MESSAGE_BUGS,
 ];

@@ -150,6 +150,8 @@ export const OUTCOMES = [
   'unknown outcome settled by a PermanentError',
   'unknown outcome resolved by an operator',
   'unknown outcome cancelled by an operator',
+  'limit reached',
+  'handler asked to run later',
   ...MESSAGE_OUTCOMES,
 ] as const;
 

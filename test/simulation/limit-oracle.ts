@@ -44,6 +44,7 @@ export class LimitOracle {
     try {
       if (this.#asksLeft === 0 || !chance.happens(0.15)) return await handler();
       this.#asksLeft--;
+      this.#world.saw('handler asked to run later');
       throw new RetryLater({ afterMs: chance.scale(1, 300) });
     } finally {
       run.hasEnded = true;
@@ -62,5 +63,6 @@ export class LimitOracle {
     const isRunning = (run: Run): boolean => !run.hasEnded && run.process.alive && nowMs - run.startMs < timeoutMs;
     const running = earlier.filter(isRunning).length + 1;
     if (running > concurrency) world.violate('25 limits hold', `${running} of ${line} are running at once`);
+    if (running === concurrency || started === rate.max) world.saw('limit reached');
   }
 }

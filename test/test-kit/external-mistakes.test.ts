@@ -30,7 +30,10 @@ class Provider {
 
 type Handler = (provider: Provider, branch: BranchInfo, cents: number) => unknown;
 
-async function chargeCheck(changes: Partial<Record<'try' | 'confirm' | 'cancel', Handler>> = {}, limits: Limits<[number]> = {}) {
+async function chargeCheck(
+  changes: Partial<Record<'try' | 'confirm' | 'cancel', Handler>> = {},
+  limits: Limits<[number]> = {},
+) {
   let provider = new Provider();
   const handlers: Required<typeof changes> = {
     try: (at, { transactionId }, cents) => at.authorise(transactionId, cents),
