@@ -111,7 +111,6 @@ export const BUGS: readonly Bug[] = [
     '{ ...membership.unlogged, begunMs: undefined, deadlineMs: undefined }',
   ),
   simulated('contradicted-report-ignored', EARLY_ANSWERS, "if (!hasCode(error, 'CONFLICT') ||", 'if (true ||'),
-  simulated('lost-report-outrun', TREE, '!isAtHome && mayOutrunAnother(transaction, joined)', 'false'),
   simulated(
     'settled-at-first-success',
     'packages/coordinator/transactions/watchers.ts',

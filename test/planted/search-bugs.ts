@@ -7,6 +7,12 @@ function searched(name: string, file: string, from: string, to: string): Bug {
 
 export const SEARCH_BUGS: readonly Bug[] = [
   searched(
+    'lost-report-outrun',
+    'packages/model/transaction/tree.ts',
+    '!isAtHome && mayOutrunAnother(transaction, joined)',
+    'false',
+  ),
+  searched(
     'home-outlives-lost-report',
     'packages/coordinator/transactions/early-answers.ts',
     "if (!hasCode(error, 'TRANSACTION_CANCELLED')) this.#home",

@@ -112,6 +112,8 @@ function connect(
       const frame = isOld ? withoutFeature(given, 'provisional') : given;
       for (const { request } of frame.requests) {
         if ('begunMs' in request) world.saw('begin sent again after its answer');
+        else if (request.op === 'begin')
+          world.beginCopies.set(request.transactionId, (world.beginCopies.get(request.transactionId) ?? 0) + 1);
         if ('answered' in request) world.saw('report sent again after its answer');
       }
       const what = frame.outcomes.length > 0 ? 'an outcome' : 'a request';

@@ -279,7 +279,8 @@ export class Oracle {
   #firstLogged(logged: Logged): Transaction {
     const run = this.#unlogged.get(logged.id);
     const { startedMs = Infinity, request } = run ?? {};
-    if (logged.deadlineMs > startedMs + (request?.timeoutMs ?? 0) + CLOCK_ERROR_MS)
+    const isLate = logged.deadlineMs > startedMs + (request?.timeoutMs ?? 0) + CLOCK_ERROR_MS;
+    if (isLate && this.#world.beginCopies.get(logged.id) === 1)
       this.#world.violate('1 one decision', `${logged.id} was logged late, and its timeout began again`);
     if (logged.branches.length > 0) this.#world.saw('begin written with a branch');
     return { scopes: new Map(), ...run, logged, branches: new Map(), answers: [] };

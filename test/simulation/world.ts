@@ -86,6 +86,8 @@ export class SimulatedError extends Error {
 /** What all parts of one run share: time, chance, the choice of faults, and the verdict. */
 export class World {
   readonly scheduler = new Scheduler();
+  /** By transaction, how often its begin was sent before it had an answer. Each copy starts a timeout of its own. */
+  readonly beginCopies = new Map<string, number>();
   readonly chance: Chance;
   /** A calm run has no faults, so what can succeed must. */
   readonly calm: boolean;

@@ -36,7 +36,7 @@ export function checkCommonFields(request: Request): void {
   if ('delivery' in request) checkIdentity('The delivery', request.delivery);
 }
 
-function checkIdentity(what: string, identity: unknown): void {
+function checkIdentity(what: string, identity: string | undefined): void {
   if (identity !== undefined && !isIdentity(identity)) throw invalid(what, identity, '16 lower-case hex digits');
 }
 

@@ -90,7 +90,8 @@ export class Ledger {
   /** As `create`, but it waits up to `lingerMs` for the transaction's first change. */
   parkNew(id: string, make: (at: Moment) => Transaction): Promise<Transaction> {
     const entry = this.#park(id, 'own');
-    entry.creation = { make };
+    // A late copy of the request must not put off the deadline.
+    entry.creation ??= { make };
     return this.#wait(entry, unchanged);
   }
 

@@ -149,7 +149,7 @@ export class Operations {
     throw new TercetError('UNAVAILABLE', 'The log kept refusing the new transaction. Try again.');
   }
 
-  async #register(request: messages.RegisterRequest & { delivery?: string }): Promise<Transaction> {
+  async #register(request: messages.RegisterRequest): Promise<Transaction> {
     const { transactionId, position, service, action, database, digest, traceparent, delivery } = request;
     const takesValue = request.takesValue || undefined;
     const payload = toBase64(request.payload);
@@ -165,10 +165,7 @@ export class Operations {
     return transaction;
   }
 
-  #report(
-    request: messages.ReportRequest & { delivery?: string },
-    early: AnswerEarly | undefined,
-  ): Promise<Transaction> {
+  #report(request: messages.ReportRequest, early: AnswerEarly | undefined): Promise<Transaction> {
     const { transactionId, position, answered, delivery } = request;
     const { tries, calls, attempts } = request.used;
     const add = inOwnScope(request, (before) =>

@@ -13,7 +13,7 @@ export type Seen = Transaction & { readonly provisional?: true };
 interface Watch {
   /** Each with whether it takes a provisional state. */
   readonly listeners: Map<(transaction: Seen | undefined) => void, boolean>;
-  /** What the work that has succeeded meanwhile does to it. */
+  /** What the work that has succeeded since its last write does to it. */
   readonly successes: Change[];
 }
 
@@ -95,7 +95,10 @@ export class Watchers {
 
   notify(transaction: Seen): void {
     const watch = this.#watches.get(transaction.id);
-    if (watch) for (const see of watch.listeners.keys()) see(transaction);
+    if (!watch) return;
+    // Otherwise each success of a large transaction would replay all those before it.
+    watch.successes.length = 0;
+    for (const see of watch.listeners.keys()) see(transaction);
   }
 
   /**
