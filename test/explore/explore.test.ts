@@ -19,6 +19,12 @@ describe('the search of a world', () => {
     expect([...answeredEarly]).toEqual(expect.arrayContaining(['begin', 'report', 'commit']));
   });
 
+  test('passes a timeout at any moment, and takes no two states for one', async () => {
+    const { counterexample, states } = await explore(world('one-try'), { faults: 0, ticks: 1 }, true);
+    expect(counterexample).toBeUndefined();
+    expect(states).toBeGreaterThan(100);
+  });
+
   test('finds a barrier that lets a try in after its cancel, and tells how', async () => {
     vi.spyOn(Barrier.prototype, 'findTry').mockResolvedValue({ kind: 'first' });
     const { counterexample } = await explore(world('careless'), { faults: 0, ticks: 1 });

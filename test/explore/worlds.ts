@@ -127,7 +127,7 @@ export const WORLDS: readonly World[] = [
     scripts: {
       order: shop('c1', (app) => app.transaction(() => payOrFallBack(app), { key: KEY, wait: 'decided' })),
       repeat: shop('c2', (app) => app.transaction(() => payOrFallBack(app), { key: KEY, wait: 'decided' })),
-      pay: bank('c2', (app) => pay(app).then(app.refuse)),
+      pay: bank('c2', (app) => pay(app).then(() => app.refuse())),
     },
     callers: ['order', 'repeat'],
     workFrom: SIDECARS,
@@ -221,6 +221,22 @@ export const WORLDS: readonly World[] = [
     callers: ['order'],
     workFrom: SHARED,
     sizes: [FAULT],
+  },
+  {
+    name: 'attempt-both-ways',
+    about: 'a call with an attempt, which one delivery keeps and the other abandons',
+    scripts: {
+      order: shop('c1', (app) => app.transaction(() => app.call('pay'), { wait: 'decided' })),
+      pay: bank('c1', async (app) => {
+        const paid = await app.attempt(() => pay(app).then((items) => (app.isRedelivery ? app.refuse() : items)));
+        return paid ?? app.reserve('voucher');
+      }),
+    },
+    redeliversVia: 'c2',
+    faults: LOSING_A_PARKED_CHANGE,
+    callers: ['order'],
+    workFrom: SHARED,
+    sizes: [{ faults: 0, ticks: 0 }],
   },
   {
     name: 'extend',
