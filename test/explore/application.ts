@@ -28,7 +28,6 @@ export class Application {
   isRedelivery = false;
   readonly #surroundings: Surroundings;
   readonly #reserve: (item: string) => Promise<string>;
-  readonly #reserved: string[] = [];
 
   constructor(tercet: Tercet<Tx>, surroundings: Surroundings) {
     this.tercet = tercet;
@@ -59,7 +58,6 @@ export class Application {
   /** Calls the service's one action. */
   async reserve(item: string): Promise<Items> {
     await this.#reserve(item);
-    this.#reserved.push(item);
     return [item];
   }
 
@@ -67,15 +65,12 @@ export class Application {
     throw new OwnError('Refused.');
   }
 
-  async call(script: string): Promise<Items> {
-    const items = await this.tercet.call((headers) => this.#surroundings.send(script, headers));
-    this.#reserved.push(...items);
-    return items;
+  call(script: string): Promise<Items> {
+    return this.tercet.call((headers) => this.#surroundings.send(script, headers));
   }
 
   /** Resolves to nothing if the attempt failed. */
   async attempt(body: () => Promise<Items>): Promise<Items | undefined> {
-    const before = this.#reserved.length;
     let thrown: unknown;
     try {
       return await this.tercet.attempt(() =>
@@ -84,7 +79,7 @@ export class Application {
     } catch (error) {
       if (error !== thrown) throw error;
       const transactionId = this.tercet.transactionId!;
-      this.#surroundings.note({ saw: 'attempt failed', transactionId, items: this.#reserved.splice(before) });
+      this.#surroundings.note({ saw: 'attempt failed', transactionId });
       return undefined;
     }
   }

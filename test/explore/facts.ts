@@ -20,7 +20,7 @@ export type Fact = { readonly task: string } & (
       readonly wantsNotice?: true;
     }
   | ({ readonly saw: 'body returned' } & Receipt)
-  | { readonly saw: 'attempt failed'; readonly transactionId: string; readonly items: readonly string[] }
+  | { readonly saw: 'attempt failed'; readonly transactionId: string }
   | {
       readonly saw: 'transaction ended';
       readonly until: 'prepared' | 'decided' | 'settled';

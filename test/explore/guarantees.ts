@@ -63,10 +63,14 @@ const GUARANTEES: Record<string, Check> = {
       const decided = isAbandoned(transaction, branch) ? 'cancel' : decisionOf(transaction.status);
       if (phase !== decided) yield `the ${phase} of ${item} ran, and the log has decided on ${decided ?? 'nothing'}`;
     }
-    for (const { transactionId, items } of evidence.facts('attempt failed')) {
+    for (const { transactionId } of evidence.facts('attempt failed')) {
       // A cancel of the whole transaction ends the wait too, and nothing can follow it.
       if (evidence.decision(transactionId) === 'cancel') continue;
-      const left = evidence.frozen(transactionId).find((item) => items.includes(item));
+      const transaction = evidence.transaction(transactionId);
+      if (!Object.values(transaction?.attempts ?? {}).includes('abandoned'))
+        yield 'an attempt returned its failure before the log had it';
+      const abandoned = transaction?.branches.filter((branch) => isAbandoned(transaction, branch)).map(itemOf);
+      const left = evidence.frozen(transactionId).find((item) => abandoned?.includes(item));
       if (left) yield `an attempt had failed, and returned before the cancel of ${left}`;
     }
   },

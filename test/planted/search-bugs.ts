@@ -7,6 +7,12 @@ function searched(name: string, file: string, from: string, to: string): Bug {
 
 export const SEARCH_BUGS: readonly Bug[] = [
   searched(
+    'late-try-runs',
+    'packages/service/barrier/barrier.ts',
+    "return { kind: 'cancelledFirst' };",
+    "return { kind: 'first' };",
+  ),
+  searched(
     'lost-report-outrun',
     'packages/model/transaction/tree.ts',
     '!isAtHome && mayOutrunAnother(transaction, joined)',

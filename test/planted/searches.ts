@@ -11,7 +11,7 @@ function within(world: string, faults: number, ticks: number): Search {
 
 export const SEARCHES: Readonly<Record<string, Search>> = {
   'no-empty-rollback-marker': within('careless', 0, 1),
-  'no-anti-suspension': within('careless', 0, 1),
+  'late-try-runs': within('careless', 0, 1),
   'repeated-try-looks-new': within('one-try-more', 0, 0),
   'cancel-reads-any-branch': within('careless', 0, 1),
   'unconditional-decision': within('rival-values', 0, 0),
