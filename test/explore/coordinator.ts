@@ -25,7 +25,7 @@ import {
   type WorkMessage,
 } from './messages.js';
 import { StillClock, stillEnvironment } from './still-clock.js';
-import { canonical, including, type Unique, unique } from './values.js';
+import { canonical, type Unique, unique } from './values.js';
 
 const NEVER_MS = 1_000 * TICK_MS;
 /** Failed work is due again at once, and nothing takes long enough to be flagged. */
@@ -46,8 +46,6 @@ export interface CoordinatorView extends LedgerView {
   readonly workOut: readonly Unique<WorkMessage>[];
   /** Those that it may still be holding back. */
   readonly outcomes: readonly Unique<OutcomeMessage>[];
-  /** Those that a waiting request has counted towards a provisional answer. */
-  readonly outcomesAwaited: readonly Unique<OutcomeMessage>[];
   readonly logCalls: readonly Unique<LogCall>[];
   readonly lastWriteFailed: boolean;
   readonly timersMs: readonly number[];
@@ -79,7 +77,6 @@ export class CoordinatorProgram implements Program<CoordinatorInput, Coordinator
   #lastRequestId = 0;
   #tick = 0;
   #outcomes: Unique<OutcomeMessage>[] = [];
-  #outcomesAwaited: Unique<OutcomeMessage>[] = [];
   #outputs: Unique<CoordinatorOutput>[] = [];
   #failure: unknown;
 
@@ -95,10 +92,7 @@ export class CoordinatorProgram implements Program<CoordinatorInput, Coordinator
     await this.#clock.settle();
     // The ledger leaves its timer set when what was parked has found a write. It would only double the states.
     if (!this.#ledgerWatch.hasParked) this.#clock.fire((delayMs) => delayMs === LINGER_MS);
-    if (this.#clock.delaysMs.every((delayMs) => delayMs === LINGER_MS)) {
-      this.#ledgerWatch.noteNoWaits();
-      this.#outcomesAwaited = [];
-    }
+    if (this.#clock.delaysMs.every((delayMs) => delayMs === LINGER_MS)) this.#ledgerWatch.noteNoWaits();
     if (this.#failure) throw new Error('The coordinator failed', { cause: this.#failure });
     const hasWork = [...this.#streams.values()].some(({ work }) => work.size > 0);
     if (!hasWork && this.#running.size === 0 && this.#ledgerWatch.isIdle) this.#outcomes = [];
@@ -117,7 +111,6 @@ export class CoordinatorProgram implements Program<CoordinatorInput, Coordinator
       running: [...this.#running].map(({ message }) => message).sort((a, b) => a.task.localeCompare(b.task)),
       workOut: inOrder(streams.flatMap((stream) => [...stream.work.values()])),
       outcomes: this.#outcomes,
-      outcomesAwaited: this.#outcomesAwaited,
       logCalls: this.#logCalls.map(({ call }) => call),
       lastWriteFailed: this.#lastWriteFailed,
       timersMs: this.#clock.delaysMs,
@@ -139,9 +132,6 @@ export class CoordinatorProgram implements Program<CoordinatorInput, Coordinator
         const [workId] = [...work].find(([, sent]) => sent === input.of)!;
         work.delete(workId);
         this.#outcomes = [...this.#outcomes, input];
-        if (this.#engine.ledger.lastKnown(input.of.work.transactionId)?.status === 'confirming') {
-          this.#outcomesAwaited = including(this.#outcomesAwaited, input);
-        }
         return session.frame({ requests: [], outcomes: [{ ...input.outcome, workId }] });
       }
       case 'logReply': {

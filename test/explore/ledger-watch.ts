@@ -2,8 +2,8 @@ import type { LogRecord } from '../../packages/coordinator/store/port.js';
 import type { Ledger } from '../../packages/coordinator/transactions/ledger.js';
 import type { TransactionEngine } from '../../packages/coordinator/transactions/transaction-engine.js';
 import type { Transaction } from '../../packages/model/transaction/model.js';
-import type { CoordinatorInput, LogCall, LogReply } from './messages.js';
-import { canonical, type Unique, unique } from './values.js';
+import type { CoordinatorInput, LogCall, LogReply, OutcomeMessage } from './messages.js';
+import { canonical, including, type Unique, unique } from './values.js';
 
 /** The ways into the ledger. */
 const METHODS = ['update', 'refresh', 'create', 'park', 'parkNew'] as const;
@@ -13,6 +13,8 @@ export interface LedgerView {
   readonly ledgerCalls: readonly string[];
   /** The last durable state of each transaction that its cache, or a waiting request, may hold. */
   readonly remembered: readonly Unique<{ readonly state: string; readonly cachedVersion: number | undefined }>[];
+  /** Those since the last durable state, which a waiting request counts towards a provisional answer. */
+  readonly outcomesAwaited: readonly Unique<OutcomeMessage>[];
 }
 
 interface Call {
@@ -33,6 +35,7 @@ export class LedgerWatch {
   /** The last that the log has told of. */
   readonly #versions = new Map<string, number>();
   #ledger: Ledger | undefined;
+  #outcomesAwaited: Unique<OutcomeMessage>[] = [];
   #cause = '';
   #tick = 0;
   #hasJustRead = false;
@@ -62,6 +65,7 @@ export class LedgerWatch {
     const deliver = dispatcher.deliver.bind(dispatcher);
     dispatcher.deliver = (transaction) => {
       this.#durable.set(transaction.id, { transaction, version: this.#versions.get(transaction.id)! });
+      this.#outcomesAwaited = [];
       deliver(transaction);
     };
   }
@@ -71,6 +75,9 @@ export class LedgerWatch {
     const isTelling = input.kind === 'request' || input.kind === 'outcome' || input.kind === 'breakStream';
     this.#cause = isTelling ? String(input.number) : input.kind;
     this.#hasJustRead = input.kind === 'logReply' && input.to.kind === 'read';
+    if (input.kind === 'outcome' && this.#ledger!.lastKnown(input.of.work.transactionId)?.status === 'confirming') {
+      this.#outcomesAwaited = including(this.#outcomesAwaited, input);
+    }
     if (input.kind !== 'logReply') return;
     for (const { id, version } of recordsIn(input)) this.#versions.set(id, version);
     const written = input.to.kind === 'write' ? input.to.writes.map(({ id }) => id) : [];
@@ -91,6 +98,7 @@ export class LedgerWatch {
 
   /** With no request waiting for a change, only the cache holds states. */
   noteNoWaits(): void {
+    this.#outcomesAwaited = [];
     for (const id of this.#durable.keys()) if (!this.#ledger!.knows(id)) this.#durable.delete(id);
   }
 
@@ -101,7 +109,7 @@ export class LedgerWatch {
       return unique({ state: canonical(JSON.stringify(transaction)), cachedVersion });
     });
     const ledgerCalls = [...this.#calls].map((call) => Object.values(call).join());
-    return { ledgerCalls, remembered };
+    return { ledgerCalls, remembered, outcomesAwaited: this.#outcomesAwaited };
   }
 }
 
