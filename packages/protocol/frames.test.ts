@@ -84,6 +84,7 @@ const request: fc.Arbitrary<Request> = fc.oneof(
     payload: bytes,
     digest: text,
     takesValue: maybe(flag),
+    keyNames: few(text),
     delivery: maybe(text),
   }),
   record({ op: anyOf('report'), ...at, used, answered: maybe(flag), delivery: maybe(text) }),

@@ -129,7 +129,11 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
   },
   register: {
     decoder: wire.RegisterRequest,
-    request: { ...SAME, bulk: ({ payload }) => payload.length },
+    request: {
+      toWire: (request) => ({ ...request, keyNames: request.keyNames ?? [] }),
+      fromWire: same,
+      bulk: ({ payload }) => payload.length,
+    },
     reply: STATE,
   },
   report: {

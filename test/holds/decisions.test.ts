@@ -114,7 +114,7 @@ describe('a value', () => {
 
 describe('under encryption, a value', () => {
   const keyNamed = (name: string) => ({ name, key: Buffer.alloc(32, name) });
-  const [OLD, OTHER] = [keyNamed('old'), keyNamed('other')];
+  const [OLD, NEW, OTHER] = [keyNamed('old'), keyNamed('new'), keyNamed('other')];
 
   test('is sealed, and so is its digest, and a repeat is recognised', async () => {
     const { shop, payment, tercet, hold } = await open(
@@ -132,6 +132,23 @@ describe('under encryption, a value', () => {
     expect(sealed!.digest).not.toBe(clear!.digest);
     await tercet.confirm(ref, TWELVE);
     await refused(tercet.confirm(ref, { value: { cents: 13 } }), 'CONFLICT');
+    expect(await payment.account()).toEqual(TWELVE_TAKEN);
+  });
+
+  test.each([undefined, { keys: [OTHER] }])('is refused beforehand if a service could not open it', async (encryption) => {
+    const { payment, tercet, hold } = await open({ encryption: { keys: [NEW, OLD] } }, { encryption });
+    const { ref } = await hold();
+    await refused(tercet.confirm(ref, TWELVE), 'INVALID_ARGUMENT', /payment did not have the encryption key "new"/);
+    expect([(await tercet.status(ref))?.status, await payment.account()]).toEqual(['prepared', HELD]);
+  });
+
+  test('is sealed with the older key for a hold from before a rotation', async () => {
+    const before = { encryption: { keys: [OLD] } };
+    const { world, payment, hold } = await open(before, before);
+    const { ref } = await hold();
+    const rotated = await world.service('shop', { encryption: { keys: [NEW, OLD] } });
+    await rotated.confirm(ref, { ...TWELVE, ...SETTLED });
+    await rotated.confirm(ref, TWELVE);
     expect(await payment.account()).toEqual(TWELVE_TAKEN);
   });
 });

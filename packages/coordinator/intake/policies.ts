@@ -2,6 +2,7 @@
 // An operation with no entry here does not compile. docs/security.md has the same access rules.
 import { checkInteger, invalid } from '../../kit/checks.js';
 import { checkDatabase, checkName, checkTransactionId } from '../../model/checks.js';
+import { ENCRYPTION_KEYS_MAX } from '../../model/codec/sealed-payload.js';
 import { ROOT_POSITION } from '../../model/ids.js';
 import { HOLD_MAX_MS, PAGE_MAX, TIMEOUT_MAX_MS, WAIT_MAX_MS } from '../../model/limits.js';
 import type { MessageContent } from '../../model/message/record.js';
@@ -102,11 +103,13 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   register: {
     access: AS_SERVICE,
     load: 'changes',
-    check({ action, database, digest, payload }) {
+    check({ action, database, digest, payload, keyNames = [] }) {
       checkName('The action name', action);
       checkDatabase(database);
       checkName('The digest', digest);
       checkPayload('The payload', payload);
+      checkInteger('The number of encryption keys', keyNames.length, 0, ENCRYPTION_KEYS_MAX);
+      for (const name of keyNames) checkName("An encryption key's name", name);
     },
   },
   report: { access: IN_OWN_SCOPE, load: 'changes', check: ({ used, position }) => checkUsage(used, position) },

@@ -152,11 +152,12 @@ export class Operations {
   async #register(request: messages.RegisterRequest): Promise<Transaction> {
     const { transactionId, position, service, action, database, digest, traceparent, delivery } = request;
     const takesValue = request.takesValue || undefined;
+    const keyNames = request.keyNames?.length ? request.keyNames : undefined;
     const payload = toBase64(request.payload);
     const branch = { position, service, action, database, digest, traceparent, takesValue, delivery, payload };
     const wasKnown = this.#ledger.knows(transactionId);
     const transaction = await this.#updateTcc(transactionId, (before, at) =>
-      tree.addBranch(before, { ...branch, registeredMs: at.nowMs }),
+      tree.addBranch(before, { ...branch, keyNames, registeredMs: at.nowMs }),
     );
     // Another coordinator will probably decide it, and leave this participant's work in the log.
     if (!wasKnown && transaction.home !== this.#early.home) this.#claimer.hint();

@@ -8,7 +8,14 @@
  */
 export const SEALED_VERSION = 2;
 
+/** In one service. A real conflict costs one request for each key. */
+export const ENCRYPTION_KEYS_MAX = 16;
+
 /** Whether only a participant with the key can read it. */
 export function isEncrypted(payload: Uint8Array): boolean {
   return payload[0] === SEALED_VERSION;
+}
+
+export function keyNameOf(sealed: Uint8Array): string {
+  return String.fromCharCode(...sealed.subarray(2, 2 + (sealed[1] ?? 0)));
 }

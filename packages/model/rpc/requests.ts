@@ -83,6 +83,8 @@ export interface RegisterRequest {
   readonly traceparent?: string;
   /** This library gives a confirm the decision's value. Without it, the transaction cannot be confirmed with one. */
   readonly takesValue?: boolean;
+  /** The encryption keys that it can open a value with. */
+  readonly keyNames?: readonly string[];
   /** In a join: an identity that is new for each delivery of the request. */
   readonly delivery?: string;
 }

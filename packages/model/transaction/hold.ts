@@ -1,8 +1,10 @@
 // What a service can do with a prepared transaction besides a plain decision: extend its hold, or confirm it with a value.
+import { quote } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
+import { isEncrypted, keyNameOf } from '../codec/sealed-payload.js';
 import { checkTopic } from '../message/names.js';
 import { confirm } from './decision.js';
-import { type DecisionValue, decisionOf, NOTICE_BRANCH, type OnSettled, type Transaction } from './model.js';
+import { type Branch, type DecisionValue, decisionOf, NOTICE_BRANCH, type OnSettled, type Transaction } from './model.js';
 import { branchesWithoutWork, checkRoomForPayload, refuseIfCancelled } from './tree.js';
 import type { Moment } from './work.js';
 
@@ -25,7 +27,7 @@ export function extendHold(transaction: Transaction, holdMs: number, { nowMs }: 
 export function confirmHold(transaction: Transaction, value: DecisionValue | undefined, at: Moment): Transaction {
   refuseOtherValue(transaction, value);
   if (!value || transaction.status !== 'prepared') return confirm(transaction, at);
-  refuseOlderBranch(transaction);
+  refuseUnreadable(transaction, value);
   checkRoomForPayload(transaction, value.payload + (transaction.result ?? ''));
   return confirm({ ...transaction, value }, at);
 }
@@ -53,11 +55,24 @@ export function checkTopics({ confirmed, cancelled }: Omit<OnSettled, 'database'
   topics.forEach(checkTopic);
 }
 
-function refuseOlderBranch(transaction: Transaction): void {
-  const [index] = branchesWithoutWork(transaction, (branch) => !branch.takesValue);
-  const branch = index === undefined ? undefined : transaction.branches[index];
-  if (!branch) return;
-  const { id: transactionId } = transaction;
-  const message = `Transaction ${transactionId} cannot be confirmed with a value: ${branch.service}'s ${branch.action} was reserved through an older library or coordinator, and its confirm would ignore the value. It is still held. Confirm it without a value or cancel it, and upgrade Tercet in ${branch.service}.`;
-  throw new TercetError('INVALID_ARGUMENT', message, { transactionId });
+/** After the decision it would be too late: a confirm would take all that it reserved, or be stuck. */
+function refuseUnreadable(transaction: Transaction, value: DecisionValue): void {
+  const { id: transactionId, branches } = transaction;
+  const payload = Buffer.from(value.payload, 'base64');
+  const keyName = isEncrypted(payload) ? keyNameOf(payload) : undefined;
+  for (const index of branchesWithoutWork(transaction)) {
+    const { service, action, takesValue, keyNames } = branches[index] as Branch;
+    const refuse = (problem: string, remedy: string): never => {
+      const message = `Transaction ${transactionId} cannot be confirmed with a value: ${problem}. It is still held. Confirm it without a value or cancel it, and ${remedy}.`;
+      throw new TercetError('INVALID_ARGUMENT', message, { transactionId });
+    };
+    if (!takesValue) {
+      const problem = `${service}'s ${action} was reserved through an older library or coordinator, and its confirm would ignore the value`;
+      refuse(problem, `upgrade Tercet in ${service}`);
+    }
+    if (keyName !== undefined && service !== transaction.service && !keyNames?.includes(keyName)) {
+      const problem = `${service} did not have the encryption key ${quote(keyName)} at its try, and could not read the value`;
+      refuse(problem, 'give these services a key in common');
+    }
+  }
 }

@@ -35,6 +35,8 @@ export interface Branch extends Target {
   readonly registeredMs?: number;
   /** Every library that registered it gives a confirm the decision's value. */
   readonly takesValue?: true;
+  /** The encryption keys that its service could then open a value with. */
+  readonly keyNames?: readonly string[];
   /** The delivery of a call whose join first registered it. */
   readonly delivery?: string;
   /** Given in a saga, whose branches have no payload or digest of their own. */

@@ -97,6 +97,7 @@ export class Try<Tx> {
       payload: this.#arguments.payload,
       traceparent: currentTraceparent(),
       takesValue: true,
+      keyNames: payloads.keyNames,
       delivery: this.#scope.membership.delivery,
     } as const;
     const { status, remainingMs } = await payloads.withDigest(this.#arguments.digest, (digest) =>

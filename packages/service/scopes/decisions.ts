@@ -9,6 +9,7 @@ import { VALUE_UNREAD } from '../../model/transaction/hold.js';
 import { checkOptionNames } from '../options.js';
 import type { Service } from '../service.js';
 import { decisionSpan, noteTransaction, traced } from '../tracing.js';
+import { askWithEach } from '../values/payloads.js';
 import {
   checkWait,
   finishWait,
@@ -54,7 +55,7 @@ export interface StepStatus {
 export interface ConfirmOptions extends WaitOptions {
   /**
    * Stored with the decision, and read by every confirm as `tercet.branch.decision`. A confirm cannot refuse, so check
-   * it first. If an older library made any branch, this is `INVALID_ARGUMENT` and nothing is decided.
+   * it first. If any branch was made by an older library, or by a service that could not decrypt it, this is `INVALID_ARGUMENT` and nothing is decided.
    */
   value?: unknown;
 }
@@ -86,10 +87,12 @@ export async function confirm<Tx>(service: Service<Tx>, ref: Ref, options: Confi
   if (value === undefined) return await decide(service, ref, 'confirm', options, (send) => send({}));
   const { payloads, codec } = service;
   const what = 'the value of a confirm';
-  const payload = payloads.encode(value, what);
+  const sealings = payloads.encodeWithEachKey(value, what);
   const digest = codec.digest(value, what);
   return await decide(service, ref, 'confirm', options, (send) =>
-    payloads.withDigest(digest, (form) => send({ value: { payload, digest: form } })),
+    askWithEach(sealings, 'INVALID_ARGUMENT', (payload) =>
+      payloads.withDigest(digest, (form) => send({ value: { payload, digest: form } })),
+    ),
   );
 }
 

@@ -3,7 +3,7 @@ import { createCipheriv, createDecipheriv, createHmac, createSecretKey, type Key
 import { checkInteger, quote } from '../../kit/checks.js';
 import type { Random } from '../../kit/environment.js';
 import { TercetError } from '../../kit/errors.js';
-import { SEALED_VERSION } from '../../model/codec/sealed-payload.js';
+import { ENCRYPTION_KEYS_MAX, SEALED_VERSION } from '../../model/codec/sealed-payload.js';
 import { checkFlag } from '../options.js';
 
 /** One of a service's keys for AES-256-GCM. */
@@ -30,8 +30,6 @@ export interface EncryptionOptions {
   seal?: boolean;
 }
 
-/** A real conflict costs one request for each key. */
-const KEYS_MAX = 16;
 const KEY_NAME = /^[\w.-]{1,32}$/;
 const KEY_BASE64 = /^[\w+/-]{43}=?$/;
 const CIPHER = 'aes-256-gcm';
@@ -88,17 +86,13 @@ export class Key {
   }
 }
 
-export function keyNameOf(sealed: Uint8Array): string {
-  return Buffer.from(sealed.subarray(2, 2 + (sealed[1] ?? 0))).toString('latin1');
-}
-
 /** No message quotes what was given, which may be a key in the wrong place. */
 export function keysOf(options: EncryptionOptions): Key[] {
   const { keys: given, seal, ...others } = Object(options) as EncryptionOptions;
   const isList: boolean = Array.isArray(given);
   if (!isList || Object.keys(others).length > 0) throw bad('it must be { keys: [{ name, key }] }, and may have seal');
   checkFlag('encryption.seal', seal);
-  checkInteger('The number of encryption keys', given.length, 1, KEYS_MAX);
+  checkInteger('The number of encryption keys', given.length, 1, ENCRYPTION_KEYS_MAX);
   const keys: Key[] = [];
   for (const [index, entry] of given.entries()) {
     const { name, key } = Object(entry) as EncryptionKey;

@@ -1,10 +1,10 @@
 import { overLimit, quote } from '../../kit/checks.js';
 import type { Codec } from '../../model/codec/codec.js';
 import type { Random } from '../../kit/environment.js';
-import { hasCode, TercetError } from '../../kit/errors.js';
+import { type ErrorCode, hasCode, TercetError } from '../../kit/errors.js';
 import { PAYLOAD_MAX_BYTES } from '../../model/limits.js';
-import { isEncrypted } from '../../model/codec/sealed-payload.js';
-import { type EncryptionOptions, type Key, keyNameOf, keysOf } from './encryption.js';
+import { isEncrypted, keyNameOf } from '../../model/codec/sealed-payload.js';
+import { type EncryptionOptions, type Key, keysOf } from './encryption.js';
 
 /** The way of every value, and every digest of one, into a transaction's log and out of it. */
 export class Payloads {
@@ -20,11 +20,21 @@ export class Payloads {
     this.#sealer = encryption?.seal === false ? undefined : this.#keys[0];
   }
 
-  encode(value: unknown, what: string): Uint8Array {
+  /** Those that it can open with, if it has any. */
+  get keyNames(): string[] | undefined {
+    return this.#keys.length > 0 ? this.#keys.map(({ name }) => name) : undefined;
+  }
+
+  encode(value: unknown, what: string, sealer = this.#sealer): Uint8Array {
     const clear = this.#codec.encode(value, what);
-    const payload = this.#sealer?.seal(clear, this.#random) ?? clear;
+    const payload = sealer?.seal(clear, this.#random) ?? clear;
     if (payload.length <= PAYLOAD_MAX_BYTES) return payload;
     throw overLimit(`Once encrypted, the payload with ${what}`, payload.length, PAYLOAD_MAX_BYTES, 'bytes');
+  }
+
+  /** The value sealed with each key in turn, for readers that may have only a later one. If it does not seal, once. */
+  encodeWithEachKey(value: unknown, what: string): Uint8Array[] {
+    return this.#sealer ? this.#keys.map((key) => this.encode(value, what, key)) : [this.encode(value, what)];
   }
 
   decode(payload: Uint8Array): unknown {
@@ -53,15 +63,25 @@ export class Payloads {
   ): Promise<T> {
     if (digest === undefined || this.#keys.length + former.length === 0) return ask(digest);
     const keys = [...new Set([this.#sealer, ...this.#keys, undefined])];
-    const forms = [digest, ...former].flatMap((each) =>
-      keys.map((key) => () => ask((key?.hide(each) ?? each) as Digest)),
-    );
-    return forms.reduce(
-      (earlier, next) => () =>
-        earlier().catch((error: unknown) => {
-          if (hasCode(error, 'CONFLICT')) return next();
-          throw error;
-        }),
-    )();
+    const forms = [digest, ...former].flatMap((each) => keys.map((key) => (key?.hide(each) ?? each) as Digest));
+    return askWithEach(forms, 'CONFLICT', ask);
   }
+}
+
+/** Goes on to the next form only after the refusal, which must have had no effect. If all meet it, the first stands. */
+export async function askWithEach<Form, T>(
+  forms: readonly Form[],
+  refusal: ErrorCode,
+  ask: (form: Form) => Promise<T>,
+): Promise<T> {
+  let first: unknown;
+  for (const form of forms) {
+    try {
+      return await ask(form);
+    } catch (error) {
+      if (!hasCode(error, refusal)) throw error;
+      first ??= error;
+    }
+  }
+  throw first;
 }

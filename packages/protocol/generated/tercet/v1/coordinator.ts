@@ -264,6 +264,7 @@ export interface RegisterRequest {
   readonly traceparent?: string | undefined;
   readonly takesValue?: boolean | undefined;
   readonly delivery?: string | undefined;
+  readonly keyNames: readonly string[];
 }
 
 export interface RegisterResponse {
@@ -2705,6 +2706,7 @@ function createBaseRegisterRequest(): RegisterRequest {
     traceparent: undefined,
     takesValue: undefined,
     delivery: undefined,
+    keyNames: [],
   };
 }
 
@@ -2739,6 +2741,9 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
     }
     if (message.delivery !== undefined) {
       writer.uint32(82).string(message.delivery);
+    }
+    for (const v of message.keyNames) {
+      writer.uint32(90).string(v!);
     }
     return writer;
   },
@@ -2834,6 +2839,14 @@ export const RegisterRequest: MessageFns<RegisterRequest> = {
             }
 
             message.delivery = reader.string();
+            continue;
+          }
+          case 11: {
+            if (tag !== 90) {
+              break;
+            }
+
+            message.keyNames.push(reader.string());
             continue;
           }
         }
