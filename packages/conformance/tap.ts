@@ -21,7 +21,7 @@ export type Interceptor<R extends Request> = (request: R, pass: () => Promise<Re
 /** Stands between a real coordinator and the service: it records requests, answers some itself, and sends work of its own. */
 export class Tap implements ServedEngine {
   logId = LOG_ID;
-  /** Its welcomes then list none, like an older coordinator's. */
+  /** Its welcomes are then like an older coordinator's. They list only `refusals`, without which the service would leave. */
   hidesFeatures = false;
   lines: Line[] = [];
   requests: Request[] = [];
@@ -110,7 +110,7 @@ export class Tap implements ServedEngine {
     const session = this.engine.accept({
       send: (frame) => {
         if (line.muted) return;
-        const features = this.hidesFeatures ? [] : frame.welcome?.features;
+        const features = this.hidesFeatures ? ['refusals'] : frame.welcome?.features;
         peer.send(
           frame.welcome
             ? { ...frame, welcome: { ...frame.welcome, logId: (line.logId = this.logId), features } }

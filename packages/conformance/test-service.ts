@@ -14,13 +14,15 @@ export const codec = new Codec();
 
 export type Step =
   | { readonly do: 'try'; readonly url: string; readonly value: unknown; readonly steps: readonly Step[] }
+  | { readonly do: 'revised'; readonly url: string; readonly value: unknown; readonly steps: readonly Step[] }
+  | { readonly do: 'refuse'; readonly detail: unknown }
   | { readonly do: 'call'; readonly url: string }
   | { readonly do: 'throw' }
   | { readonly do: 'catch' | 'attempt'; readonly steps: readonly Step[] };
 
 export type Reply =
   | { readonly ok: true; readonly results: unknown[] }
-  | { readonly ok: false; readonly code: unknown; readonly message: unknown };
+  | { readonly ok: false; readonly code: unknown; readonly message: unknown; readonly detail?: unknown };
 
 export class TestService {
   constructor(
@@ -43,8 +45,8 @@ export class TestService {
       status = response.statusCode;
       const value = codec.decode(await buffer(response));
       if (status === 200 && Array.isArray(value)) return { ok: true, results: value };
-      const { code, message } = Object(value) as Record<string, unknown>;
-      if (status === 500 && code !== undefined) return { ok: false, code, message };
+      const { code, message, detail } = Object(value) as Record<string, unknown>;
+      if (status === 500 && code !== undefined) return { ok: false, code, message, detail };
       throw new Error(show(value));
     } catch (error) {
       const expected = `POST /${route} to answer with a payload: 200 and a list, or 500 and { code, message }`;

@@ -13,8 +13,17 @@ from tercet._codec import Codec
 
 Steps = list[dict[str, Any]]
 
+
+class Refused(Exception):
+    def __init__(self, detail: object) -> None:
+        super().__init__("refused on request")
+        self.detail = detail
+
+
 codec = Codec()
-tercet = Tercet(service="python", coordinator=os.environ["TERCET_COORDINATOR"], db=open_database(), patience=3)
+tercet = Tercet(
+    service="python", coordinator=os.environ["TERCET_COORDINATOR"], db=open_database(), errors=[Refused], patience=3
+)
 
 
 def post(url: str, body: bytes, headers: dict[str, str]) -> bytes:
@@ -25,6 +34,7 @@ def post(url: str, body: bytes, headers: dict[str, str]) -> bytes:
 def record(tx: Tx, phase: str, url: str, value: object) -> bytes:
     tx.execute(native("INSERT INTO effect (url, phase) VALUES (?, ?)"), (url, phase))
     told = {"id": tx.branch_id, "decision": tx.decision} if value == "branch" else value
+    told = tx.reason.message if value == "reason" and tx.reason else told
     return post(f"{url}/{phase}", codec.encode(told), {})
 
 
@@ -39,6 +49,11 @@ def note(tx: Tx, url: str, value: object, steps: Steps) -> Any:
     return codec.decode(answer)
 
 
+@tercet.action(cancel=phase_two("cancel"), version=2, upgrade=lambda old, version: [old[0], [version, old[1]], old[2]])
+def revised(tx: Tx, url: str, value: object, steps: Steps) -> None:
+    record(tx, "try", url, value)
+
+
 def run_steps(steps: Steps) -> list[object]:
     return [run_step(step) for step in steps]
 
@@ -47,6 +62,11 @@ def run_step(step: dict[str, Any]) -> object:
     match step["do"]:
         case "try":
             return note(step["url"], step["value"], step["steps"])
+        case "revised":
+            revised(step["url"], step["value"], step["steps"])
+            return None
+        case "refuse":
+            raise Refused(step["detail"])
         case "call":
             with tercet.call() as headers:
                 post(step["url"], b"", headers)
@@ -83,7 +103,8 @@ class Routes(BaseHTTPRequestHandler):
             status, body = 200, codec.encode(self.answer(request))
         except Exception as error:
             code = error.code if isinstance(error, TercetError) else None
-            status, body = 500, codec.encode({"code": code, "message": str(error)})
+            detail = error.detail if isinstance(error, Refused) else None
+            status, body = 500, codec.encode({"code": code, "message": str(error), "detail": detail})
         self.send_response(status)
         self.end_headers()
         self.wfile.write(body)

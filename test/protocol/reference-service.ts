@@ -23,6 +23,12 @@ type HoldRequest = { key: string } & (
   | { do: 'cancel'; reason?: string }
 );
 
+class Refused extends Error {
+  constructor(readonly detail: unknown) {
+    super('refused on request');
+  }
+}
+
 const codec = new Codec();
 
 /** Patient enough for a busy machine, and no more, since one check waits until it gives up. */
@@ -33,19 +39,21 @@ export class ReferenceService {
   url = '';
   readonly #db: Knex;
   readonly #note: (url: string, value: unknown, steps: readonly Step[]) => Promise<unknown>;
+  readonly #revised: (url: string, value: unknown, steps: readonly Step[]) => Promise<unknown>;
   readonly #server = createServer((request, response) => {
     this.#serve(request).then(
       (results) => response.end(codec.encode(results, 'the results')),
       (error: unknown) => {
         const failure = { code: error instanceof TercetError ? error.code : null, message: messageOf(error) };
-        response.writeHead(500).end(codec.encode(failure, 'an error'));
+        const detail = error instanceof Refused ? error.detail : null;
+        response.writeHead(500).end(codec.encode({ ...failure, detail }, 'an error'));
       },
     );
   });
 
   constructor(db: Knex, options: Pick<TercetOptions, 'coordinator' | 'logger' | 'connectTimeoutMs'>) {
     this.#db = db;
-    this.tercet = new Tercet({ service: 'reference', db, ...TIMINGS, ...options });
+    this.tercet = new Tercet({ service: 'reference', db, errors: [Refused], ...TIMINGS, ...options });
     this.#note = this.tercet.action('note', {
       try: async (tx, url: string, value: unknown, steps: readonly Step[]) => {
         const result = await leaveEffect(tx, 'try', url, this.#told(value));
@@ -55,6 +63,14 @@ export class ReferenceService {
       confirm: (tx, url, value) => leaveEffect(tx, 'confirm', url, this.#told(value)),
       cancel: (tx, url, value) => leaveEffect(tx, 'cancel', url, this.#told(value)),
     });
+    this.#revised = this.tercet.action<[string, unknown, readonly Step[]], unknown>(
+      'revised',
+      {
+        try: (tx, url, value) => leaveEffect(tx, 'try', url, value),
+        cancel: (tx, url, value) => leaveEffect(tx, 'cancel', url, value),
+      },
+      { version: 2, upgrade: ([url, value, steps]: unknown[], from) => [url, [from, value], steps] },
+    );
   }
 
   async start(port = 0): Promise<void> {
@@ -81,6 +97,7 @@ export class ReferenceService {
   }
 
   #told(value: unknown): unknown {
+    if (value === 'reason') return this.tercet.branch.reason?.message;
     if (value !== 'branch') return value;
     const { id, decision } = this.tercet.branch;
     return { id, decision };
@@ -111,6 +128,10 @@ export class ReferenceService {
     switch (step.do) {
       case 'try':
         return this.#note(step.url, step.value, step.steps);
+      case 'revised':
+        return this.#revised(step.url, step.value, step.steps);
+      case 'refuse':
+        throw new Refused(step.detail);
       case 'call':
         await this.tercet.fetch(step.url, { method: 'POST' });
         return null;

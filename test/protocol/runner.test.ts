@@ -11,13 +11,14 @@ import type { Fault } from './faults/fault.js';
 import { HOLD_FAULTS } from './faults/hold.js';
 import { INITIATOR_FAULTS } from './faults/initiator.js';
 import { PARTICIPANT_FAULTS } from './faults/participant.js';
+import { REFUSAL_FAULTS } from './faults/refusal.js';
 import { altering, SHORT_TIMEOUT_MS, STREAM_FAULTS } from './faults/stream.js';
 import { ReferenceService } from './reference-service.js';
 import { withUnaryRequests } from './unary-transport.js';
 
 const SILENT = { info() {}, warn() {}, error() {} };
 
-const FAULTS = [...BARRIER_FAULTS, ...PARTICIPANT_FAULTS, ...STREAM_FAULTS, ...INITIATOR_FAULTS, ...HOLD_FAULTS];
+const FAULTS = [...BARRIER_FAULTS, ...PARTICIPANT_FAULTS, ...STREAM_FAULTS, ...INITIATOR_FAULTS, ...REFUSAL_FAULTS, ...HOLD_FAULTS];
 
 type Setup = Pick<Fault, 'plant' | 'transport' | 'timeoutMs' | 'chanceMs'> & { engine?: Engine };
 

@@ -25,7 +25,7 @@ describeUnless(whyNoPython(), 'the Python library', () => {
         TERCET_COORDINATOR: await startCoordinator(),
         TERCET_TEST_DATABASE: (await createDatabase(engine)).url,
       };
-      const files = ['local_transactions', ...(engine === 'sqlite' ? ['scopes', 'resends', 'holds'] : [])];
+      const files = ['local_transactions', ...(engine === 'sqlite' ? ['scopes', 'resends', 'holds', 'refusals'] : [])];
       expect(await pytest(python.path, files, env)).toMatch(ALL_PASSED);
     });
   });

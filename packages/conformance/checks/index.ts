@@ -7,6 +7,7 @@ import { JOIN_CHECKS } from './join.js';
 import { OPTIONAL_CHECKS } from './optional.js';
 import { PROVISIONAL_CHECKS } from './provisional.js';
 import { RACE_CHECKS } from './races.js';
+import { REFUSAL_CHECKS } from './refusal.js';
 import { SCOPE_CHECKS } from './scope.js';
 import { STREAM_CHECKS } from './stream.js';
 import { TRANSACTION_CHECKS } from './transaction.js';
@@ -24,6 +25,7 @@ export const CHECKS: readonly Check[] = [
   ...STREAM_CHECKS,
   ...TRANSACTION_CHECKS,
   ...OPTIONAL_CHECKS,
+  ...REFUSAL_CHECKS,
   ...HOLD_CHECKS,
   ...PROVISIONAL_CHECKS,
 ];

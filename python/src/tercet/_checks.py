@@ -12,6 +12,7 @@ HOLD_MAX_DAYS = 366
 REASON_MAX_CHARS = 500
 KEY_MAX_BYTES = 255
 NAME_MAX_CHARS = 100
+VERSION_MAX = 100
 
 
 def check_seconds(name: str, seconds: float, max_days: int = 24) -> float:
@@ -57,7 +58,13 @@ def check_action(action: Action, taken: Collection[str]) -> None:
     name = action.name
     if not isinstance(name, str) or not name.isprintable() or not 0 < len(name) <= NAME_MAX_CHARS:
         raise invalid(f"An action's name has 1 to {NAME_MAX_CHARS} printable characters.")
-    if name in taken:
+    if type(action.version) is not int or not 1 <= action.version <= VERSION_MAX:
+        raise invalid(f"The version of {name} is a whole number from 1 to {VERSION_MAX}.")
+    if len(action.names()[-1]) > NAME_MAX_CHARS:
+        raise invalid(f"With its version, the name {name} has over {NAME_MAX_CHARS} characters.")
+    if action.upgrade is not None and (action.version == 1 or not callable(action.upgrade)):
+        raise invalid(f"The upgrade of {name} is a function, and needs version=2 or more.")
+    if any(each in taken for each in action.names()):
         raise TercetError("CONFLICT", f"Two actions are named {name}. Give one of them another name=.")
     handlers = [action.body, action.cancel, *([] if action.confirm is None else [action.confirm])]
     if not all(callable(handler) and not inspect.iscoroutinefunction(handler) for handler in handlers):

@@ -15,6 +15,7 @@ import grpc
 
 from ._backoff import backoff_seconds
 from ._errors import TercetError, invalid, read_error
+from ._refusals import Refusals
 from ._stream import WELCOME_WAIT_SECONDS, Stream
 from .v1 import coordinator_pb2 as pb
 
@@ -51,7 +52,10 @@ TlsSource = Tls | Callable[[], Tls] | None
 
 
 class Connection:
-    def __init__(self, coordinator: str | Sequence[str], token: Token, tls: TlsSource, patience: float) -> None:
+    def __init__(
+        self, coordinator: str | Sequence[str], token: Token, tls: TlsSource, patience: float, refusals: Refusals
+    ) -> None:
+        self._refusals = refusals
         self._addresses = [coordinator] if isinstance(coordinator, str) else list(coordinator)
         if not self._addresses or not all(re.fullmatch(r"[^\s/@,]+:\d+", str(one)) for one in self._addresses):
             raise invalid("coordinator is host:port, or a list of them.")
@@ -97,7 +101,9 @@ class Connection:
                 message = f"An earlier copy may have been served, and the latest was refused: {answer.error.message}"
                 answer = pb.Answer(error=pb.Error(code="UNAVAILABLE", message=message))
             if answer and answer.error.code != "UNAVAILABLE":
-                raise read_error(answer.error)
+                error = read_error(answer.error)
+                error.reason = error.reason and self._refusals.open(error.reason)
+                raise error
             if time.monotonic() >= deadline or self._closed.wait(backoff_seconds(failures)):
                 break
         raise read_error(answer.error) if answer else self._unavailable()
@@ -150,6 +156,8 @@ class Connection:
                 raise self._unavailable()
             if self.log_id not in ("", log_id):
                 raise TercetError("CONFLICT", "A coordinator has another log than the first. They must share a store.")
+            if self._refusals and "refusals" not in stream.features:
+                raise invalid("errors needs a newer coordinator, with the feature refusals. Upgrade every one first.")
             self.log_id, self._stream = log_id, stream
             self._changed.notify_all()
 

@@ -1,4 +1,5 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from .v1 import coordinator_pb2 as pb
 
@@ -20,6 +21,11 @@ class Reason:
     action: str | None
     message: str
     by: Canceller | None = None
+    name: str | None = None
+    """If the cause was an error of a class in its service's `errors`, the name of that class."""
+    fields: dict[str, Any] | None = field(default=None, hash=False)
+    """That error's own attributes, if they could be stored and can be read here."""
+    payload: bytes | None = field(default=None, repr=False, compare=False)
 
 
 class TercetError(Exception):
@@ -44,11 +50,26 @@ KINDS = {"error": pb.REASON_KIND_ERROR, "timeout": pb.REASON_KIND_TIMEOUT, "oper
 def read_reason(reason: pb.Reason) -> Reason:
     kind = next((name for name, number in KINDS.items() if number == reason.kind), "error")
     by = Canceller("service" if reason.by.kind == pb.CANCELLER_KIND_SERVICE else "operator", reason.by.name)
-    return Reason(kind, reason.service, reason.action or None, reason.message, by if reason.HasField("by") else None)
+    return Reason(
+        kind,
+        reason.service,
+        reason.action or None,
+        reason.message,
+        by if reason.HasField("by") else None,
+        name=reason.name or None,
+        payload=reason.payload or None,
+    )
 
 
 def write_reason(reason: Reason) -> pb.Reason:
-    return pb.Reason(kind=KINDS[reason.kind], service=reason.service, action=reason.action, message=reason.message)
+    return pb.Reason(
+        kind=KINDS[reason.kind],
+        service=reason.service,
+        action=reason.action,
+        message=reason.message,
+        name=reason.name,
+        payload=reason.payload,
+    )
 
 
 def read_error(error: pb.Error) -> TercetError:

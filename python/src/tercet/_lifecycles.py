@@ -10,8 +10,9 @@ from typing import Any
 
 from ._codec import Codec
 from ._connection import Connection
-from ._errors import TercetError, cancelled, write_reason
+from ._errors import TercetError, cancelled, read_reason, write_reason
 from ._header import Header
+from ._refusals import Refusals
 from ._scope import Context, Failure, Scope, Usage, finished
 from .v1 import coordinator_pb2 as pb
 
@@ -22,7 +23,10 @@ UNDECIDED = (pb.TRANSACTION_STATUS_TRYING, pb.TRANSACTION_STATUS_PREPARED)
 
 
 class Lifecycles:
-    def __init__(self, service: str, connection: Connection, codec: Codec, context: Context) -> None:
+    def __init__(
+        self, service: str, refusals: Refusals, connection: Connection, codec: Codec, context: Context
+    ) -> None:
+        self._refusals = refusals
         self._service, self._connection, self._codec, self._context = service, connection, codec, context
 
     def transaction(
@@ -36,7 +40,7 @@ class Lifecycles:
             state = self._begin(begin)
             if state.transaction_id == begin.transaction_id:
                 if state.HasField("reason"):
-                    raise cancelled(state)
+                    raise self._rebuilt(cancelled(state))
                 return self._run(body, Scope(state.transaction_id, ""), hold_ms, keyed=begin.HasField("key"))
             with _outcome_unknown(state.transaction_id):
                 while state.status in awaited:
@@ -44,7 +48,7 @@ class Lifecycles:
                 if not state.HasField("reason"):
                     return state, self._codec.decode(state.result)
             if not begin.retry_cancelled or time.monotonic() >= retry_until:
-                raise cancelled(state)
+                raise self._rebuilt(cancelled(state))
             self._await(state, pb.MILESTONE_SETTLED, SHORT_WAIT_MS)
 
     @contextmanager
@@ -57,13 +61,25 @@ class Lifecycles:
             with self._context.enter(scope):
                 yield
         except Exception as error:
-            reason = write_reason(scope.reason(self._service, error))
+            reason = write_reason(self._refusals.reason(self._service, scope, error))
             explain = pb.ExplainRequest(transaction_id=header.tx, position=header.at, reason=reason)
             with suppress(TercetError):
                 self._connection.ask(pb.Question(explain=explain), patience=SHORT_WAIT_MS / 1000)
             raise
         report = pb.ReportRequest(transaction_id=header.tx, position=header.at, used=pb.Usage(**asdict(scope.usage)))
         self._connection.ask(pb.Question(report=report))
+
+    def failed_call(self, transaction_id: str, position: str, error: Exception) -> Exception:
+        """What a failed call raises. A join tells the log why it failed before it answers."""
+        if self._refusals.name_of(error):
+            return error
+        ref = pb.Ref(transaction_id=transaction_id)
+        request = pb.StatusRequest(ref=ref, service=self._service, failed_at=position)
+        try:
+            state = self._connection.ask(pb.Question(status=request), patience=SHORT_WAIT_MS / 1000).status.state
+        except TercetError:
+            return error
+        return self._refusals.rebuild(error, read_reason(state.explanation), transaction_id)
 
     @contextmanager
     def attempt(self, outer: Scope) -> Iterator[None]:
@@ -72,10 +88,10 @@ class Lifecycles:
             try:
                 with self._context.enter(scope):
                     yield
-            except BaseException:
-                self._end_attempt(scope, keep=False)
+            except BaseException as error:
+                self._end_attempt(scope, write_reason(self._refusals.reason(self._service, scope, error)))
                 raise
-            self._end_attempt(scope, keep=True)
+            self._end_attempt(scope, None)
             outer.usage.add(Usage(attempts=[position]))
             outer.usage.add(scope.usage)
 
@@ -139,14 +155,19 @@ class Lifecycles:
                         raise
                     # An earlier copy may have been granted, and then this is refused.
                     self._cancel(scope, error)
+            elif (refusal := self._rebuilt(error)) is not error:
+                raise refusal from error
             raise
+
+    def _rebuilt(self, error: TercetError) -> Exception:
+        return self._refusals.rebuild(error, error.reason, error.transaction_id or "")
 
     def _cancel(self, scope: Scope, error: BaseException) -> None:
         decide = pb.DecideRequest(
             ref=pb.Ref(transaction_id=scope.transaction_id),
             service=self._service,
             decision=pb.PHASE_CANCEL,
-            reason=write_reason(scope.reason(self._service, error)),
+            reason=write_reason(self._refusals.reason(self._service, scope, error)),
             failed_at=scope.failure.position if scope.failure else None,
             wait_ms=SHORT_WAIT_MS,
         )
@@ -157,9 +178,15 @@ class Lifecycles:
         request = pb.StatusRequest(ref=ref, service=self._service, until=until, wait_ms=wait_ms)
         return self._connection.ask(pb.Question(status=request), wait_ms).status.state
 
-    def _end_attempt(self, scope: Scope, *, keep: bool) -> None:
+    def _end_attempt(self, scope: Scope, reason: pb.Reason | None) -> None:
+        """With a reason it is abandoned."""
+        keep = reason is None
         request = pb.EndAttemptRequest(
-            transaction_id=scope.transaction_id, position=scope.position, keep=keep, wait_ms=SHORT_WAIT_MS
+            transaction_id=scope.transaction_id,
+            position=scope.position,
+            keep=keep,
+            reason=reason,
+            wait_ms=SHORT_WAIT_MS,
         )
         try:
             while True:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._dialects import POSTGRES, Connect, Dialect
-from ._errors import TercetError, invalid
+from ._errors import Reason, TercetError, invalid
 from ._settings import READ_SETTINGS, WRITE_SETTINGS, changes_settings, outlasts_transaction
 
 Parameters = Sequence[Any] | Mapping[str, Any]
@@ -126,6 +126,7 @@ class Tx:
         position: str = "",
         result: Any = None,
         read_decision: Callable[[], Any] = lambda: None,
+        reason: Reason | None = None,
     ) -> None:
         self._local: LocalTransaction | None = local
         self.transaction_id = transaction_id
@@ -133,6 +134,8 @@ class Tx:
         """In a confirm or a cancel, what the try returned."""
         self.branch_id = f"{transaction_id}-{position}"
         """The same in this branch's try, confirm and cancel, and different for any other."""
+        self.reason = reason
+        """In a cancel, why it runs. None elsewhere, and if the coordinator is too old to say."""
         self._read_decision = read_decision
 
     @property

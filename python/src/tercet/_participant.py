@@ -1,7 +1,7 @@
 """Runs the three phases of a service's actions."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,15 +10,17 @@ from ._codec import Codec
 from ._connection import Connection
 from ._database import Pool
 from ._error_text import message_of
-from ._errors import PermanentError, Reason, TercetError, invalid
+from ._errors import PermanentError, Reason, TercetError, invalid, read_reason
 from ._local import LocalTransaction, Tx
 from ._purge import RETENTION_SECONDS
+from ._refusals import Refusals
 from ._scope import Context, Scope, Usage, finished
 from .v1 import coordinator_pb2 as pb
 
 log = logging.getLogger("tercet")
 
 Handler = Callable[..., object]
+Upgrade = Callable[[list[Any], int], Sequence[object]]
 
 # A try that stalled for longer could outlive the purge of its own cancel's row.
 TRY_MAX_SECONDS = RETENTION_SECONDS / 2
@@ -31,11 +33,30 @@ class Action:
     body: Handler
     confirm: Handler | None
     cancel: Handler
+    version: int = 1
+    upgrade: Upgrade | None = None
+
+    def names(self) -> list[str]:
+        """Those under which work of each version up to its own is logged. It is sent no other work."""
+        return [self.name, *(f"{self.name}@{version}" for version in range(2, self.version + 1))]
+
+    def arguments(self, logged_as: str, stored: list[Any]) -> Sequence[object]:
+        version = self.names().index(logged_as) + 1
+        if version == self.version:
+            return stored
+        if self.upgrade is None:
+            raise invalid(f"{self.name} is at version {self.version}, and needs an upgrade= from version {version}.")
+        upgraded = finished(self.upgrade(stored, version))
+        if not isinstance(upgraded, list | tuple):
+            raise invalid(f"The upgrade of {self.name} must return the list of arguments.")
+        return upgraded
 
 
 class Participant:
-    def __init__(self, service: str, pool: Pool, connection: Connection, codec: Codec, context: Context) -> None:
-        self.pool = pool
+    def __init__(
+        self, service: str, pool: Pool, refusals: Refusals, connection: Connection, codec: Codec, context: Context
+    ) -> None:
+        self.pool, self._refusals = pool, refusals
         self.actions: dict[str, Action] = {}
         self.identity = ""
         self._service, self._connection, self._codec, self._context = service, connection, codec, context
@@ -48,7 +69,7 @@ class Participant:
             transaction_id=transaction_id,
             position=position,
             service=self._service,
-            action=action.name,
+            action=action.names()[-1],
             database=self.identity,
             payload=payload,
             digest=self._codec.digest(arguments),
@@ -60,7 +81,7 @@ class Participant:
         def run_body(local: LocalTransaction) -> bytes:
             inner = Scope(transaction_id, position, scope, local)
             with self._context.enter(inner):
-                result = self._handle(action.body, Tx(local, transaction_id, position), payload)
+                result = self._handle(action.body, Tx(local, transaction_id, position), self._codec.decode(payload))
             used = {"used": asdict(inner.usage)} if inner.usage != Usage() else {}
             return self._codec.encode({"result": result, **used})
 
@@ -96,6 +117,7 @@ class Participant:
         if action is None or work.phase not in (pb.PHASE_CONFIRM, pb.PHASE_CANCEL):
             raise invalid(f"{self._service} cannot run phase {work.phase} of {work.action!r}.")
         confirming = work.phase == pb.PHASE_CONFIRM
+        reason = self._refusals.open(read_reason(work.reason)) if work.HasField("reason") else None
         unread = False
 
         def read_decision() -> Any:
@@ -108,8 +130,9 @@ class Participant:
                 nonlocal unread
                 unread = work.HasField("value")
                 if handler := action.confirm if confirming else action.cancel:
-                    tx = Tx(local, work.transaction_id, work.position, self._read_record(record)[0], read_decision)
-                    self._handle(handler, tx, work.payload)
+                    result = self._read_record(record)[0]
+                    tx = Tx(local, work.transaction_id, work.position, result, read_decision, reason)
+                    self._handle(handler, tx, action.arguments(work.action, self._codec.decode(work.payload)))
 
             barrier = Barrier(local, self._connection.log_id, work.transaction_id, work.position)
             (barrier.confirm if confirming else barrier.cancel)(run_handler)
@@ -118,9 +141,9 @@ class Participant:
         self.pool.transact(behind_barrier, work.timeout_ms / 1000, late)
         return unread
 
-    def _handle(self, handler: Handler, tx: Tx, payload: bytes) -> object:
+    def _handle(self, handler: Handler, tx: Tx, arguments: Sequence[object]) -> object:
         try:
-            return finished(handler(tx, *self._codec.decode(payload)))
+            return finished(handler(tx, *arguments))
         finally:
             tx._end()
 

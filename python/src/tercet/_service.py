@@ -35,7 +35,7 @@ class Service:
         if self.started:
             raise invalid("A Tercet starts only once. Make a new one.")
         self.started = True
-        hello = pb.Hello(service=self._name, instance=secrets.token_hex(8), features=["decisionValue"])
+        hello = pb.Hello(service=self._name, instance=secrets.token_hex(8), features=["decisionValue", "refusals"])
         try:
             if participant := self._participant:
                 hello.database = participant.identity = set_up(participant.pool, create_tables=create_tables)

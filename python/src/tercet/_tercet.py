@@ -17,7 +17,8 @@ from ._header import NAME, Header, Headers, find_header
 from ._holds import Holds, Prepared, expiry_of
 from ._lifecycles import Lifecycles
 from ._local import Tx
-from ._participant import Action, Participant
+from ._participant import Action, Participant, Upgrade
+from ._refusals import Refusals
 from ._scope import Context, Usage, finished
 from ._service import Service
 from .v1 import coordinator_pb2 as pb
@@ -31,6 +32,7 @@ class Tercet:
 
     `token` and `tls` can be functions, which are called for each new connection. `patience` is how many seconds
     `start` and each request ride out the loss of every coordinator. A service with no actions needs no `db`.
+    An instance of a class in `errors` is raised as itself on a repeat of a key, and by a call whose join raised it.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Tercet:
         token: Token = None,
         tls: TlsSource = None,
         classes: Iterable[ValueClass[Any]] = (),
+        errors: Iterable[type[Exception]] = (),
         create_tables: bool = True,
         patience: float = 10.0,
     ) -> None:
@@ -51,8 +54,9 @@ class Tercet:
             raise invalid("db is made by Database.sqlite, Database.postgres or Database.mysql.")
         self._name, self._create_tables = service, create_tables
         self._codec, self._context = Codec(classes), Context()
-        self._connection = Connection(coordinator, token, tls, check_seconds("patience", patience))
-        parts = (self._connection, self._codec, self._context)
+        refusals = Refusals(errors, self._codec)
+        self._connection = Connection(coordinator, token, tls, check_seconds("patience", patience), refusals)
+        parts = (refusals, self._connection, self._codec, self._context)
         self._participant = Participant(service, Pool(db), *parts) if db else None
         self._lifecycles = Lifecycles(service, *parts)
         self._holds = Holds(service, self._connection, self._codec)
@@ -84,20 +88,24 @@ class Tercet:
         cancel: Callable[Concatenate[Tx, P], object],
         confirm: Callable[Concatenate[Tx, P], object] | None = None,
         name: str | None = None,
+        version: int = 1,
+        upgrade: Upgrade | None = None,
     ) -> Callable[[Callable[Concatenate[Tx, P], T]], Callable[P, T]]:
         """Decorates a try. Each handler gets a `Tx` and the call's arguments, and has one effect on the database.
 
         The decorated function gives the try's result or raises its error. Outside a transaction it is NO_TRANSACTION.
         `name`, by default the function's, is stored with each branch: keep it while any is unfinished.
+        Raise `version` when the arguments change shape: `upgrade(arguments, from_version)` then gives the new list.
         """
 
         def declare(body: Callable[Concatenate[Tx, P], T]) -> Callable[P, T]:
             participant = self._participant
             if participant is None or self._service.started:
                 raise invalid("Declare actions before start(), on a Tercet that has a db.")
-            action = Action(getattr(body, "__name__", "") if name is None else name, body, confirm, cancel)
+            named = getattr(body, "__name__", "") if name is None else name
+            action = Action(named, body, confirm, cancel, version, upgrade)
             check_action(action, participant.actions)
-            participant.actions[action.name] = action
+            participant.actions.update(dict.fromkeys(action.names(), action))
             signature = inspect.signature(body)
 
             @functools.wraps(body)
@@ -200,7 +208,13 @@ class Tercet:
         with scope.step() as position:
             if scope.local:
                 scope.local.called_out = True
-            yield {NAME: str(Header(self._connection.log_id, scope.transaction_id, position))}
+            try:
+                yield {NAME: str(Header(self._connection.log_id, scope.transaction_id, position))}
+            except Exception as error:
+                refusal = self._lifecycles.failed_call(scope.transaction_id, position, error)
+                if refusal is error:
+                    raise
+                raise refusal from error
             scope.usage.add(Usage(calls=[position]))
 
     @contextmanager
