@@ -48,7 +48,7 @@ test('placing an order', SLOW, async () => {
       const orders = tercet.register(new Orders(tercet));
       return { tercet, action: (sale: Sale) => orders.place(sale) };
     },
-    samples: [[{ id: 'a', supplier: 'main', cents: 1 }], [{ id: 'b', supplier: 'backup', cents: 10 }]],
+    samples: [[{ id: 'a', supplier: 'main', cents: 1, held: [] }], [{ id: 'b', supplier: 'backup', cents: 10, held: [] }]],
     reset: () => db.manager.clear(Order),
     state: () => db.manager.find(Order, { order: { id: 'ASC' } }),
     invariant: (rows, { pending, confirmed }) =>
@@ -81,8 +81,11 @@ test('reserving stock', SLOW, async () => {
         .values({ ...kettles, unit_cents: 100, available: 5, reserved: 0 })
         .execute(),
     state: () => db.selectFrom('stock').select(['available', 'reserved']).executeTakeFirstOrThrow(),
-    invariant: ({ available, reserved }, { pending, confirmed }) =>
-      available >= 0 && reserved === quantityOf(pending) && available + reserved + quantityOf(confirmed) === 5,
+    values: [{ lines: [{ product: 'kettle', quantity: 1 }], cents: 100 }],
+    invariant({ available, reserved }, { pending, confirmed, values = [] }) {
+      const shipped = sum(confirmed.map(([{ quantity }], index) => (values[index] ? 1 : quantity)));
+      return available >= 0 && reserved === quantityOf(pending) && available + reserved + shipped === 5;
+    },
   });
   expectThorough(report);
 });

@@ -25,7 +25,7 @@ test('shop tells its story and leaves no data', SLOW, async () => {
   expect(code).toBe(0);
   expect([...stdout.matchAll(/^(\w.*?) {2,}\S/gm)].map(([, title]) => title)).toEqual([
     ...['A purchase', 'A fallback', 'A declined card'],
-    ...['A confirmed hold', 'A cancelled hold', 'An expired hold'],
+    ...['A confirmed hold', 'A cancelled hold', 'An expired hold', 'An extended hold', 'A short shipment'],
   ]);
   expect(stdout).toContain('The databases agree');
 });
@@ -40,7 +40,7 @@ test('a cancel that keeps the stock fails the check', SLOW, async () => {
     symlinkSync(join(ROOT, 'node_modules', name), join(copy, 'node_modules', name));
   }
   const file = join(copy, 'shop/stock/stock.js');
-  writeFileSync(file, readFileSync(file, 'utf8').replace('available: line.quantity', 'available: 0'));
+  writeFileSync(file, readFileSync(file, 'utf8').replace('available: line.quantity,', 'available: 0,'));
 
   const { code, stdout, stderr } = await run(copy);
   expect(stderr).toContain('The demo failed: The stock');

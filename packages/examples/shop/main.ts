@@ -4,9 +4,10 @@ import { check, dollars, tell } from '../support/story.js';
 import type { Cart } from './contracts.js';
 import { Books, type Entry } from './demo/books.js';
 import { DECLINED_CARD } from './demo/card-company.js';
-import { ShopStage } from './demo/stage.js';
+import { type Answer, ShopStage } from './demo/stage.js';
 
 const LONG_HOLD_MS = 10 * 60_000;
+const FIRST_HOLD_MS = 60_000;
 const SHORT_HOLD_MS = 500;
 const KETTLE = { product: 'kettle', quantity: 1 };
 
@@ -18,10 +19,10 @@ const books = new Books(stage);
 const cartOf = (order: string, lines = [KETTLE], card = 'card-good'): Cart => ({ order, card, lines });
 const oneKettle = (cart: Cart, status: Entry['status']): Entry => ({ cart, supplier: 'main', cents: 30_00, status });
 
-async function post(path: string, body: object, status = 201): Promise<string | undefined> {
+async function post(path: string, body: object, status = 201): Promise<Answer['body']> {
   const answer = await stage.post(path, body);
   check(`The status of ${path}, which answered ${JSON.stringify(answer.body)}`, answer.status, status);
-  return answer.body.message;
+  return answer.body;
 }
 
 async function purchases(): Promise<void> {
@@ -42,9 +43,11 @@ async function purchases(): Promise<void> {
     'A kettle and two teapots. The main supplier reserves the kettle, but has one teapot. That attempt is undone, and the backup supplies it all, for $83.00.',
   );
 
-  const refusal = await post('/orders', cartOf('order-3', [KETTLE], DECLINED_CARD), 422);
+  const declined = cartOf('order-3', [KETTLE], DECLINED_CARD);
+  const refusal = await post('/orders', declined, 402);
+  check('The answer to the repeat', await post('/orders', declined, 402), refusal);
   await books.expect('order-3');
-  tell('A declined card', `The customer is told "${refusal}". The kettle is released and the order withdrawn.`);
+  tell('A declined card', `The customer is told "${refusal.message}" with a 402, and so is a repeat of the request. The kettle is released and the order withdrawn.`);
 }
 
 async function holds(): Promise<void> {
@@ -73,6 +76,26 @@ async function holds(): Promise<void> {
   tell('An expired hold', 'Nobody decides in time, so the coordinator cancels. A late confirm is refused.');
 }
 
+async function shortShipment(): Promise<void> {
+  const cart = cartOf('order-7', [{ product: 'kettle', quantity: 3 }]);
+  await post('/holds', { ...cart, holdMs: FIRST_HOLD_MS });
+  const { expiresAt = '' } = await post('/holds/order-7/extend', { holdMs: LONG_HOLD_MS });
+  check('Whether the hold was extended', Date.parse(expiresAt) > Date.now() + FIRST_HOLD_MS, true);
+  await books.expect(cart.order, { cart, supplier: 'main', cents: 90_00, status: 'pending' });
+  tell('An extended hold', 'Three kettles are held for a minute. Packing takes longer, so the hold is extended to ten.');
+
+  const lines = [{ product: 'kettle', quantity: 2 }];
+  await post('/holds/order-7/ship', { lines: [{ product: 'kettle', quantity: 4 }] }, 400);
+  await post('/holds/order-7/ship', { lines });
+  await post('/holds/order-7/ship', { lines });
+  await post('/holds/order-7/confirm', {}, 409);
+  await books.expect(cart.order, { cart: { ...cart, lines }, supplier: 'main', cents: 60_00, status: 'paid' });
+  tell(
+    'A short shipment',
+    'Only two are shipped. $60.00 of the $90.00 is captured, and the third kettle goes back. Only then is the parcel made up.',
+  );
+}
+
 await stage.perform(async () => {
   await stage.open();
   await books.open();
@@ -80,5 +103,6 @@ await stage.perform(async () => {
   console.log('order on TypeORM, stock on Kysely, and payment on Drizzle, with an outside card company.\n');
   await purchases();
   await holds();
+  await shortShipment();
   console.log(`\nThe databases agree with each other and with the card company: ${dollars(books.paidCents)} is paid.`);
 });

@@ -1,3 +1,4 @@
+import { until } from '../../support/child.js';
 import { check } from '../../support/story.js';
 import type { Cart } from '../contracts.js';
 import type { ShopStage } from './stage.js';
@@ -10,6 +11,7 @@ const OPENING_STOCK = [
 ];
 
 export interface Entry {
+  /** With the lines that were shipped, once it is paid. */
   cart: Cart;
   supplier: 'main' | 'backup';
   cents: number;
@@ -44,10 +46,16 @@ export class Books {
       cents,
       status: status === 'paid' ? 'captured' : 'authorized',
     }));
-    check('The orders', await order.db('shop_order').orderBy('id'), orders);
+    check('The orders', await order.db('shop_order').select('id', 'supplier', 'cents', 'status').orderBy('id'), orders);
     check('The stock', await stock.db('stock').orderBy(['supplier', 'product']), stockAfter(entries));
     check('The payments', await payment.db('payment').orderBy('order_id'), payments);
     check("The card company's charges", [...cardCompany.charges.values()], charges);
+
+    const parcels = entries
+      .filter(({ status }) => status === 'paid')
+      .map(({ cart }) => ({ id: cart.order, lines: JSON.stringify(cart.lines) }));
+    await until('the parcels', async () => (await order.db('parcel')).length >= parcels.length);
+    check('The parcels', await order.db('parcel').orderBy('id'), parcels);
   }
 }
 

@@ -17,10 +17,10 @@ export class CardCompany implements CardProvider {
     return Promise.resolve('approved');
   }
 
-  capture(reference: string): Promise<void> {
+  capture(reference: string, cents: number): Promise<void> {
     const charge = this.charges.get(reference);
-    if (!charge) return Promise.reject(new Error(`${reference} is not authorized`));
-    charge.status = 'captured';
+    if (!charge || cents > charge.cents) return Promise.reject(new Error(`${reference} is not authorized for that`));
+    this.charges.set(reference, { cents, status: 'captured' });
     return Promise.resolve();
   }
 
@@ -46,7 +46,7 @@ export class CardCompany implements CardProvider {
   async #answer(request: IncomingMessage): Promise<string | void> {
     const body = (await json(request)) as Authorization;
     if (request.url === '/authorize') return this.authorize(body);
-    if (request.url === '/capture') return this.capture(body.reference);
+    if (request.url === '/capture') return this.capture(body.reference, body.cents);
     if (request.url === '/void') return this.void(body.reference);
     throw new Error('no such operation');
   }

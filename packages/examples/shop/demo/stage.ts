@@ -15,7 +15,7 @@ interface RunningService {
 
 export interface Answer {
   status: number;
-  body: { message?: string };
+  body: { message?: string; expiresAt?: string };
 }
 
 /** A coordinator, the three services, and a card company in this process. */

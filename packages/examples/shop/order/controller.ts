@@ -1,6 +1,6 @@
 import { Body, Controller, HttpException, Param, Post } from '@nestjs/common';
-import { type ErrorCode, Tercet, TercetError } from 'tercet';
-import { type Cart, cartSchema, type Hold, holdSchema, valid } from '../contracts.js';
+import { type ErrorCode, type Extended, Tercet, TercetError } from 'tercet';
+import { type Cart, cartSchema, extensionSchema, type Hold, holdSchema, type Line, packingSchema, type Shipment, valid } from '../contracts.js';
 import { Checkout } from './checkout.js';
 import type { Sale } from './orders.js';
 
@@ -31,6 +31,16 @@ export class OrderController {
     return this.checkout.hold(hold).catch(explain);
   }
 
+  @Post('holds/:order/extend')
+  extend(@Param('order') key: string, @Body(valid(extensionSchema)) { holdMs }: { holdMs: number }): Promise<Extended> {
+    return this.tercet.extend({ key }, { holdMs }).catch(explain);
+  }
+
+  @Post('holds/:order/ship')
+  ship(@Param('order') key: string, @Body(valid(packingSchema)) { lines }: { lines: Line[] }): Promise<Shipment> {
+    return this.checkout.ship(key, lines).catch(explain);
+  }
+
   @Post('holds/:order/confirm')
   async confirm(@Param('order') key: string): Promise<void> {
     await this.tercet.confirm({ key }).catch(explain);
@@ -38,14 +48,13 @@ export class OrderController {
 
   @Post('holds/:order/cancel')
   async cancel(@Param('order') key: string): Promise<void> {
-    await this.tercet.cancel({ key }).catch(explain);
+    await this.tercet.cancel({ key }, { reason: 'the customer thought again' }).catch(explain);
   }
 }
 
-async function explain(error: unknown): Promise<never> {
+/** The shop's own refusals are `HttpException`s, and pass through. */
+function explain(error: unknown): never {
   if (!(error instanceof TercetError)) throw error;
-  // The other service's refusal is meant for the customer.
-  if (error.response?.status === 422) throw new HttpException((await error.response.json()) as object, 422);
   const status = STATUS_OF[error.code];
   throw status ? new HttpException(error.code, status, { cause: error }) : error;
 }

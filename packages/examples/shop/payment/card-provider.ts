@@ -10,7 +10,8 @@ export interface Authorization {
 /** Another company's API. Each call is safe to repeat. */
 export abstract class CardProvider {
   abstract authorize(authorization: Authorization, signal: AbortSignal): Promise<'approved' | 'declined'>;
-  abstract capture(reference: string, signal: AbortSignal): Promise<void>;
+  /** Takes up to what was authorized, and frees the rest. */
+  abstract capture(reference: string, cents: number, signal: AbortSignal): Promise<void>;
   /** Succeeds if there is nothing to void. */
   abstract void(reference: string, signal: AbortSignal): Promise<void>;
 }
@@ -23,8 +24,8 @@ export class HttpCardProvider extends CardProvider {
     return (await this.#post('authorize', authorization, signal)) === 'approved' ? 'approved' : 'declined';
   }
 
-  async capture(reference: string, signal: AbortSignal): Promise<void> {
-    await this.#post('capture', { reference }, signal);
+  async capture(reference: string, cents: number, signal: AbortSignal): Promise<void> {
+    await this.#post('capture', { reference, cents }, signal);
   }
 
   async void(reference: string, signal: AbortSignal): Promise<void> {

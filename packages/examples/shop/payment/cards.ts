@@ -1,11 +1,15 @@
-import { Injectable, UnprocessableEntityException } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import { Tcc, Tercet } from 'tercet';
 import type { DrizzleTransaction } from 'tercet/drizzle';
-import type { Charge } from '../contracts.js';
+import type { Charge, Shipment } from '../contracts.js';
+import { CardDeclined } from '../refusals.js';
 import { CardProvider } from './card-provider.js';
 import type { PaymentDatabase } from './database.js';
 
-/** These handlers act outside the database, so they run at least once, and the cancel runs even if the try threw. */
+/**
+ * These handlers act outside the database, so they run at least once, and the cancel runs even if the try threw. The
+ * provider matches the three by the branch's id.
+ */
 @Injectable()
 export class Cards {
   constructor(
@@ -14,22 +18,19 @@ export class Cards {
   ) {}
 
   @Tcc({ confirm: 'capture', cancel: 'void', external: true })
-  async authorize({ order, card, cents }: Charge): Promise<void> {
-    const authorization = { reference: this.#referenceOf(order), card, cents };
-    const answer = await this.provider.authorize(authorization, this.tercet.branch.signal);
-    if (answer === 'declined') throw new UnprocessableEntityException('the card was declined');
+  async authorize({ card, cents }: Charge): Promise<void> {
+    const { id, signal } = this.tercet.branch;
+    const answer = await this.provider.authorize({ reference: id, card, cents }, signal);
+    if (answer === 'declined') throw new CardDeclined(cents);
   }
 
-  async capture({ order }: Charge): Promise<void> {
-    await this.provider.capture(this.#referenceOf(order), this.tercet.branch.signal);
+  async capture(charge: Charge): Promise<void> {
+    const { id, signal, decision } = this.tercet.branch;
+    await this.provider.capture(id, (decision as Shipment | undefined)?.cents ?? charge.cents, signal);
   }
 
-  async void({ order }: Charge): Promise<void> {
-    await this.provider.void(this.#referenceOf(order), this.tercet.branch.signal);
-  }
-
-  /** The same in every phase. With the order alone, one transaction's cancel could void another's authorization. */
-  #referenceOf(order: string): string {
-    return `${order}/${this.tercet.branch.transactionId}`;
+  async void(): Promise<void> {
+    const { id, signal } = this.tercet.branch;
+    await this.provider.void(id, signal);
   }
 }

@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { eq } from 'drizzle-orm';
 import { Tcc, Tercet } from 'tercet';
 import type { DrizzleTransaction } from 'tercet/drizzle';
+import type { Shipment } from '../contracts.js';
 import { payment, type PaymentDatabase } from './database.js';
 
 /** The shop's own record of a payment. An external action has no `tx`, so this is an action of its own. */
@@ -14,8 +15,9 @@ export class Ledger {
     await this.tercet.tx.insert(payment).values({ order, cents, status: 'pending' });
   }
 
-  async markPaid(order: string): Promise<void> {
-    await this.tercet.tx.update(payment).set({ status: 'paid' }).where(eq(payment.order, order));
+  async markPaid(order: string, heldCents: number): Promise<void> {
+    const cents = (this.tercet.branch.decision as Shipment | undefined)?.cents ?? heldCents;
+    await this.tercet.tx.update(payment).set({ status: 'paid', cents }).where(eq(payment.order, order));
   }
 
   async erase(order: string): Promise<void> {

@@ -2,6 +2,7 @@ import { Module } from '@nestjs/common';
 import { drizzleDatabase } from 'tercet/drizzle';
 import { TercetModule } from 'tercet/nestjs';
 import { DatabaseModule } from '../database-module.js';
+import { CardDeclined } from '../refusals.js';
 import { setting } from '../settings.js';
 import { CardProvider, HttpCardProvider } from './card-provider.js';
 import { Cards } from './cards.js';
@@ -23,6 +24,7 @@ const open = (): PaymentDatabase => openPaymentDatabase(setting('SHOP_DATABASE')
         db: drizzleDatabase(db),
         // Drizzle's queries on SQLite cannot join.
         strayQueries: 'refuse',
+        errors: [CardDeclined],
       }),
     }),
   ],

@@ -10,7 +10,7 @@ export class StockController {
   constructor(private readonly stock: Stock) {}
 
   @Post()
-  reserve(@Body(valid(reservationSchema)) line: Reservation): Promise<{ cents: number }> {
+  reserve(@Body(valid(reservationSchema)) line: Reservation): Promise<{ unitCents: number }> {
     return this.stock.reserve(line);
   }
 }

@@ -2,6 +2,7 @@ import { Module } from '@nestjs/common';
 import { kyselyDatabase } from 'tercet/kysely';
 import { TercetModule } from 'tercet/nestjs';
 import { DatabaseModule } from '../database-module.js';
+import { OutOfStock } from '../refusals.js';
 import { setting } from '../settings.js';
 import { StockController } from './controller.js';
 import { openStockDatabase, StockDatabase } from './database.js';
@@ -19,6 +20,7 @@ const open = (): Promise<StockDatabase> => openStockDatabase(setting('SHOP_DATAB
         coordinator: setting('SHOP_COORDINATOR'),
         db: kyselyDatabase(db, { database: db.sqlite }),
         strayQueries: 'join',
+        errors: [OutOfStock],
       }),
     }),
   ],

@@ -1,27 +1,31 @@
-import { Injectable, UnprocessableEntityException } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import type { Transaction } from 'kysely';
 import { Tcc, Tercet } from 'tercet';
-import type { Reservation } from '../contracts.js';
+import type { Reservation, Shipment } from '../contracts.js';
+import { OutOfStock } from '../refusals.js';
 import type { Tables } from './database.js';
 
 @Injectable()
 export class Stock {
   constructor(private readonly tercet: Tercet<Transaction<Tables>>) {}
 
-  /** Gives the price of the line. */
+  /** Gives the price of one. */
   @Tcc({ confirm: 'ship', cancel: 'release' })
-  async reserve(line: Reservation): Promise<{ cents: number }> {
+  async reserve(line: Reservation): Promise<{ unitCents: number }> {
     const { supplier, product, quantity } = line;
     const row = await this.#change(line, { available: -quantity, reserved: quantity })
       .where('available', '>=', quantity)
       .returning('unit_cents')
       .executeTakeFirst();
-    if (!row) throw new UnprocessableEntityException(`${supplier} cannot supply ${quantity} of ${product}`);
-    return { cents: row.unit_cents * quantity };
+    if (!row) throw new OutOfStock(supplier, product);
+    return { unitCents: row.unit_cents };
   }
 
+  /** What is not shipped goes back on the shelf. */
   async ship(line: Reservation): Promise<void> {
-    await this.#change(line, { available: 0, reserved: -line.quantity }).execute();
+    const { lines = [line] } = (this.tercet.branch.decision ?? {}) as Partial<Shipment>;
+    const shipped = lines.find(({ product }) => product === line.product)?.quantity ?? 0;
+    await this.#change(line, { available: line.quantity - shipped, reserved: -line.quantity }).execute();
   }
 
   async release(line: Reservation): Promise<void> {
