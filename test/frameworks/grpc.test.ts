@@ -177,7 +177,7 @@ test("a typed refusal's class, message and fields come with gRPC's own status", 
   const charge = b.action('charge', {
     try: () => Promise.reject(Object.assign(new InsufficientFunds('too little'), { shortBy: 5, code: 0 })),
   });
-  const client = await connect(a, b, { joined: unary(charge) });
+  const client = await connect(a, b, { joined: unary(() => charge()) });
   const run = () => outcomeOf(a.tercet.transaction(() => ask(client), { key: 'k' }));
   const [first, repeat] = [await run(), await run()];
   for (const error of [first, repeat]) expect(error).toBeInstanceOf(InsufficientFunds);
