@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { until } from '../test/support/wait.js';
 import type { Transfer, Wait } from './banks/bank.js';
-import { exchange, OK, REFUSED } from './http.js';
+import { OK, REFUSED } from './http.js';
 import type { Workload } from './options.js';
 import type { Rig } from './rig.js';
 import { quantile } from './statistics.js';
@@ -57,7 +57,7 @@ export async function runLoad(rig: Rig, cell: Cell, seconds: number, accounts: n
     do {
       const transfer = nextTransfer(cell, accounts);
       const sentMs = performance.now();
-      const { status, text } = await exchange(rig.bankA, cell.workload === 'saga' ? '/saga' : '/transfer', transfer);
+      const { status, text } = await rig.send(cell.workload === 'saga' ? '/saga' : '/transfer', transfer);
       latenciesMs.push(performance.now() - sentMs);
       if (status !== (transfer.to === UNKNOWN_PAYEE ? REFUSED : OK))
         throw new Error(`A transfer gave ${status}: ${text}`);

@@ -17,7 +17,8 @@ const SCENARIOS = [
   'latency',
   'neighbours',
 ] as const;
-const CONTENDERS = ['tercet', 'ungrouped', 'other-build', 'baseline', 'dtm-http', 'dtm-grpc'] as const;
+const USUAL_CONTENDERS = ['tercet', 'ungrouped', 'other-build', 'baseline', 'dtm-http', 'dtm-grpc', 'restate'] as const;
+const CONTENDERS = [...USUAL_CONTENDERS, 'dbos', 'two-coordinators', 'far-log'] as const;
 const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled', 'saga'] as const;
 const WAITS = ['settled', 'decided'] as const;
 const KEYS = ['own', 'few', 'none'] as const;
@@ -36,6 +37,7 @@ export interface Options {
   readonly dtm: string[];
   readonly dtmPid?: number;
   readonly otherBuild?: string;
+  readonly restate?: string;
   readonly contenders: Contender[];
   readonly workloads: Workload[];
   readonly callers: number[];
@@ -67,7 +69,8 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--dtm <LIST>', 'a running DTM on that server: http://HOST:PORT, grpc://HOST:PORT', list(dtmUrl), [])
     .option('--dtm-pid <PID>', 'its process, to count its CPU time and memory', count)
     .option('--other-build <DIR>', 'another checkout of Tercet, already built, to compare with', checkout)
-    .option('--contenders <LIST>', `${CONTENDERS.join()} (default: all that can run)`, listOf(CONTENDERS))
+    .option('--restate <FILE>', 'the program restate-server, to compare sagas with', program)
+    .option('--contenders <LIST>', `${CONTENDERS.join()} (default: all that can run but the last three)`, listOf(CONTENDERS))
     .option('--workloads <LIST>', WORKLOADS.join(), listOf(WORKLOADS), ['accounts'])
     .option('--callers <LIST>', 'transfers in progress at once', list(count), [64])
     .option('--wait <LIST>', WAITS.join(), listOf(WAITS), ['settled'])
@@ -100,12 +103,16 @@ export function parseOptions(args: readonly string[]): Options {
   // On SQLite a handler that waits holds the only connection, so there is nothing to share.
   const needsPool = given.scenario === 'neighbours' && command.getOptionValueSource('engines') === 'default';
   const { scenario, server, dtm, engines } = given;
+  const isOnly = (engine: Engine): boolean => server?.startsWith(engine) ?? engines.join() === engine;
   const lacking = (name: Contender): string | undefined => {
     if (name === 'other-build') return given.otherBuild ? undefined : '--other-build DIR';
+    if (name === 'restate') return given.restate ? undefined : '--restate FILE';
+    if (name === 'dbos') return isOnly('postgres') ? undefined : 'PostgreSQL';
+    if (name === 'far-log') return !server && engines.includes('sqlite') ? 'a database server' : undefined;
     if (!name.startsWith('dtm') || dtm.some((url) => `dtm-${url}`.startsWith(name))) return undefined;
     return `--dtm ${name.slice('dtm-'.length)}://HOST:PORT`;
   };
-  const contenders = given.contenders ?? CONTENDERS.filter((name) => !lacking(name));
+  const contenders = given.contenders ?? USUAL_CONTENDERS.filter((name) => !lacking(name));
   const impossible = contenders.find(lacking);
   if (impossible) command.error(`error: ${impossible} needs ${lacking(impossible)}`);
   if (server !== undefined && !(/^(mysql|postgres):\/\//.test(server) && URL.canParse(server))) {
@@ -139,6 +146,10 @@ function duration(text: string): number {
 
 function checkout(path: string): string {
   return existsSync(join(path, 'dist')) ? resolve(path) : refuse('It has no dist folder. Run "npm ci" there first.');
+}
+
+function program(path: string): string {
+  return existsSync(path) ? resolve(path) : refuse('There is no such file.');
 }
 
 function dtmUrl(text: string): string {

@@ -19,14 +19,14 @@ export class Processes {
     return Object.fromEntries([...this.#children].map(([role, child]) => [role, child.pid]));
   }
 
-  startCoordinator(logUrl: string, variables: Record<string, string> = {}): Promise<string> {
+  startCoordinator(logUrl: string, variables: Record<string, string> = {}, role = 'coordinator'): Promise<string> {
     const directory = this.profileDirectory;
-    const profiling = ['--cpu-prof', `--cpu-prof-dir=${directory}`, `--cpu-prof-name=${this.#profile('coordinator')}`];
+    const profiling = ['--cpu-prof', `--cpu-prof-dir=${directory}`, `--cpu-prof-name=${this.#profile(role)}`];
     const child = spawnNode(commandOf(this.checkout), ['serve', '--listen', `${LOOPBACK}:0`], {
       env: { TERCET_STORE: logUrl, TERCET_ADMIN: 'off', ...variables },
       nodeArgs: directory === undefined ? [] : profiling,
     });
-    return this.#listening('coordinator', child);
+    return this.#listening(role, child);
   }
 
   async adminAddress(): Promise<string> {
@@ -39,6 +39,11 @@ export class Processes {
     const profileFile = this.profileDirectory && join(this.profileDirectory, this.#profile(role));
     const env = { BENCH_SETTINGS: JSON.stringify({ ...settings, profileFile }) };
     return this.#listening(role, spawnNode(program, [], { env }));
+  }
+
+  /** Takes over a process that was started elsewhere. */
+  adopt(role: string, child: TestProcess): void {
+    this.#children.set(role, child);
   }
 
   signal(role: string, signal: NodeJS.Signals): void {
@@ -61,7 +66,7 @@ export class Processes {
   }
 
   async #listening<T>(role: string, child: TestProcess): Promise<T> {
-    this.#children.set(role, child);
+    this.adopt(role, child);
     return (JSON.parse(await child.waitForLine('"msg":"listening"')) as { address: T }).address;
   }
 

@@ -29,6 +29,9 @@ export function comparisonTables(results: readonly Comparison[]): string {
       'p50 ms': one.p50Ms.toFixed(1),
       'p99 ms': one.p99Ms.toFixed(1),
       '× baseline': one.toBaseline?.toFixed(2),
+      '× other build': one.toOtherBuild?.toFixed(2),
+      '× DBOS': one.toDbos?.toFixed(2),
+      '× Restate': one.toRestate?.toFixed(2),
       '× DTM': one.toDtm?.toFixed(2),
       'p50 × DTM': one.p50ToDtm?.toFixed(2),
       '× empty log': one.toEmptyLog?.toFixed(2),
@@ -37,7 +40,7 @@ export function comparisonTables(results: readonly Comparison[]): string {
     const usage = cell.map(({ name, cpuMs, peakMb }) => ({
       'CPU ms each / peak MB': name,
       ...Object.fromEntries(
-        ['load', 'bankA', 'bankB', 'coordinator', 'database'].map((role) => [
+        ['load', 'bankA', 'bankB', 'coordinator', 'coordinatorB', 'restate', 'link', 'database'].map((role) => [
           role,
           cpuMs[role] === undefined ? undefined : `${cpuMs[role].toFixed(3)} / ${peakMb[role]?.toFixed(0)}`,
         ]),

@@ -8,10 +8,11 @@ import { withRelayRig } from '../benchmarks/messaging/relay-rig.js';
 import { parseOptions } from '../benchmarks/options.js';
 import { judgeFlatness } from '../benchmarks/scenarios/soak.js';
 import { Store } from '../benchmarks/store.js';
+import { whyEngineUnavailable } from './support/availability.js';
 import { temporaryDirectory } from './support/cleanup.js';
 import { describeEngines } from './support/databases.js';
 import { spawnNode } from './support/process.js';
-import { describeBroker } from './support/suites.js';
+import { describeBroker, describeUnless } from './support/suites.js';
 
 /** A run starts up to ten processes. */
 const TIMEOUT_MS = 180_000;
@@ -59,7 +60,8 @@ test('reports every contender in every cell, with a chart and profiles', { timeo
     for (const { transfers, cancelled } of runs) expect(Math.abs(cancelled - transfers / 10)).toBeLessThan(1);
   }
   const [tercet, baseline] = results;
-  expect(tercet.toBaseline).toBeCloseTo(tercet.perSecond.median / baseline.perSecond.median);
+  const [first, second] = [0, 1].map((round) => tercet.runs[round].perSecond / baseline.runs[round].perSecond);
+  expect(tercet.toBaseline).toBeCloseTo((first! + second!) / 2);
   // Four local transactions, of which a refused try commits none.
   for (const { transfers, cancelled, commits } of baseline.runs) expect(commits).toBeCloseTo(4 - cancelled / transfers);
   if (process.platform === 'linux') {
@@ -88,6 +90,17 @@ test('compares sagas, waited for and not', { timeout: TIMEOUT_MS }, async () => 
     { wait: 'decided', name: 'tercet', toBaseline: expect.any(Number) },
     { wait: 'decided', name: 'baseline', commits: 2 },
   ]);
+});
+
+describeUnless(whyEngineUnavailable('postgres'), 'on PostgreSQL', () => {
+  test('compares sagas with DBOS, two coordinators and a far log', { timeout: TIMEOUT_MS }, async () => {
+    const flags = '--engines postgres --workloads saga --contenders dbos,two-coordinators,far-log';
+    expect(await resultsOf(flags)).toMatchObject([
+      { name: 'dbos', toDbos: 1 },
+      { name: 'two-coordinators', toDbos: expect.any(Number) },
+      { name: 'far-log', toDbos: expect.any(Number) },
+    ]);
+  });
 });
 
 test('signals a sample of the waiting sagas, and of their copies', { timeout: TIMEOUT_MS }, async () => {
@@ -184,6 +197,7 @@ test.each([
   ['--callers 0', 'whole number from 1'],
   ['--workloads cold', 'Choose from empty'],
   ['--contenders dtm-grpc', 'needs --dtm grpc://'],
+  ['--contenders dbos', 'needs PostgreSQL'],
   ['--scenario idle', 'SQLite does not count statements'],
 ])('%s is refused', async (flags, remedy) => {
   expect(await run(flags)).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining(remedy) });

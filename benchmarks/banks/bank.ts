@@ -28,7 +28,9 @@ export const APPROVAL_TIMEOUT_MS = 7 * 24 * 60 * 60 * 1000;
 export type Protocol =
   | { readonly kind: 'tercet'; readonly coordinator: string; readonly groupConfirms: boolean }
   | { readonly kind: 'baseline' }
-  | { readonly kind: 'dtm'; readonly url: string };
+  | { readonly kind: 'dtm'; readonly url: string }
+  | { readonly kind: 'dbos'; readonly systemDatabaseUrl: string }
+  | { readonly kind: 'restate'; readonly admin: Address };
 
 export interface BankSettings {
   readonly service: string;

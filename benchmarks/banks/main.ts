@@ -5,6 +5,7 @@ import { announce, openPool, readSettings } from '../program.js';
 import { ACCOUNT_LEGS } from './accounts.js';
 import type { Bank, BankSettings, Participant } from './bank.js';
 import { EmptyLeg, NULL_DATABASE } from './empty.js';
+import { depositingBank } from './marks.js';
 
 const { knexDatabase } = await built('service/database/knex/index');
 
@@ -28,7 +29,7 @@ Object.assign(routes, participant.routes, {
 await announce(address);
 
 async function participate(bank: Bank): Promise<Participant> {
-  const { protocol } = bank;
+  const { protocol, payee } = bank;
   switch (protocol.kind) {
     case 'tercet':
       return (await import('./tercet.js')).tercetBank(bank, protocol.coordinator, protocol.groupConfirms);
@@ -36,5 +37,11 @@ async function participate(bank: Bank): Promise<Participant> {
       return (await import('./baseline.js')).baselineBank(bank);
     case 'dtm':
       return (await import('./dtm.js')).dtmBank(bank, protocol.url);
+    case 'dbos':
+      if (!payee) return depositingBank(bank);
+      return (await import('./dbos.js')).dbosBank(bank, payee, protocol.systemDatabaseUrl);
+    case 'restate':
+      if (!payee) return depositingBank(bank);
+      return (await import('./restate.js')).restateBank(bank, payee, protocol.admin);
   }
 }
