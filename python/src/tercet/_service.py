@@ -35,7 +35,8 @@ class Service:
         if self.started:
             raise invalid("A Tercet starts only once. Make a new one.")
         self.started = True
-        hello = pb.Hello(service=self._name, instance=secrets.token_hex(8), features=["decisionValue", "refusals"])
+        features = ["decisionValue", "probes", "refusals"]
+        hello = pb.Hello(service=self._name, instance=secrets.token_hex(8), features=features)
         try:
             if participant := self._participant:
                 hello.database = participant.identity = set_up(participant.pool, create_tables=create_tables)

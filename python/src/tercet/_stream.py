@@ -16,6 +16,10 @@ from .v1 import coordinator_pb2 as pb
 
 PARTICIPATE = "/tercet.v1.CoordinatorService/Participate"
 WELCOME_WAIT_SECONDS = 2.0
+PROBE_INTERVAL_SECONDS = 2
+SILENCE_MAX_SECONDS = 5
+# It has no operation, so it is answered at once, with an error. Real questions are numbered from 1.
+PROBE = pb.ParticipateRequest(requests=[pb.Question(id=0)])
 FINAL_STATUSES = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.INVALID_ARGUMENT)
 
 
@@ -29,7 +33,8 @@ class Stream:
         self._lock = threading.Lock()
         self._ids = itertools.count(1)
         self._unanswered: dict[int, Future[pb.Answer | None]] = {}
-        self._ended = False
+        self._ended = threading.Event()
+        self._silent_seconds = 0
         participate: Any = channel.stream_stream(
             PARTICIPATE, pb.ParticipateRequest.SerializeToString, pb.ParticipateResponse.FromString
         )
@@ -43,7 +48,7 @@ class Stream:
         """Gives None if the stream ends first."""
         answer: Future[pb.Answer | None] = Future()
         with self._lock:
-            if self._ended:
+            if self._ended.is_set():
                 answer.set_result(None)
             else:
                 question.id = next(self._ids)
@@ -58,8 +63,10 @@ class Stream:
         unwelcome.start()
         try:
             for frame in self._call:
+                self._silent_seconds = 0
                 if frame.HasField("welcome"):
                     unwelcome.cancel()
+                    threading.Thread(target=self._abort_if_silent, name="tercet-probes", daemon=True).start()
                     self.features = list(frame.welcome.features)
                     on_welcome(frame.welcome.log_id)
                 for answer in frame.answers:
@@ -83,10 +90,21 @@ class Stream:
     def abort(self) -> None:
         self._call.cancel()
 
+    def _abort_if_silent(self) -> None:
+        """A proxy answers pings itself. Counting ticks keeps a pause of this process from being blamed on its peer."""
+        for second in itertools.count(1):
+            if self._ended.wait(1):
+                return
+            self._silent_seconds += 1
+            if self._silent_seconds >= SILENCE_MAX_SECONDS:
+                self.abort()
+            elif second % PROBE_INTERVAL_SECONDS == 0:
+                self.send(PROBE)
+
     def _release(self) -> None:
         self.finish()
         self._channel.close()
         with self._lock:
-            self._ended = True
+            self._ended.set()
             while self._unanswered:
                 self._unanswered.popitem()[1].set_result(None)
