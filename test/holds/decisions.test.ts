@@ -135,12 +135,15 @@ describe('under encryption, a value', () => {
     expect(await payment.account()).toEqual(TWELVE_TAKEN);
   });
 
-  test.each([undefined, { keys: [OTHER] }])('is refused beforehand if a service could not open it', async (encryption) => {
-    const { payment, tercet, hold } = await open({ encryption: { keys: [NEW, OLD] } }, { encryption });
-    const { ref } = await hold();
-    await refused(tercet.confirm(ref, TWELVE), 'INVALID_ARGUMENT', /payment did not have the encryption key "new"/);
-    expect([(await tercet.status(ref))?.status, await payment.account()]).toEqual(['prepared', HELD]);
-  });
+  test.each([undefined, { keys: [OTHER] }])(
+    'is refused beforehand if a service could not open it',
+    async (encryption) => {
+      const { payment, tercet, hold } = await open({ encryption: { keys: [NEW, OLD] } }, { encryption });
+      const { ref } = await hold();
+      await refused(tercet.confirm(ref, TWELVE), 'INVALID_ARGUMENT', /payment did not have the encryption key "new"/);
+      expect([(await tercet.status(ref))?.status, await payment.account()]).toEqual(['prepared', HELD]);
+    },
+  );
 
   test('is sealed with the older key for a hold from before a rotation', async () => {
     const before = { encryption: { keys: [OLD] } };
@@ -264,6 +267,8 @@ test('bad input is refused before anything is sent', async () => {
   await refused(tercet.confirm(ref, { value: () => {} }), 'INVALID_ARGUMENT', /the value of a confirm/);
   await refused(tercet.confirm(ref, { value: 'x'.repeat(2 ** 20) }), 'LIMIT_EXCEEDED');
   await refused(tercet.confirm(ref, bad({ cents: 12 })), 'INVALID_ARGUMENT', /cents/);
+  await refused(tercet.confirm({ ...ref, ...TWELVE }), 'INVALID_ARGUMENT', /value in its second argument/);
+  await refused(tercet.cancel(bad({ ...ref, reason: 'no' })), 'INVALID_ARGUMENT', /reason in its second argument/);
   await refused(tercet.cancel(ref, bad(TWELVE)), 'INVALID_ARGUMENT', /value/);
   for (const reason of ['', ' ', 7, null, new Error('no')])
     await refused(tercet.cancel(ref, bad({ reason })), 'INVALID_ARGUMENT', /reason/);
@@ -273,6 +278,12 @@ test('bad input is refused before anything is sent', async () => {
   await refused(tercet.extend(ref, { holdMs: 367 * 24 * HOUR_MS }), 'LIMIT_EXCEEDED', /holdMs/);
   await refused(tercet.extend(bad({ key: undefined }), { holdMs: 1 }), 'INVALID_ARGUMENT');
   expect(sent).toEqual([]);
+});
+
+test("a caller's own record serves as a ref, whatever fields it has", async () => {
+  const { tercet, hold } = await open();
+  const order = { ...(await hold()).ref, customer: 'ann', value: 30 };
+  expect((await tercet.confirm(order, SETTLED)).status).toBe('confirmed');
 });
 
 test("a branch's id is the same in each of its phases, and different for every other branch", async () => {

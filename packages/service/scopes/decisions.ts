@@ -1,7 +1,7 @@
 // Deciding, extending and asking about a transaction from outside it.
 import { checkInteger, invalid, overLimit } from '../../kit/checks.js';
 import { MESSAGE_MAX_CHARS } from '../../kit/error-text.js';
-import { hasCode, type Reason } from '../../kit/errors.js';
+import { hasCode, type Reason, TercetError } from '../../kit/errors.js';
 import { checkRef } from '../../model/checks.js';
 import { HOLD_MAX_MS } from '../../model/limits.js';
 import type { DecideRequest, OpenStep, Phase, Ref, Status, TransactionState } from '../../model/rpc/index.js';
@@ -83,6 +83,7 @@ type Ask = (ref: Ref) => Promise<TransactionState>;
 
 export async function confirm<Tx>(service: Service<Tx>, ref: Ref, options: ConfirmOptions): Promise<TransactionStatus> {
   checkOptionNames('tercet.confirm()', options, ['wait', 'signal', 'value']);
+  refuseOptionInRef('confirm', ref, 'value');
   const { value } = options;
   if (value === undefined) return await decide(service, ref, 'confirm', options, (send) => send({}));
   const { payloads, codec } = service;
@@ -98,6 +99,7 @@ export async function confirm<Tx>(service: Service<Tx>, ref: Ref, options: Confi
 
 export async function cancel<Tx>(service: Service<Tx>, ref: Ref, options: CancelOptions): Promise<TransactionStatus> {
   checkOptionNames('tercet.cancel()', options, ['wait', 'signal', 'reason']);
+  refuseOptionInRef('cancel', ref, 'reason');
   const reason = reasonOf(service.name, options.reason);
   return await decide(service, ref, 'cancel', options, (send) => send({ reason }));
 }
@@ -112,6 +114,14 @@ export async function extend<Tx>(service: Service<Tx>, ref: Ref, options: Extend
     askOnceSealed(service, ref, options, ask),
   );
   return { transactionId, expiresAt: new Date(expiresMs) };
+}
+
+/** A confirm that dropped its value would take all. A ref with more fields is a caller's own record, which may have any. */
+function refuseOptionInRef(call: Phase, ref: Ref, option: 'value' | 'reason'): void {
+  if (typeof ref !== 'object' || ref === null || !Object.hasOwn(ref, option)) return;
+  if (Object.keys(ref).some((name) => !['key', 'wait', 'signal', option].includes(name))) return;
+  const message = `tercet.${call}() takes ${option} in its second argument. Write tercet.${call}({ key }, { ${option} }).`;
+  throw new TercetError('INVALID_ARGUMENT', message);
 }
 
 function reasonOf(service: string, message: string | undefined): Reason {
