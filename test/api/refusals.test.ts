@@ -1,4 +1,5 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import { HttpException } from '@nestjs/common';
 import axios from 'axios';
 import { type Reason, TercetError } from 'tercet';
 import { interceptCalls } from 'tercet/axios';
@@ -149,6 +150,16 @@ describe('a typed refusal', () => {
     await expect(run()).rejects.toBeInstanceOf(Declined);
     const { reason } = await refused(run(), 'TRANSACTION_CANCELLED');
     expect([reason?.name, reason?.fields, logged]).toMatchObject(['Declined', undefined, [{ refusal: 'Declined' }]]);
+  });
+
+  test("keeps its status on a repeat if it is Nest's HttpException with a cause", async () => {
+    const tercet = await (await World.create()).service('shop', { errors: [HttpException] });
+    const thrown = new HttpException({ shortBy: 5 }, 402, { cause: new Error('the provider said no') });
+    const run = () => outcomeOf(tercet.transaction(() => Promise.reject(thrown), { key }));
+    expect(await run()).toBe(thrown);
+    const repeated = (await run()) as HttpException;
+    expect(repeated).toBeInstanceOf(HttpException);
+    expect([repeated.getStatus(), repeated.getResponse()]).toEqual([402, { shortBy: 5 }]);
   });
 
   test('is sealed under encryption, so that only its name reaches a service without the key', async () => {

@@ -43,7 +43,8 @@ export class Refusals {
     if (!isList) throw invalid('errors', classes, 'an array of classes');
     for (const type of classes) {
       if (typeof type !== 'function' || !((type as ErrorClass).prototype instanceof Error) || type === TercetError) {
-        throw invalid('Each of errors', type, 'a class of your own that extends Error');
+        const given: unknown = typeof type === 'function' ? (type as ErrorClass).name : type;
+        throw invalid('Each of errors', given, 'a class of your own that extends Error');
       }
       const { name, prototype } = type as ErrorClass;
       checkName('The name of a class in errors', name);
@@ -143,9 +144,18 @@ function originOf(error: unknown): unknown {
 
 /** A field that holds another error is a cause under another name. */
 function contentOf(error: Error): Content {
-  const fields = Object.entries(error).filter(([key, value]) => !NOT_FIELDS.includes(key) && !(value instanceof Error));
+  const fields = Object.entries(error)
+    .filter(([key, value]) => !NOT_FIELDS.includes(key) && !(value instanceof Error))
+    .map(([key, value]): [string, unknown] => [key, withoutCause(value, error.cause)]);
   const name = Object.hasOwn(error, 'name') && { name: error.name };
   return { message: String(error.message), fields: Object.fromEntries(fields), ...name };
+}
+
+/** An error may keep the options that it was made with, as Nest's `HttpException` does, and its cause is among them. */
+function withoutCause(field: unknown, cause: unknown): unknown {
+  if (cause === undefined || (field as ErrorOptions | null | undefined)?.cause !== cause) return field;
+  const { cause: _, ...rest } = field as ErrorOptions;
+  return rest;
 }
 
 /** Its constructor is not run, since nothing says what that takes. */
