@@ -1,9 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { getEventListeners } from 'node:events';
+import type { TransactionOptions } from 'tercet';
 import { beforeEach, expect, test } from 'vitest';
 import { deferred } from '../../packages/testing/deferred.js';
 import { until } from '../support/wait.js';
-import { outcomeOf, reaches, refused, thenCancel, UNTOUCHED, World } from '../support/world.js';
+import { fail, outcomeOf, reaches, refused, thenCancel, UNTOUCHED, World } from '../support/world.js';
 
 /** A file's tests share a log. */
 let key: string;
@@ -64,6 +65,27 @@ test('ends the waits for a run that is still trying, which goes on', async () =>
   mayEnd.resolve();
   await first;
   expect((await tercet.status(ref))?.status).toBe('prepared');
+});
+
+test.each(['transaction', 'saga'])("ends a %s's wait for the cancels that would free its key", async (kind) => {
+  const bank = await (await World.create()).bank();
+  const { tercet } = bank;
+  const [caller, mayUndo] = [new AbortController(), deferred()];
+  const undo = () => mayUndo.promise;
+  const reserve = bank.action('reserve', { try() {}, cancel: undo }, { external: true });
+  const buy = tercet.saga('buy', [
+    { name: 'reserve', external: true, run() {}, compensate: undo },
+    { name: 'pay', run: () => fail() },
+  ]);
+  const run = (options: TransactionOptions): Promise<unknown> =>
+    kind === 'saga' ? buy(undefined, options) : tercet.transaction(() => reserve().then(() => fail()), options);
+  await outcomeOf(run({ key, wait: 'decided' }));
+  const again = refused(run({ key, retryCancelled: true, signal: caller.signal }), 'TRANSACTION_CANCELLED');
+  await until(() => getEventListeners(caller.signal, 'abort').length > 0, 'it to wait');
+  caller.abort(GONE);
+  await again;
+  mayUndo.resolve();
+  await reaches(tercet, { key }, 'cancelled');
 });
 
 test('ends the wait for a saga, which goes on', async () => {

@@ -16,6 +16,7 @@ import {
   finishWait,
   outcomeUnknown,
   unlessAborted,
+  waitForCancels,
   waitLikeFirstRun,
   waitUntil,
 } from '../scopes/waiting.js';
@@ -152,7 +153,7 @@ class Caller<Tx> {
       noteTransaction(state.transactionId);
       if (waits) state = await this.#untilDecided(state, options);
       if (!retryCancelled || !state.reason || state.transactionId === transactionId) return state;
-      state = await waitUntil(service, state, 'settled', { signal, limitMs: timings.timeoutMs });
+      state = await waitForCancels(service, state, { signal, limitMs: timings.timeoutMs });
       if (state.status !== 'cancelled') return state;
     }
   }

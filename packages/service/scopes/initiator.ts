@@ -20,6 +20,7 @@ import {
   firstWaitMs,
   outcomeUnknown,
   type SignalOptions,
+  waitForCancels,
   waitLikeFirstRun,
   type WaitOptions,
   waitUntil,
@@ -173,7 +174,7 @@ async function followKeyHolder<Tx, T>(
     throw outcomeUnknown(holder, error);
   }
   if (state.reason && retryCancelled) {
-    const { status } = await waitUntil(service, state, 'settled', { signal: options.signal, limitMs: timeoutMs });
+    const { status } = await waitForCancels(service, state, { signal: options.signal, limitMs: timeoutMs });
     if (status === 'cancelled') return 'keyIsFree';
   } else if (holdMs === undefined) {
     await waitLikeFirstRun(service, state, options);

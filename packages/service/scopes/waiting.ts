@@ -98,6 +98,20 @@ export async function waitLikeFirstRun<Tx>(
   else if (options.wait === undefined) await waitBriefly(service, state, options.signal);
 }
 
+/** Waits for the cancels of a key's run, which free the key. The signal ends the wait as the limit does. */
+export async function waitForCancels<Tx>(
+  service: Service<Tx>,
+  cancelled: TransactionState,
+  { signal, limitMs }: SignalOptions & { limitMs: number },
+): Promise<TransactionState> {
+  try {
+    return await waitUntil(service, cancelled, 'settled', { signal, limitMs });
+  } catch (error) {
+    if (signal?.aborted) return cancelled;
+    throw error;
+  }
+}
+
 /** The decision stands however this ends, so it never throws. */
 function waitBriefly<Tx>(
   service: Service<Tx>,
