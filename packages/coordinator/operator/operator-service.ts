@@ -21,11 +21,11 @@ import { findWaiting, measureQueues, type QueueGauge } from './waiting.js';
 const SCANS_PER_SURVEY = 2;
 /** What a coordinator that died had announced is of no use once it has run out. */
 const PRESENCE_RETENTION_MS = 60 * 60_000;
-/** The audit log and the announcements grow slowly. */
 /** A coordinator hears of another's moving queue within two exchanges, and so well within `stuckAfter`. */
 const EXCHANGES_PER_STUCK_AFTER = 8;
 const EXCHANGE_MIN_MS = 200;
 const EXCHANGE_MAX_MS = 60_000;
+/** The audit log and the announcements grow slowly. */
 const TIDY_INTERVAL_MS = 60 * 60_000;
 
 /** The part of a coordinator that serves operators. It looks into the other two, which do not know of it. */
