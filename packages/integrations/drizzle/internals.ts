@@ -41,6 +41,11 @@ export function clientOf(value: unknown): Client | undefined {
   return sessionOf(value)?.client;
 }
 
+/** Of a database's session. */
+export function poolOf(session: Session): Client {
+  return session.client;
+}
+
 /** Has Drizzle make a transaction object, so that no driver's module need be imported, and gives it a client later. */
 export async function unboundTransaction(shared: Session): Promise<(client: object) => InnerTransaction> {
   const session = Object.create(shared) as Session;

@@ -6,6 +6,7 @@ import {
   type InnerTransaction,
   interceptTransactions,
   onSqliteUse,
+  poolOf,
   type Session,
   sessionOf,
   unboundTransaction,
@@ -18,7 +19,7 @@ const SENDERS = ['query', 'execute'] as const;
 const savepoints = new WeakMap<Session, NestingLevel<Tx>>();
 
 export function catchStrays(session: Session, router: StrayRouter<Tx>): StrayHooks<Tx> {
-  const pool = session.client;
+  const pool = poolOf(session);
   for (const method of SENDERS) {
     catchCalls(pool, method, router, (level, args) => level.run((tx) => clientOf(tx)![method]!(...args)));
   }

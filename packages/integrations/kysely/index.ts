@@ -17,6 +17,7 @@ import {
   findTransactionClass,
   guard,
   instanceKeyOf,
+  isKysely,
   peek,
   type Tables,
   targetOf,
@@ -45,7 +46,7 @@ export function kyselyDatabase<Tx>(
 // The signature names none of Kysely's classes, which differ between its ESM and CommonJS copies.
 export function kyselyDatabase(kysely: object, options: KyselyOptions): Database<Transaction<Tables>> {
   const db = kysely as Kysely<Tables>;
-  if (typeof db?.getExecutor !== 'function' || db.isTransaction) {
+  if (!isKysely(db) || db.isTransaction) {
     throw refusal('kyselyDatabase() takes a Kysely instance, and not a transaction.');
   }
   checkOptionNames('kyselyDatabase()', options ?? {}, ['pool', 'database']);

@@ -33,6 +33,10 @@ const behind = new WeakMap<DatabaseConnection, object>();
 const bound = new WeakSet<QueryExecutor>();
 const tappedClasses = new WeakSet<object>();
 
+export function isKysely(db: Kysely<Tables> | undefined): boolean {
+  return typeof db?.getExecutor === 'function';
+}
+
 /** The dialect's adapter, which all executors of one instance share. */
 export function instanceKeyOf(db: Kysely<Tables>): object {
   return db.getExecutor().adapter;

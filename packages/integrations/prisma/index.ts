@@ -12,7 +12,16 @@ import {
 } from '../../service/extension.js';
 import { databaseOn, refusal } from '../data-layer/database.js';
 import { PRISMA_DRIVERS } from './drivers.js';
-import { type Client, engineOf, executeUnextended, isRecord, rootOf, scopeOf, settingsOf } from './internals.js';
+import {
+  type Client,
+  driverClientOf,
+  engineOf,
+  executeUnextended,
+  isRecord,
+  rootOf,
+  scopeOf,
+  settingsOf,
+} from './internals.js';
 import { catchStrays } from './strays.js';
 import { tapAdapters } from './tap.js';
 import { refuseBatches, unboundTransaction, watchTransactions } from './transactions.js';
@@ -44,14 +53,14 @@ const guardedConnectionOf = (tx: unknown): object | undefined =>
 export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOptions = {}): Database<Tx> {
   checkOptionNames('prismaDatabase()', options, ['poolSize']);
   const client = Object(prisma) as Client;
-  const { version, factory, isolation } = settingsOf(client);
+  const { version, factory, poolSize: ownPoolSize, isolation } = settingsOf(client);
   checkVersion(version);
   const driver = PRISMA_DRIVERS.get(factory?.adapterName);
   if (!factory || !driver || scopeOf(client)) {
     const adapters = [...PRISMA_DRIVERS.keys()].join(', ');
     throw refusal(`prismaDatabase() takes a PrismaClient, and not a transaction, on one of ${adapters}.`);
   }
-  const poolSize = options.poolSize ?? factory.config?.max ?? DEFAULT_POOL_SIZE;
+  const poolSize = options.poolSize ?? ownPoolSize ?? DEFAULT_POOL_SIZE;
   if (!Number.isSafeInteger(poolSize) || poolSize < 1) throw invalid('poolSize', poolSize, 'a positive integer');
   const tapped = tapAdapters(factory, driver);
   // Each transaction reports it.
@@ -68,7 +77,7 @@ export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOp
     async acquire() {
       await tapped;
       const unbound = await unboundTransaction(client);
-      const lent = await driver.lend(unbound.adapter.client).catch((error: unknown) => {
+      const lent = await driver.lend(driverClientOf(unbound.adapter)).catch((error: unknown) => {
         unbound.end();
         throw error;
       });
@@ -98,7 +107,7 @@ export function prismaDatabase<Tx>(prisma: PrismaClientOf<Tx>, options: PrismaOp
       return {
         isOpen: ending.isOpen,
         afterCommit: ending.afterCommit,
-        withConnection: (use) => inTurn(begun, () => driver.withConnection(begun.client, use)),
+        withConnection: (use) => inTurn(begun, () => driver.withConnection(driverClientOf(begun), use)),
       };
     },
   });

@@ -68,9 +68,19 @@ const NESTED_SCOPE_ID = 'tercet';
 export function settingsOf({ _clientVersion: version, _engineConfig: config }: Client): {
   version: string | undefined;
   factory: AdapterFactory | undefined;
+  poolSize: number | undefined;
   isolation: string | undefined;
 } {
-  return { version, factory: config?.adapter, isolation: config?.transactionOptions?.isolationLevel };
+  const factory = config?.adapter;
+  return { version, factory, poolSize: factory?.config?.max, isolation: config?.transactionOptions?.isolationLevel };
+}
+
+export function driverClientOf(queryable: Queryable): object {
+  return queryable.client;
+}
+
+export function setDriverClient(queryable: Queryable, client: object): void {
+  queryable.client = client;
 }
 
 export function engineOf(client: Client): Engine {

@@ -2,7 +2,13 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { sharedSqlite } from '../data-layer/shared-sqlite.js';
 import type { PrismaDriver } from './drivers.js';
-import { type AdapterFactory, adapterPrototypes, type DriverAdapter, type Queryable } from './internals.js';
+import {
+  type AdapterFactory,
+  adapterPrototypes,
+  type DriverAdapter,
+  driverClientOf,
+  type Queryable,
+} from './internals.js';
 
 /** Takes the place of the adapter's `startTransaction`, which is `begin`. */
 export type Starter = (adapter: DriverAdapter, begin: () => Promise<Queryable>) => Promise<Queryable>;
@@ -31,7 +37,7 @@ async function tap(idle: AdapterFactory, driver: PrismaDriver): Promise<void> {
     const begin = (): Promise<Queryable> => start.call(this, isolation);
     const instead = starter.getStore();
     if (!instead) return begin();
-    driver.watch?.(this.client);
+    driver.watch?.(driverClientOf(this));
     return instead(this, begin);
   };
 }
@@ -39,6 +45,6 @@ async function tap(idle: AdapterFactory, driver: PrismaDriver): Promise<void> {
 function takeTurns(prototype: object, method: string): void {
   const call = Reflect.get(prototype, method) as (argument: unknown) => Promise<unknown>;
   Reflect.set(prototype, method, function (this: Queryable, argument: unknown) {
-    return sharedSqlite(this.client).outside(() => call.call(this, argument));
+    return sharedSqlite(driverClientOf(this)).outside(() => call.call(this, argument));
   });
 }

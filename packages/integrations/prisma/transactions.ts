@@ -12,6 +12,7 @@ import {
   type Queryable,
   rejectSkipped,
   rootOf,
+  setDriverClient,
   type Started,
   watchEnd,
 } from './internals.js';
@@ -44,7 +45,7 @@ export function unboundTransaction(prisma: Client): Promise<Unbound> {
     let queryable: Queryable;
     const start: Starter = (found) => Promise.resolve((queryable = inertTransaction((adapter = found))));
     const lend = (tx: object): Promise<void> =>
-      new Promise((end) => resolve({ tx, adapter, bind: (client) => void (queryable.client = client), end }));
+      new Promise((end) => resolve({ tx, adapter, bind: (client) => setDriverClient(queryable, client), end }));
     starter.run(start, () => prisma.$transaction(lend, NO_LIMITS)).catch(reject);
   });
 }

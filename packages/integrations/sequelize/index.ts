@@ -3,12 +3,16 @@ import { installedVersion } from '../../kit/versions.js';
 import { anotherDatabase, type Database, notATransaction } from '../../service/extension.js';
 import { databaseOn, refusal } from '../data-layer/database.js';
 import {
-  type InnerTransaction,
+  connectionOf,
+  isFinished,
   isolationOf,
   isTransaction,
   namespaceOf,
   newTransaction,
+  ownerOf,
+  parentOf,
   poolSizeOf,
+  takeConnection,
 } from './internals.js';
 import { catchStrays } from './strays.js';
 import { bind, withCls } from './transactions.js';
@@ -27,7 +31,6 @@ export function sequelizeDatabase(sequelize: Sequelize): Database<Transaction> {
   if (dialect !== 'postgres' && dialect !== 'mysql') {
     throw refusal(`The Sequelize dialect "${dialect}" is not supported. Use postgres, or mysql (for MariaDB too).`);
   }
-  const { connectionManager } = sequelize;
 
   const database = databaseOn<Transaction>({
     library: {
@@ -40,25 +43,21 @@ export function sequelizeDatabase(sequelize: Sequelize): Database<Transaction> {
     poolSize: poolSizeOf(sequelize),
     isolation: isolationOf(sequelize),
     tracksSavepoints: true,
-    async acquire() {
-      const connection = await connectionManager.getConnection({ type: 'write' });
-      return {
-        connection,
-        transactor: (guarded, host) => bind(newTransaction(sequelize, {}), guarded, host),
-        release: () => connectionManager.releaseConnection(connection),
-      };
-    },
+    acquire: async () => ({
+      ...(await takeConnection(sequelize)),
+      transactor: (guarded, host) => bind(newTransaction(sequelize, {}), guarded, host),
+    }),
     catchStrays: (router) => catchStrays(sequelize, router),
-    targetOf: (tx) => (tx as InnerTransaction | undefined)?.connection,
+    targetOf: connectionOf,
     usersTransaction(tx) {
       if (!isTransaction(tx)) throw notATransaction('sequelize.transaction()');
-      if (tx.sequelize !== sequelize) throw anotherDatabase();
+      if (ownerOf(tx) !== sequelize) throw anotherDatabase();
       const nesting = [tx];
-      for (let outer = tx.parent; outer; outer = outer.parent) nesting.unshift(outer);
+      for (let outer = parentOf(tx); outer; outer = parentOf(outer)) nesting.unshift(outer);
       return {
-        isOpen: () => nesting.every(({ finished }) => !finished),
+        isOpen: () => !nesting.some(isFinished),
         afterCommit: (callback) => nesting[0]!.afterCommit(callback),
-        withConnection: (use) => use(tx.connection),
+        withConnection: (use) => use(connectionOf(tx)!),
       };
     },
   });

@@ -1,6 +1,7 @@
 // All that Tercet uses of Sequelize beyond its public API. Check this file when Sequelize is upgraded.
 import type { Sequelize, Transaction } from 'sequelize';
 import { ignore } from '../../service/extension.js';
+import type { LentConnection } from '../data-layer/database.js';
 
 type Hook = (tx: Transaction) => unknown;
 
@@ -54,6 +55,47 @@ export function newTransaction(sequelize: Sequelize, options: object): InnerTran
 export function isTransaction(value: Transaction): value is InnerTransaction {
   const tx = value as InnerTransaction | undefined;
   return Array.isArray(tx?.savepoints) && Boolean(tx.connection);
+}
+
+/** The driver's own, from the pool that takes writes. */
+export async function takeConnection({ connectionManager }: Sequelize): Promise<LentConnection> {
+  const connection = await connectionManager.getConnection({ type: 'write' });
+  return { connection, release: () => connectionManager.releaseConnection(connection) };
+}
+
+export function connectionOf(tx: Transaction | undefined): object | undefined {
+  return (tx as InnerTransaction | undefined)?.connection;
+}
+
+export function parentOf(tx: Transaction): InnerTransaction | undefined {
+  return (tx as InnerTransaction).parent;
+}
+
+export function ownerOf(tx: InnerTransaction): Sequelize {
+  return tx.sequelize;
+}
+
+export function isFinished(tx: InnerTransaction): boolean {
+  return tx.finished !== undefined;
+}
+
+/** Sequelize then refuses each query that names it. */
+export function markFinished(tx: InnerTransaction, how: 'commit' | 'rollback'): void {
+  tx.finished = how;
+}
+
+/** Gives a new transaction its connection. That is not its own, so its `commit` and `rollback` are replaced. */
+export function attach(
+  tx: InnerTransaction,
+  connection: object,
+  ends: Pick<Transaction, 'commit' | 'rollback'>,
+): InnerTransaction {
+  return Object.assign(tx, { connection }, ends);
+}
+
+/** Sends what its option `deferrable` asks for, if anything. */
+export function applyDeferrable(tx: InnerTransaction): Promise<void> {
+  return tx.setDeferrable();
 }
 
 export async function runAfterCommitHooks(tx: InnerTransaction): Promise<void> {

@@ -1,7 +1,17 @@
 // Models send every statement through `sequelize.query`.
 import type { Sequelize, Transaction } from 'sequelize';
 import { ended, type NestingLevel, type StrayHooks, type StrayRouter } from '../../service/extension.js';
-import { type InnerTransaction, namespaceOf, newTransaction } from './internals.js';
+import {
+  applyDeferrable,
+  attach,
+  connectionOf,
+  type InnerTransaction,
+  isFinished,
+  markFinished,
+  namespaceOf,
+  newTransaction,
+  parentOf,
+} from './internals.js';
 
 interface Options {
   transaction?: Transaction | null;
@@ -21,7 +31,7 @@ const savepoints = new WeakMap<object, NestingLevel<Transaction>>();
 
 /** Sequelize's own savepoints belong to the one around them. */
 function savepointOf(tx: Transaction | undefined): NestingLevel<Transaction> | undefined {
-  return tx ? (savepoints.get(tx) ?? savepointOf((tx as InnerTransaction).parent)) : undefined;
+  return tx ? (savepoints.get(tx) ?? savepointOf(parentOf(tx))) : undefined;
 }
 
 export function catchStrays(sequelize: Sequelize, router: StrayRouter<Transaction>): StrayHooks<Transaction> {
@@ -56,7 +66,7 @@ async function nest(
   const tx = transactionOn(sequelize, savepoint, options);
   let result: unknown;
   try {
-    await tx.setDeferrable();
+    await applyDeferrable(tx);
     if (!work) {
       savepoint.letOthersIn();
       return tx;
@@ -72,17 +82,17 @@ async function nest(
 
 /** A child of the transaction around it, so that its afterCommit hooks wait for the real commit. */
 function transactionOn(sequelize: Sequelize, savepoint: NestingLevel<Transaction>, options: Options): InnerTransaction {
-  const parent = savepoint.tx as InnerTransaction;
+  const parent = savepoint.tx;
   const tx = newTransaction(sequelize, { ...options, transaction: parent });
   const end = (finished: 'commit' | 'rollback') => async (): Promise<void> => {
-    if (tx.finished) throw ended();
+    if (isFinished(tx)) throw ended();
     // A release that fails rolls back.
-    tx.finished = 'rollback';
+    markFinished(tx, 'rollback');
     await (finished === 'commit' ? savepoint.release() : savepoint.rollBack());
-    tx.finished = finished;
+    markFinished(tx, finished);
   };
   savepoints.set((savepoint.ownTx = tx), savepoint);
-  return Object.assign(tx, { connection: parent.connection, commit: end('commit'), rollback: end('rollback') });
+  return attach(tx, connectionOf(parent)!, { commit: end('commit'), rollback: end('rollback') });
 }
 
 /** Where the application has a namespace, queries that name no transaction get this one. */

@@ -2,7 +2,10 @@ import type { Transaction } from 'sequelize';
 import { type Database, ignore, refuseToEnd, type TransactorHost } from '../../service/extension.js';
 import { afterOutcome } from '../data-layer/database.js';
 import {
+  attach,
   type InnerTransaction,
+  isFinished,
+  markFinished,
   type Namespace,
   onNested,
   onPrepare,
@@ -16,10 +19,10 @@ export function bind(tx: InnerTransaction, connection: object, host: TransactorH
   const refuse = (): Promise<never> => refuseToEnd(host);
   watchNested(tx, 'tercet', host);
   afterOutcome(host, async (committed) => {
-    tx.finished = committed ? 'commit' : 'rollback';
+    markFinished(tx, committed ? 'commit' : 'rollback');
     if (committed) await runAfterCommitHooks(tx);
   });
-  return Object.assign(tx, { connection, commit: refuse, rollback: refuse });
+  return attach(tx, connection, { commit: refuse, rollback: refuse });
 }
 
 /** Where the application has a namespace, queries that name no transaction get the handler's, as in its own callbacks. */
@@ -56,7 +59,7 @@ function watchNested(parent: InnerTransaction, parentName: string, host: Transac
     redirectAfterCommit(nested, parent);
     onPrepare(nested, (hasCallback) => {
       // Only those with a callback have to end: Sequelize itself leaves others open, as in `findOrCreate`.
-      if (hasCallback) host.savepointOpened({ isCompleted: () => nested.finished !== undefined });
+      if (hasCallback) host.savepointOpened({ isCompleted: () => isFinished(nested) });
     });
     watchNested(nested, name, host);
   });
