@@ -56,8 +56,8 @@ export class Caller {
     const payload = registered?.payload ?? codec.encode(note.arguments, 'the arguments');
     const times = { remainingMs: LONG_TIMEOUT_MS, timeoutMs: trial.waits.limitMs };
     const work = { workId: trial.tap.newWorkId(), transactionId, position, action: ACTION, phase, payload, ...times };
-    const line = await trial.line();
-    return trial.waits.within(`an Outcome of the ${phase}`, line.deliver({ ...work, ...changes }));
+    const stream = await trial.stream();
+    return trial.waits.within(`an Outcome of the ${phase}`, stream.deliver({ ...work, ...changes }));
   }
 
   /** Sends it until it is done. */

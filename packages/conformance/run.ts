@@ -92,7 +92,7 @@ async function awaitService(trial: Trial, coordinator: string, subject: Subject)
       (error: unknown) => ((lastTrouble = messageOf(error)), false),
     );
   try {
-    await trial.line();
+    await trial.stream();
     await waits.until('it to serve HTTP', isServing);
   } catch (error) {
     waits.over.throwIfAborted();

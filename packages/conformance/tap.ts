@@ -5,7 +5,7 @@ import type { ServedEngine } from '../coordinator/servers/grpc/coordinator-servi
 import { TercetError } from '../kit/errors.js';
 import type { Answer, ReplyTo, Request } from '../model/rpc/index.js';
 import { NO_OPERATION } from '../protocol/silence.js';
-import { Line } from './line.js';
+import { TappedStream } from './tapped-stream.js';
 
 /** The same in every run, since a service refuses a coordinator whose log has changed. The vectors have it too. */
 export const LOG_ID = '0123456789abcdef';
@@ -23,7 +23,7 @@ export class Tap implements ServedEngine {
   logId = LOG_ID;
   /** Its welcomes are then like an older coordinator's. They list only `refusals`, without which the service would leave. */
   hidesFeatures = false;
-  lines: Line[] = [];
+  streams: TappedStream[] = [];
   requests: Request[] = [];
   /** Why the coordinator last refused something as malformed. */
   complaint: string | undefined;
@@ -41,8 +41,8 @@ export class Tap implements ServedEngine {
   }
 
   /** The newest stream that is open and welcomed. */
-  get line(): Line | undefined {
-    return this.lines.findLast((line) => line.open && line.logId === this.logId);
+  get stream(): TappedStream | undefined {
+    return this.streams.findLast((stream) => stream.open && stream.logId === this.logId);
   }
 
   /** Forgets what the last check saw and set up. */
@@ -50,7 +50,7 @@ export class Tap implements ServedEngine {
     if (this.logId !== LOG_ID || this.hidesFeatures) this.cut();
     this.hidesFeatures = false;
     this.logId = LOG_ID;
-    this.lines = this.lines.filter((line) => line.open);
+    this.streams = this.streams.filter((stream) => stream.open);
     this.requests = [];
     this.complaint = undefined;
     this.#interceptors.clear();
@@ -78,9 +78,9 @@ export class Tap implements ServedEngine {
   /** Ends every stream, and returns the error that it gave them. */
   cut(): TercetError {
     const cause = new TercetError('UNAVAILABLE', 'The conformance runner broke the connection.');
-    for (const line of this.lines) {
-      line.closed();
-      line.peer.end(cause);
+    for (const stream of this.streams) {
+      stream.closed();
+      stream.peer.end(cause);
     }
     return cause;
   }
@@ -103,24 +103,24 @@ export class Tap implements ServedEngine {
   }
 
   accept(peer: Peer): Stream {
-    const line = new Line(peer);
-    this.lines.push(line);
+    const stream = new TappedStream(peer);
+    this.streams.push(stream);
     let welcome!: () => void;
     const welcomed = new Promise<void>((resolve) => (welcome = resolve));
     const session = this.engine.accept({
       send: (frame) => {
-        if (line.muted) return;
+        if (stream.muted) return;
         const features = this.hidesFeatures ? ['refusals'] : frame.welcome?.features;
         peer.send(
           frame.welcome
-            ? { ...frame, welcome: { ...frame.welcome, logId: (line.logId = this.logId), features } }
+            ? { ...frame, welcome: { ...frame.welcome, logId: (stream.logId = this.logId), features } }
             : frame,
         );
         welcome();
       },
       end: (cause) => {
         this.#note(cause);
-        line.closed();
+        stream.closed();
         peer.end(cause);
       },
     });
@@ -131,18 +131,18 @@ export class Tap implements ServedEngine {
     };
     return {
       frame: ({ hello, requests, outcomes }) => {
-        line.hello = hello ?? line.hello;
+        stream.hello = hello ?? stream.hello;
         session.frame({ hello, requests: [], outcomes: outcomes.filter(({ workId }) => workId < FIRST_WORK_ID) });
-        for (const outcome of outcomes) if (outcome.workId >= FIRST_WORK_ID) line.receive(outcome);
+        for (const outcome of outcomes) if (outcome.workId >= FIRST_WORK_ID) stream.receive(outcome);
         for (const { id, request } of requests) {
           if (request instanceof TercetError && request !== NO_OPERATION) this.#note(request);
           void answer(id, request)
             .catch((error: TercetError) => ({ id, error }))
-            .then((reply) => line.muted || peer.send({ answers: [reply], work: [] }));
+            .then((reply) => stream.muted || peer.send({ answers: [reply], work: [] }));
         }
       },
       closed: () => {
-        line.closed();
+        stream.closed();
         session.closed();
       },
     };

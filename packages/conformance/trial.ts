@@ -3,7 +3,7 @@ import { type CallHeader, readHeader, HEADER_NAME } from '../model/header.js';
 import type { Request, Usage } from '../model/rpc/index.js';
 import { expectEqual, Mismatch } from './expect.js';
 import type { Hooks } from './hooks.js';
-import type { Line } from './line.js';
+import type { TappedStream } from './tapped-stream.js';
 import { type HandlerPhase, Note } from './note.js';
 import type { Waits } from './waits.js';
 import type { RequestOf, Tap } from './tap.js';
@@ -38,8 +38,8 @@ export class Trial {
     private readonly hooks: Hooks,
   ) {}
 
-  line(): Promise<Line> {
-    return this.waits.until('the service to open a stream and send a Hello', () => this.tap.line);
+  stream(): Promise<TappedStream> {
+    return this.waits.until('the service to open a stream and send a Hello', () => this.tap.stream);
   }
 
   note(value: unknown = 'a value', steps: readonly Step[] = []): Note {

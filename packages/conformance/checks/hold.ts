@@ -72,7 +72,7 @@ export const HOLD_CHECKS: readonly Check[] = [
       const hold = await prepare(trial, trial.note());
       trial.tap.hidesFeatures = true;
       trial.tap.cut();
-      await trial.line();
+      await trial.stream();
       // Once this is answered the service has had the new Welcome.
       expectSuccess('a transaction', await trial.transaction([]));
       for (const request of [
@@ -90,7 +90,7 @@ function holdCheck(name: string, rule: string, run: Check['run']): Check {
 }
 
 async function hasHolds(trial: Trial): Promise<boolean> {
-  return hasFeature((await trial.line()).hello ?? {}, 'decisionValue');
+  return hasFeature((await trial.stream()).hello ?? {}, 'decisionValue');
 }
 
 function toldBy({ runs }: Note): { id?: unknown; decision?: unknown }[] {

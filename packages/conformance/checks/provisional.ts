@@ -39,7 +39,7 @@ export const PROVISIONAL_CHECKS: readonly Check[] = [
 ];
 
 async function takesThem(trial: Trial): Promise<boolean> {
-  return hasFeature((await trial.line()).hello ?? {}, 'provisional');
+  return hasFeature((await trial.stream()).hello ?? {}, 'provisional');
 }
 
 function provisionalFor({ transactionId }: { transactionId: string }): TransactionState {

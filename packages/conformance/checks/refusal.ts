@@ -13,13 +13,17 @@ const CONTENT = { message: 'refused on request', fields: { detail: DETAIL } };
 const REASON = { kind: 'error', service: 'runner', message: CONTENT.message, name: 'Refused' } as const;
 
 export const REFUSAL_CHECKS: readonly Check[] = [
-  refusalCheck('refusal/explain', "A join that fails with a typed refusal explains its name and fields.", async (trial) => {
-    await (await Caller.begin(trial)).join([REFUSE]);
-    const { name, payload } = trial.lastSent('explain').reason;
-    const { message, fields } = Object(payload && codec.decode(Buffer.from(payload, 'base64'))) as typeof CONTENT;
-    expectEqual('the refusal in the Explain', { name, message, fields }, { name: REASON.name, ...CONTENT });
-  }),
-  refusalCheck('refusal/call', "A call whose join explained a typed refusal fails with that.", async (trial) => {
+  refusalCheck(
+    'refusal/explain',
+    'A join that fails with a typed refusal explains its name and fields.',
+    async (trial) => {
+      await (await Caller.begin(trial)).join([REFUSE]);
+      const { name, payload } = trial.lastSent('explain').reason;
+      const { message, fields } = Object(payload && codec.decode(Buffer.from(payload, 'base64'))) as typeof CONTENT;
+      expectEqual('the refusal in the Explain', { name, message, fields }, { name: REASON.name, ...CONTENT });
+    },
+  ),
+  refusalCheck('refusal/call', 'A call whose join explained a typed refusal fails with that.', async (trial) => {
     const reason = { ...REASON, payload: toBase64(codec.encode(CONTENT, 'a refusal')) };
     const callee = trial.callee(async ({ transactionId, position }) => {
       await trial.tap.engine.handle({ op: 'explain', transactionId, position, reason });
@@ -29,7 +33,8 @@ export const REFUSAL_CHECKS: readonly Check[] = [
   }),
   refusalCheck('refusal/repeat', "A repeat of a key fails with the first run's typed refusal.", async (trial) => {
     const key = randomUUID();
-    for (const what of ['the transaction', 'its repeat']) expectRefused(what, await trial.transaction([REFUSE], { key }));
+    for (const what of ['the transaction', 'its repeat'])
+      expectRefused(what, await trial.transaction([REFUSE], { key }));
   }),
   refusalCheck('refusal/cancel-reason', 'A cancel is given the reason in its Work.', async (trial) => {
     const note = trial.note('reason');
@@ -41,7 +46,7 @@ export const REFUSAL_CHECKS: readonly Check[] = [
     rule: "A branch is logged under its version's name, and only an earlier version's arguments are upgraded.",
     section: 'versions',
     async run(trial) {
-      const offered = (await trial.line()).hello?.actions.filter((action) => action.startsWith('revised')) ?? [];
+      const offered = (await trial.stream()).hello?.actions.filter((action) => action.startsWith('revised')) ?? [];
       if (offered.length === 0) return;
       expectEqual('the names in the Hello', offered.toSorted(), ['revised', 'revised@2']);
       for (const [action, expected] of Object.entries({ revised: [1, 'a value'], 'revised@2': 'a value' })) {
@@ -56,8 +61,14 @@ export const REFUSAL_CHECKS: readonly Check[] = [
 ];
 
 function refusalCheck(name: string, rule: string, run: (trial: Trial) => Promise<void>): Check {
-  const hasRefusals = async (trial: Trial): Promise<boolean> => hasFeature((await trial.line()).hello ?? {}, 'refusals');
-  return { name, rule, section: 'refusals', run: async (trial) => ((await hasRefusals(trial)) ? run(trial) : undefined) };
+  const hasRefusals = async (trial: Trial): Promise<boolean> =>
+    hasFeature((await trial.stream()).hello ?? {}, 'refusals');
+  return {
+    name,
+    rule,
+    section: 'refusals',
+    run: async (trial) => ((await hasRefusals(trial)) ? run(trial) : undefined),
+  };
 }
 
 function expectRefused(what: string, reply: Reply): void {

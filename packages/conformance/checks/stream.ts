@@ -14,7 +14,7 @@ export const STREAM_CHECKS: readonly Check[] = [
     async run(trial) {
       await Caller.afterTry(trial, trial.note());
       const { service, database, action } = trial.lastSent('register');
-      const { hello } = await trial.line();
+      const { hello } = await trial.stream();
       expectEqual('the registered action', action, ACTION);
       expectEqual("the Hello's service and database", [hello?.service, hello?.database], [service, database]);
       if (hello?.actions.includes(ACTION) && hello.capacity > 0) return;
@@ -41,7 +41,7 @@ export const STREAM_CHECKS: readonly Check[] = [
       const note = trial.note();
       const caller = await Caller.afterTry(trial, note);
       trial.tap.cut();
-      const { hello } = await trial.line();
+      const { hello } = await trial.stream();
       expectEqual("the new Hello's database", hello?.database, trial.lastSent('register').database);
       await caller.finish('confirm', note);
       await trial.expectEffects(note, ['try', 'confirm']);
@@ -78,11 +78,11 @@ export const STREAM_CHECKS: readonly Check[] = [
       const note = trial.note();
       const caller = await Caller.afterTry(trial, note);
       const unanswered = (): Promise<unknown> => caller.send('confirm', note).catch(() => undefined);
-      const [, line] = await overlap(trial, [note, 'confirm'], unanswered, () => (trial.tap.cut(), trial.line()));
+      const [, stream] = await overlap(trial, [note, 'confirm'], unanswered, () => (trial.tap.cut(), trial.stream()));
       await caller.finish('confirm', note);
       await trial.expectEffects(note, ['try', 'confirm']);
       await trial.waits.giveAChance();
-      expectEqual("the old stream's outcomes on the new one", line.strays, []);
+      expectEqual("the old stream's outcomes on the new one", stream.strays, []);
     },
   },
   {
@@ -90,13 +90,16 @@ export const STREAM_CHECKS: readonly Check[] = [
     rule: 'A service whose Hello lists the feature probes leaves a stream that has gone silent, though pings are answered.',
     section: 'silence',
     async run(trial) {
-      const line = await trial.line();
-      if (!hasFeature(line.hello ?? {}, 'probes')) return;
-      line.muted = true;
+      const stream = await trial.stream();
+      if (!hasFeature(stream.hello ?? {}, 'probes')) return;
+      stream.muted = true;
       try {
-        await trial.waits.until('the service to open another stream', () => trial.tap.line && trial.tap.line !== line);
+        await trial.waits.until(
+          'the service to open another stream',
+          () => trial.tap.stream && trial.tap.stream !== stream,
+        );
       } finally {
-        line.muted = false;
+        stream.muted = false;
       }
     },
   },
@@ -107,7 +110,7 @@ export const STREAM_CHECKS: readonly Check[] = [
     async run({ tap, waits }) {
       tap.logId = 'f'.repeat(16);
       tap.cut();
-      const isDropped = (): boolean => tap.lines.some(({ logId, open }) => logId === tap.logId && !open);
+      const isDropped = (): boolean => tap.streams.some(({ logId, open }) => logId === tap.logId && !open);
       await waits.until('the service to connect, and then close the stream', isDropped);
     },
   },

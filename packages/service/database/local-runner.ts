@@ -3,7 +3,7 @@ import { type Environment, sleep } from '../../kit/environment.js';
 import { TercetError } from '../../kit/errors.js';
 import { type Backoff, backoffMs } from '../../kit/retry.js';
 import type { TestHooks } from '../hooks.js';
-import { triesMax } from '../scheduler/limits.js';
+import { triesMax } from '../scheduler/pool-shares.js';
 import { isForCaller, type QueueName, type Turn } from '../scheduler/queue.js';
 import { Scheduler } from '../scheduler/scheduler.js';
 import type { IsolationLevel } from './driver/session.js';

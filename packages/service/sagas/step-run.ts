@@ -5,7 +5,7 @@ import { deferForExternal, type Execution } from '../worker/executor.js';
 import type { WorkerJob } from '../worker/job.js';
 import type { Service, Storage } from '../service.js';
 import { noteFailure } from '../tracing.js';
-import { isOutage, isRefusal } from './blame.js';
+import { isOutage, isRefusal } from './failure-cause.js';
 import { StepDelivery, executionOf, rejected, SHUT_OUT } from './delivery.js';
 import { outcomeUnknown, runExternal } from './external-run.js';
 

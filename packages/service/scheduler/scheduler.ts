@@ -1,6 +1,6 @@
 import type { Clock } from '../../kit/environment.js';
 import { roomFor } from '../../kit/fair-share.js';
-import { kindHasRoom } from './limits.js';
+import { kindHasRoom } from './pool-shares.js';
 import type { QueueReading } from './metrics.js';
 import {
   CALLER_WEIGHT,

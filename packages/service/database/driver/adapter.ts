@@ -2,7 +2,7 @@
 import { settlesWithin } from '../../../kit/environment.js';
 import { systemClock } from '../../../kit/system.js';
 import type { Dialect, SqlRunner } from '../port.js';
-import type { Gate } from './gate.js';
+import type { StatementGate } from './gate.js';
 import { ignore, type IsolationLevel } from './session.js';
 import { transactionControlError } from './statements.js';
 import type { TableNames } from './table-names.js';
@@ -35,7 +35,7 @@ export interface Savepoint {
 
 /** What a data layer's transaction object needs from the transaction behind it. */
 export interface TransactorHost extends SqlRunner {
-  readonly gate: Gate;
+  readonly gate: StatementGate;
   readonly outcome: Promise<unknown>;
   savepointOpened(savepoint: Savepoint): void;
   /** The data layer has given up on a statement that is still running. */

@@ -4,7 +4,7 @@ import { TercetError } from '../../../kit/errors.js';
 import { Turns } from '../../../kit/turns.js';
 import type { Dialect, SqlResult, SqlValue } from '../port.js';
 import { openSession } from './dialects.js';
-import { Gate } from './gate.js';
+import { StatementGate } from './gate.js';
 import type { TableNames } from './table-names.js';
 
 interface Connection {
@@ -43,7 +43,7 @@ function send(tx: UsersTransaction, sql: string, values: readonly SqlValue[]): P
   const { dialect, connection, tables, isOpen } = tx;
   return new Promise((resolve, reject) => {
     if (!isOpen() || connection.inTransaction === false) throw ended();
-    const session = openSession(dialect, connection, new Gate());
+    const session = openSession(dialect, connection, new StatementGate());
     session.query(tables.qualify(sql), values, (error, result) => (error ? reject(error) : resolve(result!)));
   });
 }

@@ -13,7 +13,7 @@ interface Statement {
  * Every statement of one transaction passes through its gate, one at a time. A driver's own queue would not do: it
  * sends the next statement even if the last one ended the transaction, and that one then commits by itself.
  */
-export class Gate {
+export class StatementGate {
   readonly observer = new Observer();
   /** The error that ended the transaction, if one has. */
   failure: Error | undefined;

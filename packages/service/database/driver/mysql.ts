@@ -10,7 +10,7 @@ import {
   type SessionSettings,
   toDriverValue,
 } from './session.js';
-import type { Callback, Gate } from './gate.js';
+import type { Callback, StatementGate } from './gate.js';
 import {
   type Header,
   type MysqlConnection,
@@ -46,10 +46,10 @@ const SENT_COMMAND = { setMaxListeners: ignore };
 
 export class MysqlSession implements DriverSession {
   readonly #link: MysqlLink;
-  readonly #gate: Gate;
+  readonly #gate: StatementGate;
   #autocommit = true;
 
-  constructor(connection: unknown, gate: Gate) {
+  constructor(connection: unknown, gate: StatementGate) {
     this.#link = linkTo(connection as MysqlConnection);
     this.#gate = gate;
   }

@@ -9,7 +9,7 @@ import {
   type SessionSettings,
   toDriverValue,
 } from './session.js';
-import type { Callback, Gate } from './gate.js';
+import type { Callback, StatementGate } from './gate.js';
 import {
   controlsTransaction,
   endedByStatementError,
@@ -84,9 +84,9 @@ const originalSettings = new WeakMap<PostgresConnection, string>();
 export class PostgresSession implements DriverSession {
   unrecovered: Error | undefined;
   readonly #connection: PostgresConnection;
-  readonly #gate: Gate;
+  readonly #gate: StatementGate;
 
-  constructor(connection: unknown, gate: Gate) {
+  constructor(connection: unknown, gate: StatementGate) {
     this.#connection = connection as PostgresConnection;
     this.#gate = gate;
   }

@@ -3,7 +3,7 @@ import { systemClock } from '../../../kit/system.js';
 import { classifyFailure } from '../../../sql/failures.js';
 import type { SqlResult, SqlValue } from '../port.js';
 import { cached, type DriverSession, NO_ROWS, type SessionSettings, toDriverValue } from './session.js';
-import type { Callback, Gate } from './gate.js';
+import type { Callback, StatementGate } from './gate.js';
 import { controlsTransaction, endedByStatementError, transactionControlError } from './statements.js';
 import type { TablePlace } from './table-names.js';
 
@@ -41,12 +41,12 @@ const statementCaches = new WeakMap<SqliteConnection, Map<string, Statement>>();
 /** The driver is synchronous, so no statement ever waits at the gate, and none can be interrupted. */
 export class SqliteSession implements DriverSession {
   readonly #connection: SqliteConnection;
-  readonly #gate: Gate;
+  readonly #gate: StatementGate;
   readonly #statements: Map<string, Statement>;
   #lockWaitMs = 0;
   #ownersBusyTimeoutMs = 0;
 
-  constructor(connection: unknown, gate: Gate) {
+  constructor(connection: unknown, gate: StatementGate) {
     this.#connection = connection as SqliteConnection;
     this.#gate = gate;
     this.#statements = statementCaches.get(this.#connection) ?? new Map<string, Statement>();

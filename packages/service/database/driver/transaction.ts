@@ -3,7 +3,7 @@ import { systemClock } from '../../../kit/system.js';
 import type { LocalTransaction, LocalWaits, Observations, Savepoints, SqlResult, SqlValue } from '../port.js';
 import { type DataLayerAdapter, CLEANUP_WAIT_MS, type Savepoint, type TransactorHost } from './adapter.js';
 import { openSession } from './dialects.js';
-import { type Callback, Gate } from './gate.js';
+import { type Callback, StatementGate } from './gate.js';
 import { OwnStatements } from './own-statements.js';
 import { type DriverSession, ignore, type IsolationLevel } from './session.js';
 
@@ -15,7 +15,7 @@ const NO_VALUES: readonly SqlValue[] = [];
 
 /** One local transaction, from the wait for a connection until that connection is given back. */
 export class DriverTransaction<Tx, Lease, T> implements TransactorHost {
-  readonly gate = new Gate();
+  readonly gate = new StatementGate();
   readonly outcome: Promise<T>;
   readonly #adapter: DataLayerAdapter<Tx, Lease>;
   #stage: Stage = 'acquiring';

@@ -3,7 +3,7 @@ import type { Hello, Outcome, Work } from '../model/rpc/index.js';
 import { Mismatch } from './expect.js';
 
 /** One stream of the service. */
-export class Line {
+export class TappedStream {
   hello: Hello | undefined;
   /** What its welcome said. */
   logId: string | undefined;
