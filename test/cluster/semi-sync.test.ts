@@ -111,9 +111,12 @@ describeEngines(
           )
           .catch((error: { code: string }) => error.code);
       expect(await pay(bank, 'kept')).toBe('paid');
+      // If its last write met the stall, the coordinator would not send the next.
+      await until(async () => (await twin.tercet.status({ key: 'kept' }))?.status === 'confirmed', 'the last write');
 
-      const waits =
-        "SELECT 1 FROM information_schema.PROCESSLIST WHERE STATE LIKE 'Waiting for semi-sync ACK%' AND INFO LIKE '%confirming%'";
+      // On MySQL only the first commit of a queue shows the wait, and that may be a coordinator's heartbeat.
+      const waits = `SELECT 1 FROM information_schema.PROCESSLIST AS head, information_schema.PROCESSLIST AS decision
+        WHERE head.STATE LIKE 'Waiting for semi-sync ACK%' AND decision.INFO LIKE 'INSERT%confirming%'`;
       const cutOff = pay(bank, 'lost', () => pair.link.stall());
       await until(async () => (await queryOnce(store, waits)).length, 'the commit to wait for the replica');
       const repeat = pay(twin, 'lost');

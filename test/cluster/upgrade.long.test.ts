@@ -65,93 +65,96 @@ async function openBank(release: Release, service: string, coordinator: string[]
 }
 
 async function upgradeFrom(release: Release, engine: Engine): Promise<void> {
-    const { url: store } = await createDatabase(engine);
-    const log = openKnex(store);
-    onTestFinished(() => log.destroy());
-    const newNode = async () => new Node(store, `${LOOPBACK}:${await freePort()}`).start(release.command);
-    const [first, second] = [await newNode(), await newNode()];
-    const a = await openBank(release, 'bank-a', [first.address, second.address]);
-    const b = await openBank(release, 'bank-b', [second.address, first.address]);
+  const { url: store } = await createDatabase(engine);
+  const log = openKnex(store);
+  onTestFinished(() => log.destroy());
+  const newNode = async () => new Node(store, `${LOOPBACK}:${await freePort()}`).start(release.command);
+  const [first, second] = [await newNode(), await newNode()];
+  const a = await openBank(release, 'bank-a', [first.address, second.address]);
+  const b = await openBank(release, 'bank-b', [second.address, first.address]);
 
-    const both = (id: string, memo: string) =>
-      a.move(id, memo).then(() => a.tercet.call((headers) => b.tercet.join(headers, () => b.move(id, memo))));
-    const refusal = new Error('no funds');
-    const kinds: [(id: string) => Promise<unknown>, string][] = [
-      [(id) => a.tercet.transaction(() => both(id, '')), 'try confirm try confirm'],
-      [(id) => a.tercet.transaction(() => both(id, MEMO), { key: id }), 'try confirm try confirm'],
-      [(id) => a.saga(id), 'step0 step1 step2 step3'],
-      [
-        (id) => expect(a.tercet.transaction(() => both(id, MEMO).then(() => Promise.reject(refusal)))).rejects.toBe(refusal),
-        'try cancel try cancel',
-      ],
-    ];
-    const expected: Record<string, string> = { held: 'try confirm try confirm' };
-    const failures: unknown[] = [];
-    const ended = kinds.map(() => 0);
-    let isLoaded = true;
-    onTestFinished(() => void (isLoaded = false));
-    const callers = [...kinds.entries(), ...kinds.entries()].map(async ([index, [call, effects]]) => {
-      while (isLoaded) {
-        const id = randomUUID();
-        expected[id] = effects;
-        await call(id).catch((error: unknown) => failures.push(error));
-        ended[index]!++;
-      }
-    });
-    async function goesOn(): Promise<void> {
-      const before = [...ended];
-      await until(() => ended.every((count, index) => count > before[index]! + 10), 'more of each kind');
-      expect(failures).toEqual([]);
+  const both = (id: string, memo: string) =>
+    a.move(id, memo).then(() => a.tercet.call((headers) => b.tercet.join(headers, () => b.move(id, memo))));
+  const refusal = new Error('no funds');
+  const kinds: [(id: string) => Promise<unknown>, string][] = [
+    [(id) => a.tercet.transaction(() => both(id, '')), 'try confirm try confirm'],
+    [(id) => a.tercet.transaction(() => both(id, MEMO), { key: id }), 'try confirm try confirm'],
+    [(id) => a.saga(id), 'step0 step1 step2 step3'],
+    [
+      (id) =>
+        expect(a.tercet.transaction(() => both(id, MEMO).then(() => Promise.reject(refusal)))).rejects.toBe(refusal),
+      'try cancel try cancel',
+    ],
+  ];
+  const expected: Record<string, string> = { held: 'try confirm try confirm' };
+  const failures: unknown[] = [];
+  const ended = kinds.map(() => 0);
+  let isLoaded = true;
+  onTestFinished(() => void (isLoaded = false));
+  const callers = [...kinds.entries(), ...kinds.entries()].map(async ([index, [call, effects]]) => {
+    while (isLoaded) {
+      const id = randomUUID();
+      expected[id] = effects;
+      await call(id).catch((error: unknown) => failures.push(error));
+      ended[index]!++;
     }
-    const switchLog = () => run(['migrate', '--switch', '--store', store]);
-    const schemaCheck = async () =>
-      (await run(['doctor', '--json', '--store', store])).json<any>().checks.find(({ name }: any) => name === 'schema');
+  });
+  async function goesOn(): Promise<void> {
+    const before = [...ended];
+    await until(() => ended.every((count, index) => count > before[index]! + 10), 'more of each kind');
+    expect(failures).toEqual([]);
+  }
+  const switchLog = () => run(['migrate', '--switch', '--store', store]);
+  const schemaCheck = async () =>
+    (await run(['doctor', '--json', '--store', store])).json<any>().checks.find(({ name }: any) => name === 'schema');
 
-    await a.tercet.prepare(() => both('held', MEMO), { key: 'held', holdMs: 2 * SLOW_MS });
-    await goesOn();
-    await first.replaceWith(TERCET_COMMAND);
-    await goesOn();
-    expect(await run(['migrate', '--store', store])).toMatchObject({ code: 0 });
-    expect(await switchLog()).toMatchObject({ code: 3, stderr: expect.stringContaining('older coordinator') });
-    await second.replaceWith(TERCET_COMMAND);
-    await goesOn();
-    await first.replaceWith(release.command);
-    await second.replaceWith(release.command);
-    await goesOn();
-    await first.replaceWith(TERCET_COMMAND);
-    await second.replaceWith(TERCET_COMMAND);
+  await a.tercet.prepare(() => both('held', MEMO), { key: 'held', holdMs: 2 * SLOW_MS });
+  await goesOn();
+  await first.replaceWith(TERCET_COMMAND);
+  await goesOn();
+  expect(await run(['migrate', '--store', store])).toMatchObject({ code: 0 });
+  expect(await switchLog()).toMatchObject({ code: 3, stderr: expect.stringContaining('older coordinator') });
+  await second.replaceWith(TERCET_COMMAND);
+  await goesOn();
+  await first.replaceWith(release.command);
+  await second.replaceWith(release.command);
+  await goesOn();
+  await first.replaceWith(TERCET_COMMAND);
+  await second.replaceWith(TERCET_COMMAND);
 
-    const forgotten = await newNode();
-    expect(await switchLog()).toMatchObject({ code: 3, stderr: expect.stringContaining('is running') });
-    // On SQLite, one that is frozen inside a write would keep the whole file locked.
-    await until(async () => {
-      forgotten.process.pause();
-      const isFree = await log('tercet_meta').update({ id: 1 }).then(Boolean, () => false);
-      if (!isFree) forgotten.process.resume();
-      return isFree;
-    }, 'a freeze between writes');
-    expect(await schemaCheck()).toMatchObject({ status: 'warning', message: expect.stringContaining('--switch') });
-    expect(await switchLog()).toMatchObject({ code: 0, stdout: expect.stringContaining('version 4') });
-    expect(await schemaCheck()).toMatchObject({ status: 'ok' });
-    await until(() => log('tercet_delta').first('version'), 'a delta');
+  const forgotten = await newNode();
+  expect(await switchLog()).toMatchObject({ code: 3, stderr: expect.stringContaining('is running') });
+  // On SQLite, one that is frozen inside a write would keep the whole file locked.
+  await until(async () => {
+    forgotten.process.pause();
+    const isFree = await log('tercet_meta')
+      .update({ id: 1 })
+      .then(Boolean, () => false);
+    if (!isFree) forgotten.process.resume();
+    return isFree;
+  }, 'a freeze between writes');
+  expect(await schemaCheck()).toMatchObject({ status: 'warning', message: expect.stringContaining('--switch') });
+  expect(await switchLog()).toMatchObject({ code: 0, stdout: expect.stringContaining('version 4') });
+  expect(await schemaCheck()).toMatchObject({ status: 'ok' });
+  await until(() => log('tercet_delta').first('version'), 'a delta');
 
-    forgotten.process.resume();
-    await forgotten.process.waitForLine(/recover overdue transactions.*"failures":2.*column/i);
-    await expect(openBank(release, 'bank-c', [forgotten.address])).rejects.toMatchObject({ code: 'UNAVAILABLE' });
-    await forgotten.process.kill();
-    expect((await forgotten.spawn(release.command).waitForExit()).code).not.toBe(0);
-    expect(forgotten.process.output).toContain('A newer release of Tercet has upgraded this log');
+  forgotten.process.resume();
+  await forgotten.process.waitForLine(/recover overdue transactions.*"failures":2.*column/i);
+  await expect(openBank(release, 'bank-c', [forgotten.address])).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+  await forgotten.process.kill();
+  expect((await forgotten.spawn(release.command).waitForExit()).code).not.toBe(0);
+  expect(forgotten.process.output).toContain('A newer release of Tercet has upgraded this log');
 
-    await a.tercet.confirm({ key: 'held' });
-    await goesOn();
-    isLoaded = false;
-    await Promise.all(callers);
-    const unfinished = () => log('tercet_transaction').whereNotIn('status', ['confirmed', 'cancelled']);
-    await until(async () => (await unfinished()).length === 0, 'all to finish');
-    const effects: Record<string, string> = {};
-    for (const { transfer, what } of [...(await a.effects()), ...(await b.effects())])
-      effects[transfer] = effects[transfer] ? `${effects[transfer]} ${what}` : what;
-    expect([failures, effects, await log('tercet_delta')]).toEqual([[], expected, []]);
+  await a.tercet.confirm({ key: 'held' });
+  await goesOn();
+  isLoaded = false;
+  await Promise.all(callers);
+  const unfinished = () => log('tercet_transaction').whereNotIn('status', ['confirmed', 'cancelled']);
+  await until(async () => (await unfinished()).length === 0, 'all to finish');
+  const effects: Record<string, string> = {};
+  for (const { transfer, what } of [...(await a.effects()), ...(await b.effects())])
+    effects[transfer] = effects[transfer] ? `${effects[transfer]} ${what}` : what;
+  expect([failures, effects, await log('tercet_delta')]).toEqual([[], expected, []]);
 }
 
 describe.each<{ commit: string; engines?: Engine[] }>([
@@ -172,13 +175,17 @@ describe.each<{ commit: string; engines?: Engine[] }>([
     engines,
   );
 
-  describeEngines('and a new log', (engine) => {
-  test('refuses to start', { timeout: SLOW_MS }, async () => {
-    const { url: store } = await createDatabase(engine);
-    const node = await new Node(store, `${LOOPBACK}:${await freePort()}`).start(TERCET_COMMAND);
-    await node.process.kill();
-    expect((await node.spawn(release.command).waitForExit()).code).not.toBe(0);
-    expect(node.process.output).toContain('Upgrade the tercet package');
-  });
-  }, engines);
+  describeEngines(
+    'and a new log',
+    (engine) => {
+      test('refuses to start', { timeout: SLOW_MS }, async () => {
+        const { url: store } = await createDatabase(engine);
+        const node = await new Node(store, `${LOOPBACK}:${await freePort()}`).start(TERCET_COMMAND);
+        await node.process.kill();
+        expect((await node.spawn(release.command).waitForExit()).code).not.toBe(0);
+        expect(node.process.output).toContain('Upgrade the tercet package');
+      });
+    },
+    engines,
+  );
 });

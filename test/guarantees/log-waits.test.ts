@@ -90,8 +90,8 @@ describeEngines(
       const plain = tercet.saga('plain', [{ name: 'first', run() {}, compensate() {} }, second]);
       const bound = tercet.saga('bound', [{ name: 'first', run() {}, pointOfNoReturn: true }, second]);
       await tercet.start();
-      expect(await waitsOf(tercet, async () => (await plain(undefined)).second)).toBe(3);
-      expect(await waitsOf(tercet, async () => (await bound(undefined)).second)).toBe(2);
+      expect(await waitsOf(tercet, async () => (await plain(undefined)).second!)).toBe(3);
+      expect(await waitsOf(tercet, async () => (await bound(undefined)).second!)).toBe(2);
     });
   },
   ['postgres', 'mysql'],

@@ -1,6 +1,12 @@
 import { Tercet } from 'tercet';
 import { expect, onTestFinished, test } from 'vitest';
-import { BRANCHES_MAX, DEPTH_MAX, NAME_MAX_CHARS, POSITIONS_MAX, TRANSACTION_PAYLOADS_MAX_BYTES } from '../../packages/model/limits.js';
+import {
+  BRANCHES_MAX,
+  DEPTH_MAX,
+  NAME_MAX_CHARS,
+  POSITIONS_MAX,
+  TRANSACTION_PAYLOADS_MAX_BYTES,
+} from '../../packages/model/limits.js';
 import { times } from '../coordinator-support/scripted.js';
 import { serve } from '../operations/commands.js';
 import { SILENT } from '../security/secured.js';

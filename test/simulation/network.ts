@@ -111,6 +111,7 @@ function connect(
     send(given) {
       const frame = isOld ? withoutFeature(given, 'provisional') : given;
       for (const { request } of frame.requests) {
+        if (!('op' in request)) continue;
         if ('begunMs' in request) world.saw('begin sent again after its answer');
         else if (request.op === 'begin')
           world.beginCopies.set(request.transactionId, (world.beginCopies.get(request.transactionId) ?? 0) + 1);

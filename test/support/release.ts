@@ -24,7 +24,11 @@ export async function buildRelease(commit: string): Promise<Release> {
   });
   await run('tar', ['-xf', archive], { cwd });
   symlinkSync(join(ROOT, 'node_modules'), join(cwd, 'node_modules'));
-  await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json', '--noCheck', '--declaration', 'false'], { cwd });
+  await run(
+    process.execPath,
+    ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json', '--noCheck', '--declaration', 'false'],
+    { cwd },
+  );
   const manifest = readFileSync(join(cwd, 'package.json'), 'utf8');
   const { bin, main } = JSON.parse(manifest) as { bin: { tercet: string }; main: string };
   return {
