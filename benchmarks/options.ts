@@ -70,7 +70,11 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--dtm-pid <PID>', 'its process, to count its CPU time and memory', count)
     .option('--other-build <DIR>', 'another checkout of Tercet, already built, to compare with', checkout)
     .option('--restate <FILE>', 'the program restate-server, to compare sagas with', program)
-    .option('--contenders <LIST>', `${CONTENDERS.join()} (default: all that can run but the last three)`, listOf(CONTENDERS))
+    .option(
+      '--contenders <LIST>',
+      `${CONTENDERS.join()} (default: all that can run but the last three)`,
+      listOf(CONTENDERS),
+    )
     .option('--workloads <LIST>', WORKLOADS.join(), listOf(WORKLOADS), ['accounts'])
     .option('--callers <LIST>', 'transfers in progress at once', list(count), [64])
     .option('--wait <LIST>', WAITS.join(), listOf(WAITS), ['settled'])

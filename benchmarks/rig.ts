@@ -57,7 +57,11 @@ export class Rig {
     } else {
       const [urlA, urlB] = [await this.store.createDatabase(), await this.store.createDatabase()];
       this.books = await AccountBooks.open(urlA, urlB, this.options.accounts);
-      const payee = await this.#startBank('bankB', { service: 'bank-b', protocol: await this.#payeeProtocol(protocol), databaseUrl: urlB });
+      const payee = await this.#startBank('bankB', {
+        service: 'bank-b',
+        protocol: await this.#payeeProtocol(protocol),
+        databaseUrl: urlB,
+      });
       this.bankA = await this.#startBank('bankA', { service: 'bank-a', protocol, databaseUrl: urlA, payee });
     }
     await this.rest();

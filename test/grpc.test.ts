@@ -235,6 +235,8 @@ describe('bad input', () => {
       action: text('other'),
       database: text(DATABASE),
       digest: text('d'),
+      keyNames: fc.array(text('k1'), { maxLength: 2 }),
+      delivery: maybe(text('0123456789abcdef')),
       payload: fc.uint8Array(),
       key: maybe(text('k')),
       fingerprint: maybe(text('f', 'g')),

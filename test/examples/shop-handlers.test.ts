@@ -48,7 +48,10 @@ test('placing an order', SLOW, async () => {
       const orders = tercet.register(new Orders(tercet));
       return { tercet, action: (sale: Sale) => orders.place(sale) };
     },
-    samples: [[{ id: 'a', supplier: 'main', cents: 1, held: [] }], [{ id: 'b', supplier: 'backup', cents: 10, held: [] }]],
+    samples: [
+      [{ id: 'a', supplier: 'main', cents: 1, held: [] }],
+      [{ id: 'b', supplier: 'backup', cents: 10, held: [] }],
+    ],
     reset: () => db.manager.clear(Order),
     state: () => db.manager.find(Order, { order: { id: 'ASC' } }),
     invariant: (rows, { pending, confirmed }) =>

@@ -18,7 +18,14 @@ import { withUnaryRequests } from './unary-transport.js';
 
 const SILENT = { info() {}, warn() {}, error() {} };
 
-const FAULTS = [...BARRIER_FAULTS, ...PARTICIPANT_FAULTS, ...STREAM_FAULTS, ...INITIATOR_FAULTS, ...REFUSAL_FAULTS, ...HOLD_FAULTS];
+const FAULTS = [
+  ...BARRIER_FAULTS,
+  ...PARTICIPANT_FAULTS,
+  ...STREAM_FAULTS,
+  ...INITIATOR_FAULTS,
+  ...REFUSAL_FAULTS,
+  ...HOLD_FAULTS,
+];
 
 type Setup = Pick<Fault, 'plant' | 'transport' | 'timeoutMs' | 'chanceMs'> & { engine?: Engine };
 

@@ -47,7 +47,10 @@ async function purchases(): Promise<void> {
   const refusal = await post('/orders', declined, 402);
   check('The answer to the repeat', await post('/orders', declined, 402), refusal);
   await books.expect('order-3');
-  tell('A declined card', `The customer is told "${refusal.message}" with a 402, and so is a repeat of the request. The kettle is released and the order withdrawn.`);
+  tell(
+    'A declined card',
+    `The customer is told "${refusal.message}" with a 402, and so is a repeat of the request. The kettle is released and the order withdrawn.`,
+  );
 }
 
 async function holds(): Promise<void> {
@@ -82,7 +85,10 @@ async function shortShipment(): Promise<void> {
   const { expiresAt = '' } = await post('/holds/order-7/extend', { holdMs: LONG_HOLD_MS });
   check('Whether the hold was extended', Date.parse(expiresAt) > Date.now() + FIRST_HOLD_MS, true);
   await books.expect(cart.order, { cart, supplier: 'main', cents: 90_00, status: 'pending' });
-  tell('An extended hold', 'Three kettles are held for a minute. Packing takes longer, so the hold is extended to ten.');
+  tell(
+    'An extended hold',
+    'Three kettles are held for a minute. Packing takes longer, so the hold is extended to ten.',
+  );
 
   const lines = [{ product: 'kettle', quantity: 2 }];
   await post('/holds/order-7/ship', { lines: [{ product: 'kettle', quantity: 4 }] }, 400);

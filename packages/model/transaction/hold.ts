@@ -4,7 +4,14 @@ import { TercetError } from '../../kit/errors.js';
 import { isEncrypted, keyNameOf } from '../codec/sealed-payload.js';
 import { checkTopic } from '../message/names.js';
 import { confirm } from './decision.js';
-import { type Branch, type DecisionValue, decisionOf, NOTICE_BRANCH, type OnSettled, type Transaction } from './model.js';
+import {
+  type Branch,
+  type DecisionValue,
+  decisionOf,
+  NOTICE_BRANCH,
+  type OnSettled,
+  type Transaction,
+} from './model.js';
 import { branchesWithoutWork, checkRoomForPayload, refuseIfCancelled } from './tree.js';
 import type { Moment } from './work.js';
 

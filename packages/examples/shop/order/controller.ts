@@ -1,6 +1,16 @@
 import { Body, Controller, HttpException, Param, Post } from '@nestjs/common';
 import { type ErrorCode, type Extended, Tercet, TercetError } from 'tercet';
-import { type Cart, cartSchema, extensionSchema, type Hold, holdSchema, type Line, packingSchema, type Shipment, valid } from '../contracts.js';
+import {
+  type Cart,
+  cartSchema,
+  extensionSchema,
+  type Hold,
+  holdSchema,
+  type Line,
+  packingSchema,
+  type Shipment,
+  valid,
+} from '../contracts.js';
 import { Checkout } from './checkout.js';
 import type { Sale } from './orders.js';
 
