@@ -54,7 +54,7 @@ async function seed({ order, ticket, user }: Databases) {
   await user('deposit').insert(BUYERS.map(({ wish, cents }) => ({ buyer: wish.buyer, cents })));
 }
 
-const count = async (rows: Knex.QueryBuilder) => Number((await rows.count({ n: '*' }))[0].n);
+const count = async (rows: Knex.QueryBuilder) => Number((await rows.count<{ n: unknown }[]>({ n: '*' }))[0]?.n);
 
 async function race(engine: Engine, style: RaceSettings['style']) {
   const [log, order, ticket, user] = await Promise.all([open(engine), open(engine), open(engine), open(engine)]);
@@ -128,11 +128,15 @@ export function describeRace(only: Engine, styles: RaceSettings['style'][]): voi
         }
 
         expect(await audit(dbs, OPENING)).toEqual([]);
-        const rows = await dbs.ticket('seat').orderBy('id');
-        const finished = await dbs.order('order').where({ status: 'FINISH' }).orderBy('seat');
+        const rows = await dbs.ticket<{ id: string; owner: string }>('seat').orderBy('id');
+        const finished = await dbs
+          .order<{ seat: string; buyer: string }>('order')
+          .where('status', 'FINISH')
+          .orderBy('seat');
         expect(finished.map(({ seat, buyer }) => [seat, buyer])).toEqual(rows.map(({ id, owner }) => [id, owner]));
         const owners = new Set(rows.map(({ owner }) => owner));
-        const balances = Object.fromEntries((await dbs.user('deposit')).map(({ buyer, cents }) => [buyer, cents]));
+        const deposits = await dbs.user<{ buyer: string; cents: number }>('deposit');
+        const balances = Object.fromEntries(deposits.map(({ buyer, cents }) => [buyer, cents]));
         expect(balances).toEqual({
           ...OPENING,
           ...Object.fromEntries([...owners].map((owner) => [owner, RICH - PRICE])),

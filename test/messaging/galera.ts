@@ -1,3 +1,4 @@
+import type { Connection } from 'mysql2';
 import { expect, test } from 'vitest';
 import { classifyFailure } from '../../packages/sql/failures.js';
 import type { GaleraCluster } from '../support/servers/index.js';
@@ -8,7 +9,7 @@ import { byKey, interleaved, type Node, prepareDatabase, Rig } from './bus-rig.j
 export function testBusesOnGalera(cluster: () => GaleraCluster): void {
   test('publishers of a key conflict across nodes, and its messages are handled once and in order', async () => {
     const { urls } = await cluster().createDatabase();
-    const afterCreate = (connection: any, done: unknown) => connection.query('SET wsrep_sync_wait = 1', done);
+    const afterCreate = (connection: Connection, done: () => void) => connection.query('SET wsrep_sync_wait = 1', done);
     const rig = new Rig('mariadb', { knex: { pool: { afterCreate } }, on: { paid: true } });
     await prepareDatabase(rig.open(urls[0]));
     const nodes: Node[] = [];

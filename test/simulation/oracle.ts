@@ -1,5 +1,5 @@
 // Judges a run by what became durable and what the application saw. It shares no code with the product.
-import { HoldOracle, type LoggedHold } from './holds.js';
+import { HoldOracle } from './holds.js';
 import { EXTERNAL_GRACE_MS, RETRY_MAX } from './limits.js';
 import type { Request } from './plan.js';
 import { type LoggedWork, Poison } from './poison.js';
@@ -117,7 +117,7 @@ export class Oracle {
   logged(who: string, version: number, state: string): void {
     const world = this.#world;
     const logged = JSON.parse(state) as (Logged | LoggedSaga) & LoggedWork;
-    this.holds.logged(logged as LoggedHold);
+    this.holds.logged(logged);
     this.poison.logged(logged);
     if ('saga' in logged) return this.sagas.logged(who, version, logged);
     const { id, status } = logged;
