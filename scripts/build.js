@@ -28,5 +28,6 @@ export async function build({ checkTypes }) {
       run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project, ...flags], { setUp: true }),
     ),
   );
+  await run(process.execPath, ['scripts/fast-spreads.js'], { setUp: true });
   await run(process.execPath, ['packages/console/build.js'], { setUp: true });
 }
