@@ -4,8 +4,8 @@ import { Rig, type RigPlan } from './rig.js';
 import { inTurn, median, type Spread, spreadOf } from './statistics.js';
 import type { Store } from './store.js';
 
-/** Enough for a rig that is already warm to reconnect and fill its pools. */
-const REWARM_MAX_S = 0.3;
+/** A rig that has rested must reconnect and fill its pools, and Node has dropped some of its optimised code. */
+const REWARM_MAX_S = 6;
 
 /** The medians of a rig's repeats in one cell. Memory is the highest. */
 export interface Measurement extends Cell, Pick<Run, 'p50Ms' | 'p99Ms' | 'cpuMs' | 'commits' | 'peakMb'> {
