@@ -7,7 +7,7 @@ import type { Transfer } from './banks/bank.js';
 import { type Address, type Answer, exchange, OK } from './http.js';
 
 /** On a small machine one partition shares the most among its writes, and is faster than the default of 24. */
-const PARTITIONS = Number(process.env.PARTS ?? 1);
+const PARTITIONS = 1;
 const ACCEPTED = 202;
 
 /** A throwaway Restate on loopback, which reports to nobody. By default it syncs its log before it goes on. */
