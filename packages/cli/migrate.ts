@@ -8,6 +8,7 @@ import {
 } from '../coordinator/store/index.js';
 import { describeStore, urlWarnings } from '../coordinator/store/store-url.js';
 import { DEFAULT_SETTINGS, defaultStore } from '../coordinator/settings.js';
+import { TercetError } from '../kit/errors.js';
 import { print, progress } from './commands/output.js';
 import type { StoreFlags } from './config-keys.js';
 import { givenOptions } from './config.js';
@@ -48,6 +49,10 @@ export async function migrate(flags: MigrateFlags): Promise<void> {
     if (switches) progress('warning: These statements do not check for older coordinators, which they put out of use.');
     const sql = migrationSql(dialectOf(url), fromVersion, toVersion);
     return print(flags, { ...result, sql }, () => sql.trimEnd() || `-- ${unchanged}`);
+  }
+  if (isNew && flags.switch) {
+    const message = `There is no log at ${store} to switch. Check --store. To make a new log, leave out --switch.`;
+    throw new TercetError('NOT_FOUND', message);
   }
   if (fromVersion === toVersion) return print(flags, { ...result, changed: false }, () => unchanged);
 

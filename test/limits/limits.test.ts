@@ -125,6 +125,28 @@ describeEngines('work that waits for a limit', (engine) => {
   });
 });
 
+test('a release with a higher rate drains the backlog of every value', async () => {
+  const world = await World.create();
+  const [old, meter] = [await world.bank(), new Meter()];
+  const SELLERS = 110;
+  const define = (tercet: Tercet, max: number) =>
+    tercet.saga<number>('pay', [
+      { name: 'call', rate: { max, perMs: 3_600_000 }, limitBy: (n) => n % SELLERS, run: () => meter.run(() => {}) },
+    ]);
+  const pay = define(old.tercet, 1);
+  await Promise.all(times(2 * SELLERS, (n) => pay.start(n)));
+  const parkedLines = async () =>
+    (await old.db('tercet_limit').pluck<Buffer[]>('state')).filter((state) => state.includes('parkedMs')).length;
+  await until(async () => meter.ended === SELLERS && (await parkedLines()) === SELLERS, 'the rest to be parked');
+  await old.tercet.stop();
+  // A start that was not yet reported would leave its line due at the end of a lease.
+  await old.db('tercet_limit').update({ due_ms: Date.now() + 3_600_000 });
+
+  define((await world.bank('bank-a', { url: old.url })).tercet, 2);
+
+  await until(() => meter.ended === 2 * SELLERS, 'the backlog');
+});
+
 test("a lost instance's place and backlog go to another", async () => {
   const world = await World.create();
   const [lost, meter] = [await world.bank(), new Meter()];

@@ -49,6 +49,13 @@ test('a log that exists is switched only by --switch, and doctor says that it is
   expect(await migrate('--switch')).toMatchObject({ fromVersion: 3, toVersion: 4, changed: true });
 });
 
+test('--switch makes no log where there is none, since the store was probably mistyped', MANY_PROCESSES, async () => {
+  const store = newStore();
+  const refusal = { code: 2, stderr: expect.stringContaining('There is no log') };
+  expect(await run(['migrate', '--switch', '--store', store])).toMatchObject(refusal);
+  expect((await run(['migrate', '--json', '--store', store])).json()).toMatchObject({ fromVersion: 0 });
+});
+
 test('doctor finds work that nobody can take, in the log or through a coordinator', async () => {
   const store = newStore();
   const { address, coordinator } = await startCoordinator({ store, admin: ANY_PORT });

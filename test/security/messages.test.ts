@@ -162,12 +162,14 @@ test('on a bus, receipts need no listing, and a topic that is not listed fails l
   await Promise.all([courses.bus.start(), shop.bus.start()]);
 
   await shop.db.transaction(async (tx) => {
-    for (const topic of ['secret', 'paid']) await shop.bus.publish(tx, topic, {}, { requiredSubscribers: ['courses'] });
+    for (const topic of ['secret', 'hidden', 'paid'])
+      await shop.bus.publish(tx, topic, {}, { requiredSubscribers: ['courses'] });
   });
   const done = await until(async () => (await shop.bus.history({})).items[0], 'the receipt');
   expect(done).toMatchObject({ topic: 'paid', completedBy: ['courses'] });
-  await until(() => JSON.stringify(logged).includes('cannot publish to'), 'the refusal to be logged');
-  expect(await shop.db('tercet_outbox').pluck('topic')).toEqual(['secret']);
+  const isLogged = (topic: string) => new RegExp(`cannot publish to ..${topic}`).test(JSON.stringify(logged));
+  await until(() => isLogged('secret') && isLogged('hidden'), 'each refusal to be logged');
+  expect(await shop.db('tercet_outbox').orderBy('topic').pluck('topic')).toEqual(['hidden', 'secret']);
 });
 
 test("a saga runs only those of other services' steps that its list names", async () => {
@@ -176,6 +178,7 @@ test("a saga runs only those of other services' steps that its list names", asyn
   const allowed = shop.saga('buy', [
     { name: 'own', run() {} },
     { name: 'charge', service: 'payments' },
+    { name: 'again', service: 'payments', step: 'charge', version: 2 },
     { name: 'lock', service: 'stock' },
     { name: 'paid', signal: true, from: ['payments'], timeoutMs: 60_000 },
   ]);

@@ -17,6 +17,7 @@ import {
 import { checkTopics } from '../../model/transaction/hold.js';
 import type { OnSettled } from '../../model/transaction/model.js';
 import { checkPlan, type PlannedStep } from '../../model/transaction/plan.js';
+import { withoutVersion } from '../../model/versioned-names.js';
 import { bulkOf } from '../../protocol/operations.js';
 import type { ListName } from '../common/access.js';
 import { nameInEvents, nameInMessage } from './claims.js';
@@ -258,7 +259,7 @@ function checkRepeatedBegin({ begunMs, deadlineMs, key }: BeginRequest): void {
 /** As the tokens file writes them. A signal step runs nothing. */
 function stepsOfOthers(steps: readonly PlannedStep[], caller: string): string[] {
   const others = steps.filter(({ service, signal }) => service !== caller && !signal);
-  return others.map(({ service, handler }) => `${service}/${handler}`);
+  return others.map(({ service, handler }) => `${service}/${withoutVersion(handler)}`);
 }
 
 function checkOnSettled(onSettled: OnSettled | undefined): void {

@@ -10,7 +10,7 @@ import { requestIn } from '../scopes/unlogged-begin.js';
 import type { Service, Storage } from '../service.js';
 import { branchAttributes, currentTraceparent, traced } from '../tracing.js';
 import { decodeRecord, encodeRecord, type Tried } from './try-record.js';
-import { nameAt } from './versions.js';
+import { nameAt } from '../../model/versioned-names.js';
 
 /** The barrier dates its rows to the second. */
 const ROW_AGE_ERROR_MS = 1_000;

@@ -5,11 +5,11 @@ import { types } from 'node:util';
 import { checkInteger, invalid } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { checkName } from '../../model/checks.js';
+import { nameAt, VERSION_SUFFIX } from '../../model/versioned-names.js';
 import { checkFunction } from '../options.js';
 
 /** Each version is one more name to offer, and so one more queue for a coordinator to poll. */
 const VERSION_MAX = 100;
-const VERSION_SUFFIX = /@(\d+)$/;
 
 export const VERSION_OPTIONS = ['version', 'upgrade'];
 
@@ -45,18 +45,9 @@ export function checkVersioning(what: string, names: readonly string[], options:
   throw new TercetError('INVALID_ARGUMENT', message);
 }
 
-/** The name under which work of this version is logged. */
-export function nameAt(name: string, version = 1): string {
-  return version === 1 ? name : `${name}@${version}`;
-}
-
 /** Those of each version up to this one, the bare name first. */
 export function namesUpTo(name: string, version = 1): string[] {
   return Array.from({ length: version }, (_, index) => nameAt(name, index + 1));
-}
-
-export function withoutVersion(offered: string): string {
-  return offered.replace(VERSION_SUFFIX, '');
 }
 
 /** @param offered is the one of the handler's names under which its work came */

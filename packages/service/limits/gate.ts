@@ -58,6 +58,8 @@ export class Gate<Args extends unknown[]> {
   readonly #lines = new Map<string, Line>();
   readonly #due = new Set<Line>();
   #hasStopped = false;
+  /** The last line that has been looked at since the start, until all have. */
+  #reviewedTo: string | undefined = '';
   /** These two are on the monotonic clock. */
   #nextSweepMs = 0;
   #lastReturnMs = 0;
@@ -124,6 +126,7 @@ export class Gate<Args extends unknown[]> {
   async #pass(): Promise<number> {
     const { clock } = this.#ports;
     await this.#settleDue();
+    await this.#reviewMore();
     if (clock.monotonicMs() >= this.#nextSweepMs) {
       const overdue = await this.#store.run((sql) => this.#table.findOverdue(sql, LINES_MAX));
       const unknown = overdue.filter((id) => !this.#lines.has(id));
@@ -132,6 +135,15 @@ export class Gate<Args extends unknown[]> {
       this.#nextSweepMs = clock.monotonicMs() + (isBehind ? 0 : this.#options.leaseMs);
     }
     return this.#due.size > 0 ? 0 : Math.max(this.#nextSweepMs - clock.monotonicMs(), 0);
+  }
+
+  /** A row's due time was set under the limits of whichever release wrote it, and this one's may have room sooner. */
+  async #reviewMore(): Promise<void> {
+    const after = this.#reviewedTo;
+    if (after === undefined) return;
+    const ids = await this.#store.run((sql) => this.#table.listAfter(sql, after, LINES_MAX));
+    for (const id of ids) this.#due.add(this.#line(id));
+    this.#reviewedTo = ids[LINES_MAX - 1];
   }
 
   async #settleDue(): Promise<void> {

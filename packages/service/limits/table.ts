@@ -94,6 +94,14 @@ export class LimitTable {
     );
     return rows.map(({ line }) => String(line));
   }
+
+  async listAfter(sql: SqlRunner, line: string, limit: number): Promise<string[]> {
+    const { rows } = await sql.query(
+      `SELECT line FROM tercet_limit WHERE gate = ? AND line > ? ORDER BY line LIMIT ${limit}`,
+      [this.gate, line],
+    );
+    return rows.map(({ line }) => String(line));
+  }
 }
 
 /** Deletes rows that no gate has come back for, as when a handler was renamed or removed. Says whether there may be more. */

@@ -3,7 +3,7 @@ import { checkName } from '../../model/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import type { Hello } from '../../model/rpc/index.js';
 import { NOTICE_ACTION } from '../../model/transaction/model.js';
-import { withoutVersion } from '../../service/actions/versions.js';
+import { withoutVersion } from '../../model/versioned-names.js';
 import { checkOptionNames } from '../../service/options.js';
 import { deferred } from '../deferred.js';
 

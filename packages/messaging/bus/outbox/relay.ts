@@ -29,7 +29,8 @@ export class Relay {
   readonly queue: Queue<Work>;
   /** Once set, no run goes past its first message. */
   stopping = false;
-  #warnedAtMs = -Infinity;
+  readonly #warnedTopics = new Set<string | undefined>();
+  #warnAgainAtMs = -Infinity;
   /** Until it has met a skippable head, parking wakes nothing, and the poll finds the heads that other instances put off. */
   #metSkippable = false;
 
@@ -106,11 +107,14 @@ export class Relay {
 
   #warnOfRefusals(runs: readonly SendRun[]): void {
     const { clock, logger } = this.table.store.environment;
-    const run = runs.find(({ refusal }) => refusal);
-    if (!run || clock.monotonicMs() - this.#warnedAtMs < WARNING_INTERVAL_MS) return;
-    this.#warnedAtMs = clock.monotonicMs();
-    const message = run.rows[run.sent]?.message;
-    const fields = { topic: message?.topic, messageId: message?.id, reason: describeRefusal(run.refusal) };
-    logger.warn(fields, 'messages could not be sent, and wait in the outbox');
+    if (clock.monotonicMs() >= this.#warnAgainAtMs) this.#warnedTopics.clear();
+    for (const { refusal, rows, sent } of runs) {
+      const message = rows[sent]?.message;
+      if (!refusal || this.#warnedTopics.has(message?.topic)) continue;
+      if (this.#warnedTopics.size === 0) this.#warnAgainAtMs = clock.monotonicMs() + WARNING_INTERVAL_MS;
+      this.#warnedTopics.add(message?.topic);
+      const fields = { topic: message?.topic, messageId: message?.id, reason: describeRefusal(refusal) };
+      logger.warn(fields, 'messages could not be sent, and wait in the outbox');
+    }
   }
 }
