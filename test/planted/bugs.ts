@@ -23,7 +23,6 @@ const DECISION = 'packages/model/transaction/decision.ts';
 const TREE = 'packages/model/transaction/tree.ts';
 const SCOPE = 'packages/service/scopes/scope.ts';
 const LEDGER = 'packages/coordinator/transactions/ledger.ts';
-const EARLY_ANSWERS = 'packages/coordinator/transactions/early-answers.ts';
 const SAGA = 'packages/model/transaction/saga.ts';
 const EXTERNAL_RUN = 'packages/service/sagas/external-run.ts';
 const SQLITE_LOG = 'packages/coordinator/store/sqlite.ts';
@@ -110,7 +109,6 @@ export const BUGS: readonly Bug[] = [
     '{ ...membership.unlogged, timeoutMs }',
     '{ ...membership.unlogged, begunMs: undefined, deadlineMs: undefined }',
   ),
-  simulated('contradicted-report-ignored', EARLY_ANSWERS, "if (!hasCode(error, 'CONFLICT') ||", 'if (true ||'),
   simulated(
     'settled-at-first-success',
     'packages/coordinator/transactions/watchers.ts',
@@ -256,7 +254,7 @@ export const BUGS: readonly Bug[] = [
     'delta-misses-a-changed-item',
     'packages/coordinator/transactions/deltas.ts',
     'of changedIndexes(before, after))',
-    'of changedIndexes(before, after).slice(-1))',
+    'of changedIndexes(before, after).filter((at, _, all) => at >= before.length || at === all.at(-1)))',
   ),
   ...LIMIT_BUGS,
   ...MESSAGE_BUGS,

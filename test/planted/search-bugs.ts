@@ -13,6 +13,12 @@ export const SEARCH_BUGS: readonly Bug[] = [
     "return { kind: 'first' };",
   ),
   searched(
+    'contradicted-report-ignored',
+    'packages/coordinator/transactions/early-answers.ts',
+    "if (!hasCode(error, 'CONFLICT') ||",
+    'if (true ||',
+  ),
+  searched(
     'lost-report-outrun',
     'packages/model/transaction/tree.ts',
     '!isAtHome && mayOutrunAnother(transaction, joined)',
