@@ -62,9 +62,10 @@ describeEngines('a bus with a coordinator', (engine) => {
       const hold: () => Promise<void> = stock.tercet.action('hold', { try() {}, cancel() {} });
       const bodies = Array.from({ length: 12 }, (_, n) => String(n));
       await rig.broker.deliver('stock', ...bodies.map((n) => foreign('paid', n, n)));
-      await until(() => stock.runs.length >= 3, 'subscribers');
+      const loneShare = 8;
+      await until(() => stock.runs.length >= loneShare, 'subscribers');
       await stock.tercet.transaction(() => hold());
-      expect(stock.runs).toHaveLength(3);
+      expect(stock.runs).toHaveLength(loneShare);
       go.open();
       await stock.untilCount(12, 'inbox', { state: 'done' });
     });
