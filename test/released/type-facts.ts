@@ -12,7 +12,7 @@ export function typeFacts(root: string): string[] {
       overloaded(name, declarations).flatMap(([subject, node]) => factsOf(subject, node)),
     ),
   ]);
-  return [...withoutOptionalNeeds(facts), ...resultsAsTheirBases(facts)];
+  return [...withoutOptionalNeeds(facts), ...typesAsTheirBases(facts)];
 }
 
 /** Users meet a table of settings only as `Partial<Settings>`, unless it is exported. */
@@ -22,14 +22,15 @@ function withoutOptionalNeeds(facts: readonly string[]): string[] {
   return facts.filter((fact) => !hidden.some((name) => fact.startsWith(need(name, ''))));
 }
 
-/** A result may become a type that extends the released one. */
-function resultsAsTheirBases(facts: readonly string[]): string[] {
-  const results = facts.filter((fact) => fact.includes(' result: '));
+/** A result may become a type that extends the released one. So may an argument, if all that it adds is optional. */
+function typesAsTheirBases(facts: readonly string[]): string[] {
   return facts.flatMap((fact) => {
     const [, type, base] = /^(\w+): extends (\w+)$/.exec(fact) ?? [];
     if (!type || !base) return [];
-    const returned = new RegExp(`(?<= result: (Promise<)?)${type}(?=>?$)`);
-    return results.filter((result) => returned.test(result)).map((result) => result.replace(returned, base));
+    const mayAddNeeds = [need(type, ''), `${type}: always has `, `${type}: extends `];
+    const needsMore = facts.some((other) => other !== fact && mayAddNeeds.some((start) => other.startsWith(start)));
+    const used = new RegExp(`(?<= result: (Promise<)?${needsMore ? '' : '| argument \\d+: '})${type}(?=>?$)`);
+    return facts.filter((use) => used.test(use)).map((use) => use.replace(used, base));
   });
 }
 

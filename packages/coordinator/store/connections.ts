@@ -1,7 +1,7 @@
 import { messageOf, TercetError } from '../../kit/errors.js';
 import { DEFAULT_SETTINGS } from '../settings.js';
 import type { Driver, LogSession } from './driver.js';
-import { examineLog, migrateLog, schemaVersion, switchLog } from './migrations.js';
+import { examineLog, migrateLog, schemaVersion, switchLog, untilUnraced } from './migrations.js';
 import { Pool } from './pool.js';
 import { Queries } from './queries.js';
 import { type Columns, FIRST_COLUMNS, readColumns, stillToRename } from './second-format.js';
@@ -45,8 +45,11 @@ export class LogConnections {
     if (closings !== this.#closings) throw this.#notOpen();
     const connected = (this.#connected ??= connectedTo(driver, this.#poolSize));
     const { others } = connected.pools;
+    // On Galera, another node's change to the schema can abort even a read.
+    const read = <T>(step: (session: LogSession) => Promise<T>): Promise<T> =>
+      others.run(OPERATION_TIMEOUT_MS, (session) => untilUnraced(driver, () => step(session)));
     try {
-      const found = await others.run(OPERATION_TIMEOUT_MS, (session) => examineLog(driver, session));
+      const found = await read((session) => examineLog(driver, session));
       const logId =
         createSchema && !found.isCurrent
           ? await others.run(MIGRATION_TIMEOUT_MS, (session) => migrateLog(driver, session))
@@ -55,8 +58,8 @@ export class LogConnections {
         const message = `The log at ${this.label} lacks tables that this release needs, and createSchema is off. Run \`tercet migrate\` first.`;
         throw new TercetError('CONFLICT', message);
       }
-      await others.run(OPERATION_TIMEOUT_MS, (session) => followSwitch(session, connected));
-      return { logId, warnings: await others.run(OPERATION_TIMEOUT_MS, (session) => session.durabilityWarnings()) };
+      await read((session) => followSwitch(session, connected).then(() => true));
+      return { logId, warnings: await read((session) => session.durabilityWarnings()) };
     } catch (error) {
       if (closings === this.#closings) this.close();
       throw this.#explain(driver, error, 'opening');

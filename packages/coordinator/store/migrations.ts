@@ -194,7 +194,7 @@ async function nextMigration(driver: Driver, session: LogSession, meta: Meta): P
 }
 
 /** Repeats a step until it gives a result, and after each race that it loses. */
-async function untilUnraced<T>(driver: Driver, step: () => Promise<T | undefined>): Promise<T> {
+export async function untilUnraced<T>(driver: Driver, step: () => Promise<T | undefined>): Promise<T> {
   for (;;) {
     try {
       const result = await step();

@@ -28,8 +28,10 @@ type Instead<R> = (request: R, ask: (request: Request) => Promise<object>) => un
 export function asking<Op extends Request['op']>(op: Op, instead: Instead<Extract<Request, { op: Op }>>) {
   return (tercet: Tercet): void => {
     const { link } = internalsOf(tercet).service;
-    const ask = link.request.bind(link);
-    link.request = (request) =>
-      (request.op === op ? Promise.resolve(instead(request as never, ask)) : ask(request)) as never;
+    const send = link.request.bind(link);
+    link.request = (request, progress) => {
+      const ask = (changed: Request): Promise<object> => send(changed, progress);
+      return (request.op === op ? Promise.resolve(instead(request as never, ask)) : ask(request)) as never;
+    };
   };
 }

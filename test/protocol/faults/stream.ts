@@ -93,7 +93,7 @@ export const STREAM_FAULTS: Fault[] = [
     timeoutMs: SHORT_TIMEOUT_MS,
     transport: altering(
       (frame) => frame,
-      (frame) => ({ ...frame, welcome: frame.welcome && { logId: LOG_ID } }),
+      (frame) => ({ ...frame, welcome: frame.welcome && { ...frame.welcome, logId: LOG_ID } }),
     ),
   },
 ];
