@@ -58,7 +58,7 @@ export class LogConnections {
         const message = `The log at ${this.label} lacks tables that this release needs, and createSchema is off. Run \`tercet migrate\` first.`;
         throw new TercetError('CONFLICT', message);
       }
-      await read((session) => followSwitch(session, connected).then(() => true));
+      await read((session) => followSwitch(session, connected));
       return { logId, warnings: await read((session) => session.durabilityWarnings()) };
     } catch (error) {
       if (closings === this.#closings) this.close();

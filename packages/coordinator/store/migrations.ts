@@ -152,25 +152,28 @@ export async function examineLog(driver: Driver, session: LogSession): Promise<{
 /** Brings the log up to date, and returns its identity. It renames nothing, so it leaves a switch to `switchLog`. */
 export function migrateLog(driver: Driver, session: LogSession): Promise<string> {
   return untilUnraced(driver, async () => {
-    const meta = await readMeta(driver, session);
-    if (!meta) return void (await createMeta(driver.dialect, session));
-    const next = await nextMigration(driver, session, meta);
-    if (!next) return meta.log_id;
-    await session.changeSchema(next[driver.dialect.name]);
-    await session.execute(versionChange(meta.schema_version, Math.max(next.oldestProgram, meta.oldest_program)));
-    return undefined;
+    for (;;) {
+      const meta = await readMeta(driver, session);
+      if (!meta) {
+        await createMeta(driver.dialect, session);
+        continue;
+      }
+      const next = await nextMigration(driver, session, meta);
+      if (!next) return meta.log_id;
+      await session.changeSchema(next[driver.dialect.name]);
+      await session.execute(versionChange(meta.schema_version, Math.max(next.oldestProgram, meta.oldest_program)));
+    }
   });
 }
 
 /** If this fails before its first rename, older coordinators go on as before. It goes on from wherever it was cut short. */
 export async function switchLog(driver: Driver, session: LogSession): Promise<void> {
   const { name } = driver.dialect;
-  const done = (step: () => Promise<unknown>): Promise<true> => untilUnraced(driver, () => step().then(() => true));
-  await done(() => session.changeSchema(beforeRenames(name)));
-  await done(() => rename(driver, session, 'state'));
+  await untilUnraced(driver, () => session.changeSchema(beforeRenames(name)));
+  await untilUnraced(driver, () => rename(driver, session, 'state'));
   // An older coordinator that started now would seem well, and fail every request.
-  await done(() => session.execute(EXCLUDE_OLDER));
-  await done(() => rename(driver, session, 'stamp'));
+  await untilUnraced(driver, () => session.execute(EXCLUDE_OLDER));
+  await untilUnraced(driver, () => rename(driver, session, 'stamp'));
   await migrateLog(driver, session);
 }
 
@@ -193,12 +196,11 @@ async function nextMigration(driver: Driver, session: LogSession, meta: Meta): P
   return migrationsWith(meta.oldest_program < SWITCH_VERSION ? FIRST_COLUMNS : SWITCHED_COLUMNS)[version];
 }
 
-/** Repeats a step until it gives a result, and after each race that it loses. */
-export async function untilUnraced<T>(driver: Driver, step: () => Promise<T | undefined>): Promise<T> {
+/** Repeats a step after each race that it loses. */
+export async function untilUnraced<T>(driver: Driver, step: () => Promise<T>): Promise<T> {
   for (;;) {
     try {
-      const result = await step();
-      if (result !== undefined) return result;
+      return await step();
     } catch (error) {
       if (driver.diagnose(error).kind !== 'conflict') throw error;
       await sleep(randomInt(RETRY_DELAY_MAX_MS));
