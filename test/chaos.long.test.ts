@@ -1,5 +1,5 @@
 // The rounds that start and kill servers of their own.
-import { describeMessageRound, describeTransferRound } from './chaos/rounds.js';
+import { describeMessageRound, describeSagaRound, describeTransferRound } from './chaos/rounds.js';
 import { whyBrokerUnavailable, whyEngineUnavailable, whyProgramsUnavailable } from './support/availability.js';
 import { GALERA_PROGRAMS, POSTGRES_PAIR_PROGRAMS } from './support/servers/index.js';
 
@@ -9,6 +9,8 @@ const whyNoGalera = whyEngineUnavailable('mariadb') ?? whyProgramsUnavailable(GA
 describeTransferRound('mysql', 'database killed, restarted', whyEngineUnavailable('mysql'));
 describeTransferRound('postgres', 'primary killed, standby promoted', whyNoPostgresPair);
 describeTransferRound('galera', 'Galera node lost', whyNoGalera);
+describeSagaRound('workflows', 'postgres', whyNoPostgresPair);
+describeSagaRound('workflows', 'mysql', whyEngineUnavailable('mysql'));
 describeMessageRound(
   'rabbitmq',
   'postgres',

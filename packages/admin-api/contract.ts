@@ -9,6 +9,7 @@ import { z } from 'zod';
 import { Diagnosis, Identity, Overview, ServiceAction, Services } from './cluster.js';
 import { ActionResult, keyInput, nameInput, nextCursor, nowMs, pageInput, periodInput, timeMs } from './fields.js';
 import type { Role } from './names.js';
+import { ScheduleAction, ScheduleList, ScheduleTrigger } from './schedules.js';
 import {
   DeadResend,
   DeadResendResult,
@@ -31,6 +32,7 @@ import {
 export * from './cluster.js';
 export { ActionResult, CappedCount, ErrorBody, Payload } from './fields.js';
 export * from './names.js';
+export * from './schedules.js';
 export * from './stored-messages.js';
 export * from './transactions.js';
 
@@ -102,6 +104,23 @@ const TABLE = {
   pauseService: action('/services/pause', ServiceAction, ActionResult, "Hold back a service's phase two"),
   resumeService: action('/services/resume', ServiceAction, ActionResult, "Let a service's phase two go on"),
 
+  listSchedules: read('/schedules', nothing, ScheduleList, 'Schedules, with their next ticks and last runs'),
+  pauseSchedule: action('/schedules/pause', ScheduleAction, ActionResult, "Give a schedule's ticks no runs"),
+  resumeSchedule: action('/schedules/resume', ScheduleAction, ActionResult, 'Let a schedule go on from its next tick'),
+  /** Safe to repeat only with `tickMs`. `CONFLICT` if its runs may not overlap, and one is unfinished. */
+  triggerSchedule: action(
+    '/schedules/trigger',
+    ScheduleTrigger,
+    ActionResult,
+    "Start a schedule's run now, even if it is paused",
+  ),
+  deleteSchedule: action(
+    '/schedules/delete',
+    ScheduleAction,
+    ActionResult,
+    'Forget a schedule that no program declares',
+  ),
+
   searchMessages: read('/messages', MessageSearch, MessagePage, 'Find messages and dead letters'),
   getMessage: read('/messages/get', MessageRef, MessageView, 'One message'),
   /** `CONFLICT` if it is prepared or discarded. Changes nothing once it is acknowledged. */
@@ -145,7 +164,7 @@ export const AuditEntry = z
     atMs: timeMs,
     actor: z.string(),
     action: z.enum(AUDITED_ACTIONS),
-    target: z.string().describe("A transaction's id, a service, a message's id or a queue."),
+    target: z.string().describe("A transaction's id, a service, `service/schedule`, a message's id or a queue."),
     reason: z.string().optional(),
     outcome: z.string().describe('What happened, for people.'),
   })
@@ -189,7 +208,7 @@ type ParametersOf<Name extends RouteName> = Name extends AuditedAction
  * Errors are `TercetError`s: `NOT_FOUND` for an unknown transaction, branch or message, `CONFLICT` for an action that
  * the present state forbids, `INVALID_ARGUMENT` for a cursor that it did not issue, `UNAVAILABLE` without the log.
  *
- * Every action is safe to repeat, and none reverses a decision. One that succeeds is in the audit log, under `actor`,
+ * Every action that names what it acts on is safe to repeat, and none reverses a decision. One that succeeds is in the audit log, under `actor`,
  * before it resolves, even if it changed nothing. None may take effect and leave no entry.
  */
 export type AdminBackend = {

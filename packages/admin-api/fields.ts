@@ -50,7 +50,7 @@ export const reasonInput = textInput(MESSAGE_MAX_CHARS)
   .regex(/\S/, 'must not be blank')
   .describe('Why. It is kept in the audit log.');
 
-const timeInput = z.int().min(0).max(TIME_MAX_MS);
+export const timeInput = z.int().min(0).max(TIME_MAX_MS);
 
 export const limitInput = z.int().min(1).max(PAGE_MAX).default(PAGE_DEFAULT);
 

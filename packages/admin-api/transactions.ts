@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { HOLD_MAX_MS } from '../model/limits.js';
 import { STATUSES } from '../model/rpc/index.js';
+import { ROLES } from '../model/transaction/plan.js';
 import {
   keyInput,
   nextCursor,
@@ -133,7 +134,24 @@ export const SagaStepView = z
     name: z.string(),
     service: z.string(),
     stage: z.int().describe('From 0. Steps of one stage run in parallel.'),
-    state: z.enum(['pending', 'running', 'awaitingSignal', 'done', 'failed', 'compensating', 'compensated', 'skipped']),
+    state: z
+      .enum([
+        'pending',
+        'running',
+        'awaitingSignal',
+        'done',
+        'failed',
+        'compensating',
+        'compensated',
+        'skipped',
+        'sleeping',
+        'timedOut',
+      ])
+      .describe('The last two are only in a workflow.'),
+    role: z
+      .enum(ROLES)
+      .optional()
+      .describe('In a workflow: its function, a sleep, a recorded value, or the step that undoes a transaction.'),
     pointOfNoReturn: z.boolean(),
     position: z.string().optional().describe('Its entry in `branches`, once it has one.'),
     stuck: z.boolean(),
@@ -146,7 +164,19 @@ export const SagaStepView = z
 export type SagaStepView = z.infer<typeof SagaStepView>;
 
 export const SagaView = z
-  .object({ name: z.string(), input: Payload, steps: z.array(SagaStepView) })
+  .object({
+    name: z.string(),
+    input: Payload,
+    steps: z.array(SagaStepView),
+    omittedSteps: z
+      .int()
+      .optional()
+      .describe('A long workflow shows its first and last calls, and those that are open.'),
+    refused: z
+      .boolean()
+      .optional()
+      .describe('Its start was committed and then refused, so nothing ran. Resolve its branch to dismiss it.'),
+  })
   .meta({ id: 'SagaView' });
 export type SagaView = z.infer<typeof SagaView>;
 

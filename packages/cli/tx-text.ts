@@ -40,7 +40,14 @@ export function detailText(detail: TransactionDetail, nowMs: number): string {
   ]);
   if (detail.branches.length === 0) return `${facts}\n\nNo branches.`;
   const rows = detail.saga === undefined ? branchRows(detail) : stepRows(detail);
+  if (detail.refused) {
+    const advice =
+      'Nothing ran. Start it again if it is still wanted, and dismiss this with "tercet tx resolve", branch 1.';
+    return detail.stuck ? `${facts}\n\n${advice}` : facts;
+  }
   const notes = detail.branches.flatMap((branch) => notesOn(branch, nowMs)).map(neutralise);
+  if (detail.omittedBranches)
+    notes.unshift(`${detail.omittedBranches} finished calls, from the middle of the run, are left out.`);
   return [facts, table(rows), notes.join('\n')].join('\n\n').trimEnd();
 }
 
@@ -87,13 +94,21 @@ function stepRows({ branches }: TransactionDetail): string[][] {
 function runText({ step, phase, state }: BranchDetail): string {
   if (step?.succeeded) return 'done';
   if (step?.outcomeUnknown) return 'unknown';
+  if (step?.failed) return 'failed';
+  if (step?.signal && state === 'done') return 'timed out';
+  if (step?.role === 'function' && phase === undefined) return 'idle';
   if (phase === 'run' || !step) return state;
   if (phase === 'resolve') return 'in doubt';
   return phase === undefined ? NONE : 'stopped';
 }
 
-function planText({ withPrevious, signal, pointOfNoReturn }: StepDetail): string {
-  const marks = [withPrevious && 'with the previous', signal && 'signal', pointOfNoReturn && 'point of no return'];
+function planText({ withPrevious, signal, pointOfNoReturn, role }: StepDetail): string {
+  const marks = [
+    role,
+    withPrevious && 'with the previous',
+    signal && 'signal',
+    pointOfNoReturn && 'point of no return',
+  ];
   return marks.filter(Boolean).join(', ');
 }
 
@@ -102,8 +117,10 @@ function notesOn(
   nowMs: number,
 ): string[] {
   const notes: string[] = [];
-  const subject = step ? `Step ${step.name}` : `Branch ${position}`;
-  if (state === 'waiting' && step?.signal) {
+  const subject = step ? `${step.role === 'function' ? 'Workflow' : 'Step'} ${step.name}` : `Branch ${position}`;
+  if (state === 'waiting' && step?.role === 'sleep') {
+    notes.push(`It sleeps until ${timeText(dueMs ?? nowMs)}.`);
+  } else if (state === 'waiting' && step?.signal) {
     notes.push(`${subject} waits for its signal${dueMs === undefined ? '' : ` until ${timeText(dueMs)}`}.`);
   } else if (waitsForLimit && (dueMs ?? 0) > nowMs) {
     notes.push(`${subject} waits for a place within the concurrency or rate that ${service} gives it.`);

@@ -6,7 +6,7 @@ import { session } from './session.js';
 const REQUEST_TIMEOUT_MS = 20_000;
 
 /** The field of an action's input that its entry in the audit log has as the target. */
-export type TargetField = 'transactionId' | 'service' | 'messageId' | 'queue';
+export type TargetField = 'transactionId' | 'service' | 'messageId' | 'queue' | 'schedule';
 
 // The contract's own table would bring its schema library along. The types hold these two to it.
 const READS: { [Name in Exclude<RouteName, AuditedAction | 'diagnose'>]: { path: Routes[Name]['path'] } } = {
@@ -15,6 +15,7 @@ const READS: { [Name in Exclude<RouteName, AuditedAction | 'diagnose'>]: { path:
   searchTransactions: { path: '/api/v1/transactions' },
   getTransaction: { path: '/api/v1/transactions/{transactionId}' },
   listServices: { path: '/api/v1/services' },
+  listSchedules: { path: '/api/v1/schedules' },
   searchMessages: { path: '/api/v1/messages' },
   getMessage: { path: '/api/v1/messages/get' },
   searchAudit: { path: '/api/v1/audit' },
@@ -29,6 +30,10 @@ export const ACTIONS: {
   resolveBranch: { path: '/api/v1/transactions/{transactionId}/resolve', target: 'transactionId' },
   pauseService: { path: '/api/v1/services/pause', target: 'service' },
   resumeService: { path: '/api/v1/services/resume', target: 'service' },
+  pauseSchedule: { path: '/api/v1/schedules/pause', target: 'schedule' },
+  resumeSchedule: { path: '/api/v1/schedules/resume', target: 'schedule' },
+  triggerSchedule: { path: '/api/v1/schedules/trigger', target: 'schedule' },
+  deleteSchedule: { path: '/api/v1/schedules/delete', target: 'schedule' },
   resendMessage: { path: '/api/v1/messages/resend', target: 'messageId' },
   markMessageDead: { path: '/api/v1/messages/mark-dead', target: 'messageId' },
   discardMessage: { path: '/api/v1/messages/discard', target: 'messageId' },

@@ -36,6 +36,15 @@ export function explain(transaction: TransactionView, services?: Services): Expl
     return { tone: 'plain', why, error: reason?.message };
   }
 
+  if (transaction.saga?.refused) {
+    return {
+      tone: 'bad',
+      why: say`Never started: ${name(transaction.service)} committed this start, and it was then refused.`,
+      error: reason?.message,
+      advice: ['Start it again under another key if it is still wanted. Then mark its branch as resolved.'],
+    };
+  }
+
   const obstacle = findObstacle(transaction, services);
   if (obstacle) {
     const others = transaction.branches.filter((branch) => branch.stuck).length - 1;
@@ -49,6 +58,9 @@ export function explain(transaction: TransactionView, services?: Services): Expl
     const end = awaiting.dueMs === undefined ? '' : ` The wait ends ${relative(awaiting.dueMs, nowMs)}.`;
     return { tone: 'busy', why: say`Step ${name(awaiting.name)} is waiting for a signal.${end}` };
   }
+  const wakeMs = transaction.saga?.steps.find((step) => step.state === 'sleeping')?.dueMs;
+  if (wakeMs !== undefined)
+    return { tone: 'busy', why: [`The workflow is asleep, and wakes ${relative(wakeMs, nowMs)}.`] };
   if (status === 'confirming' || status === 'cancelling') {
     const done = transaction.branches.filter((branch) => branch.state === 'done').length;
     const decision = status === 'confirming' ? ['Being confirmed'] : say`Being cancelled${cause(transaction)}`;
@@ -82,6 +94,8 @@ function findObstacle(transaction: TransactionView, services: Services | undefin
   const steps = transaction.saga?.steps ?? [];
   for (const branch of branches) {
     const step = steps.find(({ position }) => position === branch.position);
+    // A pause holds no sleep back.
+    if (step?.state === 'sleeping') continue;
     const obstacle = obstacleOf(branch, step ? stepWork(step) : branchWork(branch), transaction, services);
     if (obstacle) return obstacle;
   }
@@ -98,6 +112,7 @@ function branchWork({ phase, action, publishes }: BranchView): Phrase {
 }
 
 function stepWork(step: SagaStepView): Phrase {
+  if (step.role === 'function') return say`the function of ${name(step.name)}`;
   return say`${step.state === 'compensating' ? 'the compensation of ' : ''}step ${name(step.name)}`;
 }
 

@@ -5,6 +5,7 @@ import { findPage } from './pages/find.js';
 import { messagePage } from './pages/message.js';
 import { messagesPage } from './pages/messages.js';
 import { overviewPage } from './pages/overview.js';
+import { schedulesPage } from './pages/schedules.js';
 import { servicesPage } from './pages/services.js';
 import { signInForm } from './pages/sign-in.js';
 import { transactionPage } from './pages/transaction.js';
@@ -20,6 +21,7 @@ const PAGES = new Map<string, (query: Query) => Page>([
   ['transactions', transactionsPage],
   ['messages', messagesPage],
   ['messages/show', messagePage],
+  ['schedules', schedulesPage],
   ['services', servicesPage],
   ['audit', auditPage],
 ]);

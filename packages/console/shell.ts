@@ -9,6 +9,7 @@ const SECTIONS = {
   Overview: linkTo(''),
   Transactions: linkTo('transactions'),
   Sagas: linkTo('transactions', { kind: 'saga' }),
+  Schedules: linkTo('schedules'),
   Messages: linkTo('messages'),
   'Dead letters': linkTo('messages', { state: 'dead' }),
   Services: linkTo('services'),

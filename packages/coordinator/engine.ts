@@ -16,9 +16,9 @@ export class Engine extends Supervisor {
 
   constructor(store: Store, options: CoordinatorOptions, environment: Environment, broker?: MessageTransport) {
     const context = newContext(resolveSettings(options), environment);
-    const transactions = new TransactionEngine(store, context);
+    const transactions = new TransactionEngine(store, store.schedules, context);
     const messages = new MessageServer(store.messages, context, broker);
-    const operator = new OperatorService(store.operator, context, transactions, messages);
+    const operator = new OperatorService(store, context, transactions, messages);
     super(store, context, {
       transactions,
       others: [messages, operator],

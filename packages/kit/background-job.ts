@@ -11,6 +11,7 @@ export class BackgroundJob {
   readonly #pass: () => Promise<number>;
   readonly #onFailure: (() => void) | undefined;
   #started = false;
+  #isPunctual = false;
   #running: Promise<void> | undefined;
   #timer: { atMs: number; delayMs: number; cancel: () => void } | undefined;
   /** The earliest time asked for while a pass was running. */
@@ -25,8 +26,10 @@ export class BackgroundJob {
     this.#onFailure = onFailure;
   }
 
-  start(delayMs: number): void {
+  /** The test kit's clock stops exactly at each pass of a punctual job, and may be late for any other. */
+  start(delayMs: number, timing?: 'punctual'): void {
     this.#started = true;
+    this.#isPunctual = timing === 'punctual';
     this.runWithin(delayMs);
   }
 
@@ -40,7 +43,7 @@ export class BackgroundJob {
     } else if (!this.#timer || atMs < this.#timer.atMs || (delayMs === 0 && this.#timer.delayMs > 0)) {
       // Even a timer that is due gives way to no delay: the test kit fires none while work waits for this pass.
       this.#timer?.cancel();
-      this.#timer = { atMs, delayMs, cancel: clock.after(delayMs, () => this.#run()) };
+      this.#timer = { atMs, delayMs, cancel: clock.after(delayMs, () => this.#run(), this.#isPunctual) };
     }
   }
 

@@ -27,3 +27,10 @@ export function changedIndexes(before: readonly unknown[], after: readonly unkno
   for (let index = shared; index < after.length; index++) changed.push(index);
   return changed;
 }
+
+/** As `list.with(index, item)`, which on Node 20 copies a long list several times more slowly. */
+export function replaced<Item>(list: readonly Item[], index: number, item: Item): Item[] {
+  const copy = list.slice();
+  copy[index] = item;
+  return copy;
+}

@@ -1,4 +1,4 @@
-import type { Environment, Random } from '../kit/environment.js';
+import type { Clock, Random } from '../kit/environment.js';
 import { DEPTH_MAX } from './limits.js';
 
 const TIME_DIGITS = 12;
@@ -7,7 +7,7 @@ const IDENTITY = /^[0-9a-f]{16}$/;
 const POSITION = new RegExp(`^[1-9][0-9]{0,3}(\\.[1-9][0-9]{0,3}){0,${DEPTH_MAX - 1}}$`);
 
 /** The time comes first so that new rows are neighbours in every index. The other 96 bits are random. */
-export function newTransactionId({ clock, random }: Pick<Environment, 'clock' | 'random'>): string {
+export function newTransactionId({ clock, random }: { clock: Pick<Clock, 'wallMs'>; random: Random }): string {
   return transactionIdPrefix(clock.wallMs()) + random.hex(12);
 }
 

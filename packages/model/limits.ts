@@ -28,6 +28,26 @@ export const SAGA_VALUES_MAX_BYTES = 2 * 1024 * 1024;
 /** Apart from the results, so that a signal cannot take room that a running step was promised. */
 export const SAGA_SIGNALS_MAX_BYTES = 1024 * 1024;
 
+/** The steps, waits and recorded values of one run of a workflow. */
+export const WORKFLOW_CALLS_MAX = 20_000;
+
+/** A run's history, as the log stores it. With its compensations and its result, it must fit a finished transaction's row. */
+export const WORKFLOW_MAX_CHARS = 6 * 1024 * 1024;
+
+/** Each change to a run looks at all that it has open. Further steps wait in the service until one has ended. */
+export const WORKFLOW_STEPS_AT_ONCE = 100;
+export const WORKFLOW_WAITS_AT_ONCE = 1_000;
+
+/** A run with no more events is replayed from its start at every turn, so code that is not repeatable shows at once. */
+export const WORKFLOW_REPLAYED_EVENTS = 32;
+
+/** A turn rides along with a start or with a step's outcome, which saves a write, only while it and its history are small. */
+export const RIDING_TURN_MAX_BYTES = 80 * 1024;
+
+/** The signals that a run keeps for waits that it has not reached. No one sender can take all the room. */
+export const EARLY_SIGNALS_MAX_CHARS = 1024 * 1024;
+export const EARLY_SIGNALS_OF_SENDER_MAX_CHARS = EARLY_SIGNALS_MAX_CHARS / 4;
+
 /** A saga's name, a slash and a step's name. */
 export const HANDLER_NAME_MAX_CHARS = 2 * NAME_MAX_CHARS + 1;
 

@@ -7,6 +7,7 @@ import { decodeWith } from './decode.js';
 import { answerFromWire, answerToWire, requestFromWire, requestToWire } from './envelopes.js';
 import { reasonFromWire, reasonToWire, refusalFromWire, refusalToWire, whole, workPhases } from './fields.js';
 import * as wire from './generated/tercet/v1/coordinator.js';
+import { historyFromWire, historyToWire, turnFromWire, turnToWire } from './workflow-fields.js';
 
 /** Well above what any sender that keeps to the limit reaches, however it counts. */
 const FRAME_ITEMS_REFUSED = 4 * FRAME_ITEMS_MAX;
@@ -55,6 +56,8 @@ export function encodeCoordinatorFrame({ welcome, answers, work }: CoordinatorFr
       step: item.step,
       reason: reasonToWire(item.reason),
       notice: item.notice && { ...item.notice, reason: reasonToWire(item.notice.reason) },
+      history: item.history && historyToWire(item.history),
+      historyBefore: item.historyBefore && historyToWire(item.historyBefore),
       remainingMs: whole(item.remainingMs),
       timeoutMs: whole(item.timeoutMs),
     })),
@@ -73,6 +76,8 @@ export function decodeCoordinatorFrame(bytes: Uint8Array): CoordinatorFrame {
       phase: workPhases.fromWire(item.phase, 'phase'),
       reason: reasonFromWire(item.reason),
       notice: item.notice && { ...item.notice, reason: reasonFromWire(item.notice.reason) },
+      history: item.history && historyFromWire(item.history),
+      historyBefore: item.historyBefore && historyFromWire(item.historyBefore),
     })),
   };
 }
@@ -108,7 +113,7 @@ function outcomeToWire(outcome: Outcome): wire.Outcome {
   const { workId } = outcome;
   switch (outcome.kind) {
     case 'done':
-      return { workId, kind: { $case: 'done', value: outcome } };
+      return { workId, kind: { $case: 'done', value: { ...outcome, turn: outcome.turn && turnToWire(outcome.turn) } } };
     case 'failed':
       return { workId, kind: { $case: 'failed', value: outcome } };
     case 'rejected':
@@ -121,7 +126,7 @@ function outcomeToWire(outcome: Outcome): wire.Outcome {
 function outcomeFromWire({ workId, kind }: wire.Outcome): Outcome {
   switch (kind?.$case) {
     case 'done':
-      return { workId, kind: 'done', ...kind.value };
+      return { workId, kind: 'done', ...kind.value, turn: kind.value.turn && turnFromWire(kind.value.turn) };
     case 'failed':
       return { workId, kind: 'failed', ...kind.value };
     case 'rejected':

@@ -1,7 +1,9 @@
 // How each operation travels. A conversion spreads its input, and names only the fields that the wire holds differently.
 import type { BinaryReader } from '@bufbuild/protobuf/wire';
 import { bulkOfEvent, NAME_BYTES, SUMMARY_BYTES } from '../model/message/calls.js';
-import { type OperationName, operationOf, type Request, type Usage } from '../model/rpc/index.js';
+import { bulkOfTurn, type OperationName, operationOf, type Request, type Usage } from '../model/rpc/index.js';
+import type { Timetable } from '../model/timetable.js';
+import type { PlannedStep } from '../model/transaction/plan.js';
 import { bulkOfRefusal } from '../model/transaction/reason.js';
 import { positionCount } from '../model/transaction/tree.js';
 import {
@@ -38,6 +40,7 @@ import {
   summaryFromWire,
   summaryToWire,
 } from './transaction-fields.js';
+import { historyFromWire, historyToWire, turnFromWire, turnToWire } from './workflow-fields.js';
 
 /** Generous for a position with its framing. */
 const POSITION_BYTES = 170;
@@ -65,6 +68,9 @@ interface WireOperation<Op extends OperationName> {
 const same = <T>(value: T): T => value;
 const withWait = <T>(call: T, waitMs: number): T & { waitMs: number } => ({ ...call, waitMs });
 const bulkOfReceipts = ({ taken }: { taken: readonly string[] }): number => taken.length * NAME_BYTES;
+
+const bulkOfPlan = (steps: readonly PlannedStep[]): number =>
+  steps.reduce((sum, { signalFrom = [] }) => sum + PLANNED_STEP_BYTES + signalFrom.length * NAME_BYTES, 0);
 
 const SAME = { toWire: same, fromWire: same };
 
@@ -108,15 +114,29 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
         retryCancelled: request.retryCancelled ?? false,
         onSettled: request.onSettled,
         waitMs: whole(request.waitMs),
+        turn: request.turn && turnToWire(request.turn),
       }),
-      fromWire: (request) => ({ ...request, steps: request.steps.map(stepFromWire) }),
-      bulk: ({ input, steps }) =>
-        steps.reduce(
-          (sum, step) => sum + PLANNED_STEP_BYTES + (step.signalFrom?.length ?? 0) * NAME_BYTES,
-          input.length,
-        ),
+      fromWire: (request) => ({
+        ...request,
+        steps: request.steps.map(stepFromWire),
+        turn: request.turn && turnFromWire(request.turn),
+      }),
+      bulk: ({ input, steps, turn }) => input.length + bulkOfPlan(steps) + bulkOfTurn(turn),
     },
     reply: STATE,
+  },
+  schedule: {
+    decoder: wire.ScheduleRequest,
+    request: {
+      toWire: (request) => ({ ...request, steps: request.steps.map(stepToWire), onSettled: request.onSettled }),
+      fromWire: (request) => ({
+        ...request,
+        missed: request.missed as Timetable['missed'],
+        steps: request.steps.map(stepFromWire),
+      }),
+      bulk: ({ steps }) => bulkOfPlan(steps),
+    },
+    reply: SAME,
   },
   signal: {
     decoder: wire.SignalRequest,
@@ -229,6 +249,14 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
     reply: SAME,
   },
   recall: { decoder: wire.RecallRequest, request: SAME, reply: SAME },
+  history: {
+    decoder: wire.HistoryRequest,
+    request: SAME,
+    reply: {
+      toWire: ({ history }) => ({ history: historyToWire(history) }),
+      fromWire: ({ history }) => ({ history: historyFromWire(required(history, 'history')) }),
+    },
+  },
   show: {
     decoder: wire.ShowRequest,
     request: SAME,

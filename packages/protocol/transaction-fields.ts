@@ -20,7 +20,7 @@ export function stepToWire(step: PlannedStep): wire.PlannedStep {
 }
 
 export function stepFromWire(step: wire.PlannedStep): PlannedStep {
-  return { ...step, signalFrom: step.signalFrom?.services };
+  return { ...step, signalFrom: step.signalFrom?.services, role: step.role as PlannedStep['role'] };
 }
 
 export function refToWire(ref: Ref): wire.Ref {
@@ -77,5 +77,6 @@ export function branchFromWire(branch: wire.BranchDetail): BranchDetail {
     ...branch,
     phase: workPhases.optionalFromWire(branch.phase, 'phase'),
     state: branchStates.fromWire(branch.state, 'state'),
+    step: branch.step as BranchDetail['step'],
   };
 }

@@ -91,8 +91,9 @@ export function assemble<Tx>(options: TercetOptions<Tx>, actions: Actions<Tx>): 
     participation = { storage, gates, createTables, worker: new Worker(service, storage, actions, steps, gates) };
   }
   const storage = participation?.storage;
-  const lifecycle: Lifecycle<Tx> = new Lifecycle(service, participation);
-  return { service, storage, lifecycle, sagas: new Sagas(service, storage, steps) };
+  const sagas = new Sagas(service, storage, steps, participation?.worker.workflows);
+  const lifecycle: Lifecycle<Tx> = new Lifecycle(service, participation, sagas);
+  return { service, storage, lifecycle, sagas };
 }
 
 function refuseUnlessRunning<Tx>(service: string, { state }: Lifecycle<Tx>): void {

@@ -15,6 +15,7 @@ export interface StepCall {
   readonly service: string;
   /** The name under which it is offered. */
   readonly step: string;
+  readonly isExternal: boolean;
 }
 
 /** Every place where the test kit can watch an instance or step in. */

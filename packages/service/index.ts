@@ -22,15 +22,27 @@ export type { Limits } from './limits/options.js';
 export { limitsDdl } from './limits/table.js';
 export type { Prepared, PrepareOptions, TransactionOptions } from './scopes/initiator.js';
 export type { SettledMessage, SettledTopics } from './scopes/on-settled.js';
+export type { ScheduleOptions } from './sagas/schedule.js';
 export type { SignalResult } from './sagas/signal.js';
 export type {
   RetryPolicy,
   Saga,
   SagaOptions,
   SagaStartOptions,
+  SagaStartWithTxOptions,
   SagaStep,
   SagaWaitOptions,
   StepHandlers,
 } from './sagas/types.js';
+export type {
+  Flow,
+  FlowHold,
+  FlowSignalOptions,
+  FlowStepOptions,
+  FlowTransactionOptions,
+  StepHandle,
+  Undoing,
+  WorkflowOptions,
+} from './workflows/types.js';
 export { Tercet } from './tercet.js';
 export type { TercetOptions } from './tercet-options.js';

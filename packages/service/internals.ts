@@ -7,7 +7,7 @@ export interface Internals<Tx> {
   readonly service: Service<Tx>;
   readonly storage: Storage<Tx> | undefined;
   readonly createTables: boolean;
-  readonly lifecycle: Pick<Lifecycle<Tx>, 'state' | 'takesWork'>;
+  readonly lifecycle: Pick<Lifecycle<Tx>, 'state' | 'takesWork' | 'workflows'>;
 }
 
 const internals = new WeakMap<object, Internals<unknown>>();

@@ -11,8 +11,10 @@ import type { LocalRun } from './database/local-runner.js';
 import type { SqlRunner } from './database/port.js';
 import { selfTest } from './database/self-test.js';
 import type { Gates } from './limits/gates.js';
+import type { Sagas } from './sagas/sagas.js';
 import { observeQueues } from './scheduler/metrics.js';
 import type { Worker } from './worker/worker.js';
+import type { WorkflowWorker } from './workflows/workflow-worker.js';
 import type { Service, Storage } from './service.js';
 
 export interface Participation<Tx> {
@@ -28,11 +30,13 @@ export class Lifecycle<Tx> {
   takesWork = true;
   readonly #service: Service<Tx>;
   readonly #participation: Participation<Tx> | undefined;
+  readonly #sagas: Sagas<Tx>;
   readonly #startStop: StartStop;
   #purge: BackgroundJob | undefined;
   #stopObserving: (() => void) | undefined;
 
-  constructor(service: Service<Tx>, participation: Participation<Tx> | undefined) {
+  constructor(service: Service<Tx>, participation: Participation<Tx> | undefined, sagas: Sagas<Tx>) {
+    this.#sagas = sagas;
     this.#service = service;
     this.#participation = participation;
     // Outside any transaction, or the timers and sockets made here would carry it for ever.
@@ -40,6 +44,10 @@ export class Lifecycle<Tx> {
       open: () => service.context.run(undefined, () => this.#start()),
       close: () => service.context.run(undefined, () => this.#stop()),
     });
+  }
+
+  get workflows(): Pick<WorkflowWorker<unknown>, 'replayOnly' | 'forgetAll'> | undefined {
+    return this.#participation?.worker.workflows;
   }
 
   start(): Promise<void> {
@@ -62,6 +70,7 @@ export class Lifecycle<Tx> {
     this.#participation?.gates.start();
     if (this.#participation && this.#service.link.hasCoordinator) this.#startPurge(this.#participation.storage);
     if (this.#participation) this.#observe(this.#participation.storage);
+    this.#sagas.start();
     this.state = 'running';
   }
 
@@ -124,6 +133,7 @@ export class Lifecycle<Tx> {
 
     const purged = this.#purge?.stop();
     await within(activity.idle());
+    await within(this.#sagas.stop(), timings.shortWaitMs);
     if (this.#participation) {
       const { worker, storage, gates } = this.#participation;
       await within(this.#finishChains(worker), timings.shortWaitMs);
@@ -134,6 +144,7 @@ export class Lifecycle<Tx> {
       if (purged) await within(purged, timings.shortWaitMs);
       link.close();
       storage.runner.abortAll();
+      worker.workflows.forgetAll();
       this.#stopObserving?.();
     } else {
       link.close();

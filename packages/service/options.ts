@@ -10,6 +10,10 @@ export function checkFunction(what: string, value: unknown): void {
   if (typeof value !== 'function') throw invalid(what, value, 'a function');
 }
 
+export function checkRetryNames(what: string, retry: unknown): void {
+  if (retry !== undefined) checkOptionNames(`retry of ${what}`, retry, ['attempts', 'baseMs', 'capMs']);
+}
+
 export function checkFlag(what: string, value: unknown): void {
   if (value !== undefined && typeof value !== 'boolean') throw invalid(what, value, 'true or false');
 }

@@ -1,6 +1,7 @@
 import type { Activity } from '../kit/activity.js';
 import type { Codec } from '../model/codec/codec.js';
 import type { Environment } from '../kit/environment.js';
+import type { Ref } from '../model/rpc/index.js';
 import type { Barrier } from './barrier/barrier.js';
 import type { CoordinatorLink } from './connection/link.js';
 import type { Context } from './scopes/context.js';
@@ -11,6 +12,7 @@ import type { TestHooks } from './hooks.js';
 import type { Payloads } from './values/payloads.js';
 import type { Refusals } from './values/refusals.js';
 import type { Results } from './values/results.js';
+import type { CommittedStarts } from './sagas/committed-starts.js';
 import type { Timings } from './settings.js';
 
 /** What everything in one Tercet instance shares. */
@@ -36,6 +38,8 @@ export interface Service<Tx> {
   readonly dependants: Set<{ stop(): Promise<void> }>;
   /** Set when a bus first starts. It outlasts a stop, since what it takes waits for any instance's bus. */
   outbox?: Outbox<Tx>;
+  /** Set when a service that has a database defines its first saga. */
+  starts?: CommittedStarts<Tx>;
   /** Throws unless it is started and not stopping. */
   refuseUnlessRunning(): void;
 }
@@ -46,6 +50,16 @@ export interface Storage<Tx> {
   readonly barrier: Barrier;
   /** Known once started. */
   identity: string;
+}
+
+/** Makes a request about a transaction that may be a saga whose start is committed, and not yet in the log. */
+export function orOnItsWay<Tx, T>(
+  { starts }: Service<Tx>,
+  ref: Ref,
+  where: 'here' | 'anywhere',
+  ask: () => Promise<T>,
+): Promise<T> {
+  return starts ? starts.orOnItsWay(ref, where, ask) : ask();
 }
 
 /** Whether the running code holds the only write lock of the database, so that nothing it waits for could write. */

@@ -41,6 +41,12 @@ export class StrayQueries<Tx> {
     return router.enter(this.#store, objection, () => started(body()));
   }
 
+  /** Runs code that may make no query through `db`, whatever the setting. `refuse` throws. */
+  forbidding<T>(refuse: () => never, body: () => T): T {
+    const router = this.#database?.strays;
+    return router ? router.enter(this.#store, refuse, body) : body();
+  }
+
   outside<T>(body: () => T): T | Promise<Awaited<T>> {
     const router = this.#database?.strays;
     const run = (): T | Promise<Awaited<T>> => started(body());

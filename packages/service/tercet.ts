@@ -26,10 +26,12 @@ import { exposeInternals } from './internals.js';
 import type { Lifecycle } from './lifecycle.js';
 import { checkFunction } from './options.js';
 import type { Sagas } from './sagas/sagas.js';
+import type { ScheduleOptions } from './sagas/schedule.js';
 import { signal, type SignalResult } from './sagas/signal.js';
-import type { AnyResults, DefineSaga, SagaOptions, StepHandlers } from './sagas/types.js';
+import type { AnyResults, DefineSaga, Saga, SagaOptions, StepHandlers } from './sagas/types.js';
 import type { Service, Storage } from './service.js';
 import type { TercetOptions } from './tercet-options.js';
+import type { Flow, StepHandle, WorkflowOptions } from './workflows/types.js';
 
 /**
  * One service's part in distributed transactions. `Tx` is the local transaction that its handlers are given.
@@ -110,10 +112,48 @@ export class Tercet<Tx = Knex.Transaction> {
   readonly saga: DefineSaga<Tx> = (name: string, steps: unknown, options: SagaOptions = {}) =>
     this.#sagas.addSaga(name, steps, options) as never;
 
-  /** Offers a step to the sagas of any service, which name it as `{ name, service }`. Throws as `saga` does. */
+  /**
+   * Defines a saga as code, and returns the function that runs it, which resolves to what `fn` returns. If `fn` throws, or
+   * the run times out or is cancelled, the steps that committed are compensated in reverse. `fn` is replayed from the log,
+   * so it must act and wait only through `flow`. Throws as `saga` does.
+   *
+   * @example
+   * const payout = tercet.workflow('payout', async (flow, order: Order) => {
+   *   await flow.sleep(14 * DAY_MS);
+   *   for (const share of order.shares) await flow.step(pay, share);
+   * });
+   * await payout.start(order, { key: order.id });
+   */
+  workflow<Input = void, Result = unknown>(
+    name: string,
+    fn: (flow: Flow, input: Input) => Result | Promise<Result>,
+    options: WorkflowOptions<NoInfer<Input>> = {},
+  ): Saga<Input, Result> {
+    return this.#sagas.addWorkflow(name, fn, options) as never;
+  }
+
+  /**
+   * Offers a step to the workflows and sagas of any service, and returns its handle for `flow.step`. A list names it as
+   * `{ name, service }`. Throws as `saga` does.
+   */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any
-  step<Input = any, Results = AnyResults>(name: string, handlers: StepHandlers<Tx, Input, unknown, Results>): void {
-    this.#sagas.addStep(name, handlers as StepHandlers<Tx>);
+  step<Input = any, Results = AnyResults, Result = any>(
+    name: string,
+    handlers: StepHandlers<Tx, Input, Result, Results>,
+  ): StepHandle<Input, Awaited<Result>> {
+    return this.#sagas.addStep(name, handlers as StepHandlers<Tx>);
+  }
+
+  /**
+   * Starts one run of a workflow or a saga for each tick, however many instances declare the schedule, and only while
+   * one does. The run's input is the tick's time. Throws `INVALID_ARGUMENT` for a bad option, and `CONFLICT` for a name
+   * that is taken.
+   *
+   * @example
+   * tercet.schedule('settlement', { cron: '0 2 * * *', timeZone: 'Europe/Berlin' }, settle);
+   */
+  schedule(name: string, options: ScheduleOptions, run: Saga<Date, unknown> | Saga<void, unknown>): void {
+    this.#sagas.addSchedule(name, options, run);
   }
 
   /**

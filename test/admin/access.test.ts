@@ -15,6 +15,7 @@ const READS = [
   'searchTransactions',
   'getTransaction',
   'listServices',
+  'listSchedules',
   'searchMessages',
   'getMessage',
   'searchAudit',

@@ -201,3 +201,15 @@ test('as a process, resend-dead reports progress on stderr, fails with its code,
   expect(await resendDead()).toEqual([0, '{\n  "resent": 5\n}\n', 'Resent 2 so far.\nResent 4 so far.\n']);
   expect(messages.filter(({ state }) => state !== 'sending')).toEqual([]);
 });
+
+test('schedule lists, pauses and triggers', async () => {
+  const { run, json, backend } = await operator();
+  expect((await run('schedule', 'list')).stdout).toMatch(
+    /bank-a +settlement +0 2 \* \* \* +Europe\/Berlin [^]*overdue, and waits for an instance of bank-a/,
+  );
+  await run('schedule', 'pause', 'bank-a', 'settlement', '--reason', 'audit');
+  await run('schedule', 'trigger', 'bank-a', 'settlement', '--at', '2025-01-31T01:00Z');
+  const paused = { paused: { reason: 'audit' }, lastRun: { tickMs: Date.UTC(2025, 0, 31, 1) } };
+  expect(await json('schedule', 'list')).toMatchObject({ schedules: [paused] });
+  expect(backend.audit.map(({ target }) => target)).toEqual(['bank-a/settlement', 'bank-a/settlement']);
+});

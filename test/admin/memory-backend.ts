@@ -1,7 +1,7 @@
 // A stand-in for a coordinator, for testing what is in front of the port: the server, the CLI and the console.
 import type * as Api from '../../packages/admin-api/contract.js';
 import { TercetError } from '../../packages/kit/errors.js';
-import { type Contents, sampleContents } from './samples.js';
+import { type Contents, IDS, sampleContents } from './samples.js';
 
 type Paging = { limit: number; cursor?: string; fromMs?: number; toMs?: number };
 
@@ -126,6 +126,26 @@ export class MemoryBackend implements Api.AdminBackend {
     return this.#setPause('resumeService', action, actor, undefined);
   }
 
+  listSchedules() {
+    return answer(() => ({ nowMs: Date.now(), schedules: this.contents.schedules, truncated: false }));
+  }
+
+  pauseSchedule(action: Api.ScheduleAction, actor: string) {
+    return this.#steer('pauseSchedule', action, actor, { paused: { actor, reason: action.reason, atMs: Date.now() } });
+  }
+
+  resumeSchedule(action: Api.ScheduleAction, actor: string) {
+    return this.#steer('resumeSchedule', action, actor, { paused: undefined });
+  }
+
+  triggerSchedule({ tickMs = Date.now(), ...action }: Api.ScheduleTrigger, actor: string) {
+    return this.#steer('triggerSchedule', action, actor, { lastRun: { tickMs, transactionId: IDS.saga } });
+  }
+
+  deleteSchedule(action: Api.ScheduleAction, actor: string) {
+    return this.#steer('deleteSchedule', action, actor, undefined);
+  }
+
   searchMessages(search: Api.MessageSearch) {
     return answer(() => {
       const { rows, ...page } = this.#page(this.contents.messages, search);
@@ -216,6 +236,22 @@ export class MemoryBackend implements Api.AdminBackend {
         if (branch.service === action.service) branch.paused = paused !== undefined && branch.state !== 'done';
       }
       return `${action.service} is ${paused ? 'paused' : 'resumed'}.`;
+    });
+  }
+
+  #steer(
+    name: Api.AuditedAction,
+    action: Api.ScheduleAction,
+    actor: string,
+    change: Partial<Api.ScheduleView> | undefined,
+  ) {
+    return this.#act(name, `${action.service}/${action.schedule}`, action, actor, () => {
+      const { contents } = this;
+      contents.schedules = contents.schedules.flatMap((each) => {
+        if (each.schedule !== action.schedule) return each;
+        return change ? { ...each, ...change } : [];
+      });
+      return 'Done.';
     });
   }
 

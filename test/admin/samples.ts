@@ -4,6 +4,7 @@ import type {
   MessageView,
   Payload,
   SagaStepView,
+  ScheduleView,
   ServiceView,
   TransactionView,
   WaitingWork,
@@ -22,10 +23,11 @@ export interface Contents {
   messages: MessageView[];
   services: ServiceView[];
   waiting: WaitingWork[];
+  schedules: ScheduleView[];
 }
 
 export function noContents(): Contents {
-  return { transactions: [], messages: [], services: [], waiting: [] };
+  return { transactions: [], messages: [], services: [], waiting: [], schedules: [] };
 }
 
 export function sampleId(minute: number): string {
@@ -100,7 +102,10 @@ export function sampleContents(): Contents {
   const failing = { phase: 'confirm', state: 'waiting', stuck: true, failures: 10 } as const;
   const instance = { coordinatorId: 'c1', database: DATABASE, connectedMs: SAMPLE_MS };
   const lastError = 'the account B-7 is locked';
+  const timetable = { cron: '0 2 * * *', timeZone: 'Europe/Berlin', missed: 'all', overlap: true } as const;
+  const overdue = { nextMs: SAMPLE_MS, waitsFor: 'instance' } as const;
   return {
+    schedules: [{ service: 'bank-a', schedule: 'settlement', saga: UNRULY, ...timetable, ...overdue }],
     transactions: [
       sampleTransaction(1, { status: 'confirmed', finishedMs: SAMPLE_MS + MINUTE_MS + 20, branches: [debited] }),
       sampleTransaction(2, {

@@ -7,13 +7,13 @@ import { Cluster } from './cluster.js';
 import { messages } from './messages/workload.js';
 import { Random } from './random.js';
 import { printTotals, printViolations } from './report.js';
-import { sagas } from './sagas/workload.js';
+import { sagas, workflows } from './sagas/workload.js';
 import { SCENARIOS } from './scenarios.js';
 import { startStore, STORE_NAMES, type StoreName } from './stores.js';
 import { transfers } from './transfers/workload.js';
 import { startTransport, TRANSPORT_NAMES, type TransportName } from './transports.js';
 
-const WORKLOADS = { transfers, messages, sagas };
+const WORKLOADS = { transfers, messages, sagas, workflows };
 
 const QUOTED_OUTPUT_CHARS = 1_000;
 

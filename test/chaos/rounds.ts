@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { spawnNode } from '../support/process.js';
 import { describeUnless } from '../support/suites.js';
+import { CRASH_POINTS } from './sagas/checker.js';
 
 /** A round takes under a minute, but several times that beside other tests. */
 export const ROUND_TIMEOUT_MS = 300_000;
@@ -27,6 +28,24 @@ export function describeTransferRound(store: string, fault: string, unavailable:
       expect(total('Transfers confirmed')).toBeGreaterThanOrEqual(100);
       expect(total('Faults that hit work in flight')).toBeGreaterThanOrEqual(12);
       expect(text).toContain(fault);
+    });
+  });
+}
+
+export function describeSagaRound(
+  workload: 'sagas' | 'workflows',
+  store: string,
+  unavailable: string | undefined,
+): void {
+  describeUnless(unavailable, `a short round of chaos with ${workload} on ${store}`, () => {
+    test('survives a death at every step and every compensation', { timeout: ROUND_TIMEOUT_MS }, async () => {
+      const { total, part } = await play(
+        `--workload ${workload} --store ${store} --duration 5 --count 50 --faults 4 --fault-interval 3000 --callers 6`,
+      );
+
+      expect(total('Transfers confirmed')).toBeGreaterThanOrEqual(50);
+      expect(total('Faults that hit work in flight')).toBeGreaterThanOrEqual(4);
+      for (const point of CRASH_POINTS) expect(part(point), point).toBeGreaterThan(0);
     });
   });
 }

@@ -70,7 +70,7 @@ describeEngines('the switch of a log', (engine) => {
       await expect(use()).rejects.toThrow(/column/i);
     await requireSwitch(asker, 'This');
     expect(await scanner.findDue(['tcc'], 1, 'oldest')).toMatchObject({ ids: [idOf(1)], pausesStamp });
-    expect([writer.switched, scanner.switched, await schemaVersionAt(url)]).toEqual([true, true, 4]);
+    expect([writer.switched, scanner.switched, await schemaVersionAt(url)]).toEqual([true, true, 5]);
     expect(await made(writer, updated(1, version + 1, chained(version + 1, 'a')))).toEqual([1]);
     expect(await scanner.operator.searches.read(idOf(1))).toMatchObject({ deltas: ['a'] });
     expect(await scanner.list({ limit: 9 })).toHaveLength(1);
@@ -96,7 +96,7 @@ describeEngines('the switch of a log', (engine) => {
 
     await log.operator.services.announce('o'.repeat(22), offer, Number.MAX_SAFE_INTEGER);
     await log.switchFormat(BRIEF_PROBE_MS);
-    expect(await schemaVersionAt(url)).toBe(4);
+    expect(await schemaVersionAt(url)).toBe(5);
   });
 
   test('counts from its first rename, and is finished by a repeat', async () => {
@@ -108,7 +108,7 @@ describeEngines('the switch of a log', (engine) => {
     expect(await made(halfway, created(1, chained(1, 'a')))).toEqual([1]);
     expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([3, [idOf(1)]]);
     await Promise.all([1, 2].map(async () => (await openLog(url)).switchFormat(PATIENT_PROBE_MS)));
-    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([4, [idOf(1)]]);
+    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([5, [idOf(1)]]);
   });
 });
 
@@ -151,7 +151,7 @@ describeEngines(
         { schema_version: 3, oldest_program: 4 },
       ]);
       await log.switchFormat(BRIEF_PROBE_MS);
-      expect(await schemaVersionAt(url)).toBe(4);
+      expect(await schemaVersionAt(url)).toBe(5);
     });
 
     test('is for an administrator, and leaves the log to an account that can only change rows', async () => {
@@ -175,7 +175,7 @@ describeEngines(
     test('starts switched, with no right to alter a table', async () => {
       const { url } = await createDatabase(engine);
       const log = await openLog(await accountWith('CREATE, SELECT, INSERT, UPDATE, DELETE', engine, url));
-      expect([log.switched, await schemaVersionAt(url)]).toEqual([true, 4]);
+      expect([log.switched, await schemaVersionAt(url)]).toEqual([true, 5]);
     });
   },
   ['mysql', 'mariadb'],

@@ -36,6 +36,7 @@ describeInBrowser('the console', (open) => {
         '#/messages?state=dead': 'payment-4',
         '#/messages/show?id=message-3': 'Redacted (13 bytes)',
         '#/services': '1,000+',
+        '#/schedules': 'An instance of bank-a that declares it',
       },
     },
     {
@@ -48,6 +49,7 @@ describeInBrowser('the console', (open) => {
         '#/find?q=order-9': 'Nothing found',
         '#/messages?state=dead': 'No dead letters',
         '#/services': 'No services are connected',
+        '#/schedules': 'No schedules',
         '#/audit': 'No entries yet',
         '#/elsewhere': 'No such page',
       },
@@ -105,6 +107,7 @@ describeInBrowser('the console', (open) => {
       '#/messages',
       '#/messages/show?id=message-2',
       '#/services',
+      '#/schedules',
       '#/audit',
     ]) {
       await visit(page, link);
@@ -158,6 +161,9 @@ describeInBrowser('the console', (open) => {
     await act(page, 'Discard');
     await act(page, 'Delete');
     await shows(page, 'Not found');
+    await visit(page, '#/schedules');
+    for (const label of ['Pause:', 'Resume:', 'Run now', 'Delete']) await act(page, label);
+    await shows(page, 'No schedules');
     expect(backend.audit.map(({ action, reason }) => [action, reason ?? []].flat().join(': '))).toEqual([
       'pauseService',
       'resumeService',
@@ -167,6 +173,10 @@ describeInBrowser('the console', (open) => {
       'resendMessage',
       'discardMessage',
       'deleteMessage',
+      'pauseSchedule',
+      'resumeSchedule',
+      'triggerSchedule',
+      'deleteSchedule',
     ]);
   });
 

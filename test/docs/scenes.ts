@@ -260,6 +260,28 @@ export const SCENES: Scene[] = [
   },
   {
     page: 'docs/sagas.md',
+    has: "tercet.workflow('payout'",
+    tables: ['account (seller TEXT, balance INTEGER)', 'delivery (id TEXT)'],
+    async play(stage, example) {
+      await stage.db('account').insert({ seller: 'ann', balance: 0 });
+      const { payout } = await stage.run(example, { replace: { '86_400_000': '1' } });
+      expect(await payout.result({ key: 'o-1' })).toBe(4_500);
+      expect(await stage.db('account').pluck('balance')).toEqual([4_500]);
+    },
+  },
+  {
+    page: 'docs/test-kit.md',
+    has: 'await checkWorkflow(',
+    tables: ['account (balance INTEGER)'],
+    only: ['sqlite'],
+    async play(stage, example) {
+      await stage.db('account').insert({ balance: 0 });
+      expect((await stage.run(example)).report).toMatchObject({ status: 'confirmed' });
+      expect(await stage.db('account').pluck('balance')).toEqual([70]);
+    },
+  },
+  {
+    page: 'docs/sagas.md',
     has: "'buy-ticket'",
     tables: ['seat (seat TEXT, locked_by TEXT)', 'account (buyer TEXT, balance INTEGER)'],
     async play(stage, example) {

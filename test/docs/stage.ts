@@ -21,6 +21,7 @@ export interface Declared extends Record<'pool' | 'prisma' | 'dataSource' | 'seq
   AppModule: new () => object;
   trip: product.Saga<object, object>;
   checkout: product.Saga<object, object>;
+  payout: product.Saga<object, number>;
   id: string;
   payment: object;
   lock: object;

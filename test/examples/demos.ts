@@ -17,6 +17,7 @@ const OUTCOMES = ['FINISH', 'TICKET_LOCK_FAIL', 'NOT_ENOUGH_DEPOSIT', 'TIMEOUT',
 export const STORIES = {
   course: ['No receipt yet', 'A receipt', 'A rollback', 'A crash'],
   payment: ['A payment', 'Killed after commit', 'Killed before commit', 'A dead message'],
+  payout: ['A delivery', 'A small share', 'Two approvals', 'A failed step'],
   stock: ['An order', 'A refused order', 'No confirm', 'No acknowledgement'],
   ticket: [...OUTCOMES, ...OUTCOMES],
 };
@@ -36,7 +37,11 @@ export async function run(name: Example, args: string[] = [], examples = BUILT) 
   return { code, stdout: demo.stdout, stderr: demo.stderr };
 }
 
-export async function expectToPass(name: Example, args: string[] = [], mention = 'go through the coordinator') {
+export async function expectToPass(
+  name: Example,
+  args: string[] = [],
+  mention = name === 'payout' ? 'is killed' : 'go through the coordinator',
+) {
   const { code, stdout, stderr } = await run(name, args);
   expect(stderr).toBe('');
   expect(code).toBe(0);

@@ -5,6 +5,7 @@ import type { Log } from '../../packages/coordinator/store/port.js';
 import { TransactionEngine } from '../../packages/coordinator/transactions/transaction-engine.js';
 import { TercetError } from '../../packages/kit/errors.js';
 import type { Answer, CoordinatorFrame, Hello, TransactionRequest } from '../../packages/model/rpc/index.js';
+import { MemorySchedules } from '../support/memory-schedules.js';
 import { Identities } from './identities.js';
 import { type LedgerView, LedgerWatch } from './ledger-watch.js';
 import type { Program } from './machine.js';
@@ -157,7 +158,7 @@ export class CoordinatorProgram implements Program<CoordinatorInput, Coordinator
     this.#identities = new Identities(name, identities);
     const context = { ...newContext(SETTINGS, this.#environment), nowMs: () => this.#tick * TICK_MS };
     context.lifecycle.enter('running');
-    this.#engine = new TransactionEngine(this.#log(), context);
+    this.#engine = new TransactionEngine(this.#log(), new MemorySchedules(), context);
     this.#ledgerWatch.watch(this.#engine);
     for (const service of SERVICES) this.#open(service);
     const offers = [...this.#engine.slots].flatMap((slot) => [...slot.offers.values()]);

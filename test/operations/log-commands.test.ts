@@ -11,6 +11,7 @@ import { SILENT } from '../security/secured.js';
 import { createDatabase, describeEngines, openKnex } from '../support/databases.js';
 import { freePort, LOOPBACK } from '../support/ports.js';
 import { gate } from '../support/wait.js';
+import { Wire } from '../support/world-wire.js';
 import { MANY_PROCESSES, run } from './commands.js';
 
 async function doctor(...args: string[]) {
@@ -46,7 +47,7 @@ test('a log that exists is switched only by --switch, and doctor says that it is
     { toVersion: 3, sql: expect.not.stringContaining('RENAME') },
     { code: 8, schema: { status: 'warning', message: expect.stringContaining('tercet migrate --switch') } },
   ]);
-  expect(await migrate('--switch')).toMatchObject({ fromVersion: 3, toVersion: 4, changed: true });
+  expect(await migrate('--switch')).toMatchObject({ fromVersion: 3, toVersion: 5, changed: true });
 });
 
 test('--switch makes no log where there is none, since the store was probably mistyped', MANY_PROCESSES, async () => {
@@ -136,4 +137,20 @@ describeEngines('doctor', (engine) => {
     release.open();
     await inFlight;
   });
+});
+
+test('doctor counts the committed starts that have long been unsent', MANY_PROCESSES, async () => {
+  const [store, { url }] = [newStore(), await createDatabase('sqlite')];
+  const db = openKnex(url);
+  onTestFinished(() => db.destroy());
+  const wire = new Wire((await startCoordinator({ store })).coordinator);
+  wire.losesRequest = () => true;
+  const tercet = new Tercet({ service: 'shop', coordinator: wire, db, logger: SILENT, drainMs: 1 });
+  await tercet.start();
+  await db.transaction((tx) => tercet.workflow('run', () => {}).start(undefined, { tx }));
+  await tercet.stop();
+  expect(await doctor('--store', store, '--participant', url)).toMatchObject({ reservations: { status: 'ok' } });
+  await db('tercet_try_log').update({ created_ms: 0 });
+  const problem = { status: 'problem', message: expect.stringMatching(/Starts that were committed.*: 1\./) };
+  expect(await doctor('--store', store, '--participant', url)).toMatchObject({ reservations: problem });
 });

@@ -53,7 +53,7 @@ describeEngines('the log, for operators,', (engine) => {
       return (await startNode(url, {}, { createSchema: false })).admin.diagnose();
     };
     const [first, second] = [await makeLog(), await makeLog()];
-    expect(first).toMatchObject({ schema: { version: 4, latest: 4 }, logId: expect.stringMatching(/^[0-9a-f]{16}$/) });
+    expect(first).toMatchObject({ schema: { version: 5, latest: 5 }, logId: expect.stringMatching(/^[0-9a-f]{16}$/) });
     expect(second.logId).not.toBe(first.logId);
   });
 

@@ -2,6 +2,7 @@ import { HOLD_BUGS } from './hold-bugs.js';
 import { LIMIT_BUGS } from './limit-bugs.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
 import { SEARCH_BUGS } from './search-bugs.js';
+import { WORKFLOW_BUGS } from './workflow-bugs.js';
 
 export interface Patch {
   readonly file: string;
@@ -207,8 +208,8 @@ export const BUGS: readonly Bug[] = [
   simulated(
     'point-of-no-return-not-asked',
     SAGA,
-    'if (!sent) return compensate(',
-    'if (!sent || reason) return compensate(',
+    'if (index === undefined) return compensate(',
+    'if (index === undefined || reason) return compensate(',
   ),
   simulated(
     'parallel-step-not-awaited',
@@ -257,5 +258,6 @@ export const BUGS: readonly Bug[] = [
     'of changedIndexes(before, after).filter((at, _, all) => at >= before.length || at === all.at(-1)))',
   ),
   ...LIMIT_BUGS,
+  ...WORKFLOW_BUGS,
   ...MESSAGE_BUGS,
 ];

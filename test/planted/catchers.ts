@@ -4,9 +4,11 @@ import type { Bug } from './bugs.js';
 import type { Copy, Exit } from './copy.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
 import { SEARCHES } from './searches.js';
+import { WORKFLOW_BUGS } from './workflow-bugs.js';
 
 const SEEDS = ['--seeds', '10000'];
 const MESSAGE_SEEDS = ['--seeds', '40000', '--messages'];
+const WORKFLOW_SEEDS = ['--seeds', '40000', '--workflows'];
 const CHAOS_FLAGS = ['--store', 'sqlite', '--seed', '1', '--duration', '15', '--settle', '30'];
 const HEAP_LIMIT = '--max-old-space-size=3000';
 const QUOTED_OUTPUT_CHARS = 2_000;
@@ -29,7 +31,7 @@ export class Catchers {
   async simulation(bug: Bug): Promise<Verdict> {
     const simulate = (...flags: string[]): Promise<Exit> =>
       this.#copy.node(['--import', 'tsx', 'test/simulation/main.ts', ...flags]);
-    const seeds = MESSAGE_BUGS.includes(bug) ? MESSAGE_SEEDS : SEEDS;
+    const seeds = MESSAGE_BUGS.includes(bug) ? MESSAGE_SEEDS : WORKFLOW_BUGS.includes(bug) ? WORKFLOW_SEEDS : SEEDS;
     const run = await this.#copy.with(bug, () => simulate(...seeds));
     const [, violated, seed] = /^VIOLATED (.*)\nSeed (\d+) failed/m.exec(run.output) ?? [];
     if (run.code !== 1 || violated === undefined || seed === undefined) return notCaught(run);

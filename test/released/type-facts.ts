@@ -50,12 +50,17 @@ function factsOf(subject: string, node: ts.Node): string[] {
   return (isAlias || isProperty) && node.type ? factsOf(subject, node.type) : [`${subject}: ${textOf(node)}`];
 }
 
-function signatureFacts(subject: string, { parameters, type }: ts.SignatureDeclaration): string[] {
+function signatureFacts(subject: string, { parameters, typeParameters, type }: ts.SignatureDeclaration): string[] {
+  // An argument's `unknown` may become a last type parameter that is `any` unless it is inferred.
+  const last = typeParameters?.at(-1);
+  const inferred = last?.default?.kind === ts.SyntaxKind.AnyKeyword && new RegExp(`(?<=, )${last.name.text}(?=[,>])`);
+  const asBefore = (fact: string): string[] =>
+    inferred && inferred.test(fact) ? [fact, fact.replace(inferred, 'unknown')] : [fact];
   const returnsNothing = !type || /^(void|Promise<void>)$/.test(textOf(type));
   return [
     `${subject}: can be called`,
     ...parameters.flatMap((parameter, index) => [
-      ...(parameter.type ? factsOf(`${subject} argument ${index + 1}`, parameter.type) : []),
+      ...(parameter.type ? factsOf(`${subject} argument ${index + 1}`, parameter.type).flatMap(asBefore) : []),
       ...(parameter.questionToken || parameter.dotDotDotToken ? [] : [need(subject, `argument ${index + 1}`)]),
     ]),
     ...(returnsNothing ? [] : factsOf(`${subject} result`, type).map(withoutAddedFields)),

@@ -48,6 +48,18 @@ function requestsAs(service: string, transactionId: string, messageId: string): 
     { op: 'status', ...ref },
     { op: 'unfinished', transactionIds: [transactionId] },
     { op: 'recall', service, line: 'line', count: 1 },
+    { op: 'history', ...of, from: 0 },
+    {
+      op: 'schedule',
+      service,
+      schedule: 'never',
+      cron: '0 0 1 1 *',
+      timeZone: 'UTC',
+      missed: 'all',
+      overlap: true,
+      name: 's',
+      steps,
+    },
     { op: 'show', transactionId },
     { op: 'list', limit: 10 },
   ];

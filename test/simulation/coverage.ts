@@ -1,5 +1,6 @@
 // Everything that a whole run must have hit. A zero means that the simulation no longer tests it.
 import { MESSAGE_FAULTS, MESSAGE_OUTCOMES, MESSAGE_POINTS } from './messages/coverage.js';
+import { FLOW_OUTCOMES, FLOW_POINTS, type FlowLogged } from './workflows/coverage.js';
 
 const LOG_WRITES = ['new', 'trying', 'prepared', 'confirming', 'cancelling', 'confirmed', 'cancelled'] as const;
 const HANDLERS = ['try', 'confirm', 'cancel'] as const;
@@ -27,7 +28,7 @@ export const SAGA_POINTS = [
   ...STEP_PHASES.flatMap((phase) => SIDES.map((side) => `${side} external ${phase}` as const)),
 ];
 
-export const POINTS = [...COMMON_POINTS, ...SAGA_POINTS, ...MESSAGE_POINTS];
+export const POINTS = [...COMMON_POINTS, ...SAGA_POINTS, ...FLOW_POINTS, ...MESSAGE_POINTS];
 
 /** Each with its chance at every opportunity, in a run that has it turned on. */
 export const FAULTS = {
@@ -152,11 +153,13 @@ export const OUTCOMES = [
   'unknown outcome cancelled by an operator',
   'limit reached',
   'handler asked to run later',
+  ...FLOW_OUTCOMES,
   ...MESSAGE_OUTCOMES,
 ] as const;
 
 export type Point = (typeof POINTS)[number];
 export type StepWork = (typeof STEP_WORK)[number];
+export type LoggedWork = StepWork | FlowLogged;
 export type Fault = keyof typeof FAULTS;
 export type Outcome = (typeof OUTCOMES)[number];
 export type Hits = Map<string, number>;

@@ -1,17 +1,32 @@
 import { messageOf } from '../../packages/kit/errors.js';
-import type { Database, LocalTransaction, SqlResult, SqlValue } from '../../packages/service/database/port.js';
+import type {
+  AdoptedTransaction,
+  Database,
+  LocalTransaction,
+  SqlResult,
+  SqlValue,
+} from '../../packages/service/database/port.js';
 import type { Publication } from './holds.js';
-import type { Effect, Oracle } from './oracle.js';
+import type { Effect } from './oracle.js';
 import { type StepEffect, workName } from './sagas/record.js';
 import { EPOCH_MS, type Process } from './scheduler.js';
 import { parse } from './sql-parser.js';
 import { type Execution, Session, Tables } from './tables.js';
+import type { FlowEffect } from './workflows/oracle.js';
 import { SimulatedError, type World } from './world.js';
+
+export type AnyEffect = Effect | StepEffect | FlowEffect;
+
+/** Is told what each transaction has committed. */
+export interface DatabaseWatcher {
+  committed(who: string, effects: readonly AnyEffect[]): void;
+  readonly holds?: { published(publication: Publication): void };
+}
 
 /** What the application's handlers can do in a local transaction. */
 export interface Tx {
   /** Locks the account's row. The effect counts if the transaction commits. */
-  write(account: number, effect?: Effect | StepEffect): Promise<unknown>;
+  write(account: number, effect?: AnyEffect): Promise<unknown>;
   /** It counts if the transaction commits. */
   publish(publication: Publication): Promise<unknown>;
 }
@@ -31,12 +46,12 @@ const NOTHING: SqlResult = { rows: [], affected: 0 };
 export class DatabaseServer {
   readonly name: string;
   readonly world: World;
-  readonly oracle: Oracle;
+  readonly oracle: DatabaseWatcher;
   readonly dialect: 'mysql' | 'postgres';
   readonly tables = new Tables();
   readonly open = new Set<Connection>();
 
-  constructor(name: string, world: World, oracle: Oracle) {
+  constructor(name: string, world: World, oracle: DatabaseWatcher) {
     this.name = name;
     this.world = world;
     this.oracle = oracle;
@@ -59,11 +74,12 @@ export class DatabaseServer {
       dialect: this.dialect,
       connectionsMax: this.world.calm ? 10 : chance.pick([3, 4, 10, 10]),
       transaction: (work, { lockWaitMs }) => new Connection(this, process, lockWaitMs).run(work),
+      adopt: (tx) => [...this.open].find((connection) => connection.tx === tx) ?? GONE,
     };
   }
 }
 
-class Connection implements LocalTransaction<Tx> {
+class Connection implements LocalTransaction<Tx>, AdoptedTransaction {
   readonly process: Process;
   readonly tx: Tx = {
     write: (account, effect) => this.#write(account, effect),
@@ -77,7 +93,8 @@ class Connection implements LocalTransaction<Tx> {
   readonly #world: World;
   readonly #session: Session;
   readonly #lockWaitMs: number;
-  readonly #effects: (Effect | StepEffect)[] = [];
+  readonly #effects: AnyEffect[] = [];
+  readonly #afterCommit: (() => void)[] = [];
   #publication: Publication | undefined;
   /** What ended the transaction. No statement runs after it. */
   #endedBy: Error | undefined;
@@ -112,10 +129,15 @@ class Connection implements LocalTransaction<Tx> {
     return this.#statement(() => {
       const statement = parse(sql);
       const execution = this.#session.execute(statement, values, EPOCH_MS + Math.floor(this.#world.scheduler.nowMs));
-      if (statement.kind === 'delete' && statement.table !== 'tercet_limit') this.#world.saw('barrier rows purged');
+      if (statement.kind === 'delete' && statement.table === 'tercet_cancel_log')
+        this.#world.saw('barrier rows purged');
       if (values.length > 0) this.#world.trace?.(this.process.name, describe(sql, values, execution));
       return execution;
     });
+  }
+
+  afterCommit(callback: () => void): void {
+    this.#afterCommit.push(callback);
   }
 
   abort(): void {
@@ -129,7 +151,7 @@ class Connection implements LocalTransaction<Tx> {
     if (!this.#commitSent) this.#end(new SimulatedError('the client is gone'));
   }
 
-  #write(account: number, effect?: Effect | StepEffect): Promise<SqlResult> {
+  #write(account: number, effect?: AnyEffect): Promise<SqlResult> {
     return this.#statement(() => {
       const blockedBy = this.#session.lock(`account ${account}`);
       if (blockedBy) return { blockedBy };
@@ -211,11 +233,11 @@ class Connection implements LocalTransaction<Tx> {
       if (world.strikes('local commit unknown, not made', process.name)) return fail(new SimulatedError('no reply'));
       this.#session.end(true);
       this.#server.oracle.committed(process.name, this.#effects);
-      if (this.#publication) this.#server.oracle.holds.published(this.#publication);
+      if (this.#publication) this.#server.oracle.holds?.published(this.#publication);
       world.reach(`after local commit: ${kind}`, process);
       if (world.strikes('local commit unknown, made', process.name)) return fail(new SimulatedError('no reply'));
       this.#end(COMMITTED);
-      process.receive(committed);
+      for (const callback of [...this.#afterCommit, committed]) process.receive(callback);
     });
   }
 
@@ -240,6 +262,11 @@ class Connection implements LocalTransaction<Tx> {
     return Object.assign(new SimulatedError(failure), DRIVER_FIELDS[this.#server.dialect][failure]);
   }
 }
+
+const GONE: AdoptedTransaction = {
+  query: () => Promise.reject(new SimulatedError('the transaction has ended')),
+  afterCommit() {},
+};
 
 const COMMITTED = new SimulatedError('the transaction has committed');
 

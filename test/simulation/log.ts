@@ -1,24 +1,35 @@
 import { type ChainSource, chainIn, readWithDeltas } from '../../packages/coordinator/store/chains.js';
 import type { Log, LogWrite } from '../../packages/coordinator/store/port.js';
+import type { ScheduleStore } from '../../packages/coordinator/store/schedules.js';
 import { applyDeltas } from '../../packages/coordinator/transactions/deltas.js';
+import type { TransactionSummary } from '../../packages/model/rpc/index.js';
 import { MemoryLog } from '../support/memory-log.js';
+import { MemorySchedules } from '../support/memory-schedules.js';
+import type { LoggedWork } from './coverage.js';
 import { LogNetwork, unavailable } from './log-network.js';
-import type { Oracle } from './oracle.js';
 import { EPOCH_MS, Process } from './scheduler.js';
 import { SimulatedError, type World } from './world.js';
+
+/** Is told of each state, as JSON. */
+export interface LogWatcher {
+  readonly sagas: { newOutcomes(id: string, state: string): readonly LoggedWork[] };
+  logged(who: string, version: number, state: string): void;
+  logKeepsOnly(kept: TransactionSummary[]): void;
+}
 
 /** The log's database: it refuses writes, loses races, and loses the reply to a commit. */
 export class LogServer {
   readonly #world: World;
-  readonly #oracle: Oracle;
+  readonly #oracle: LogWatcher;
   readonly #store: MemoryLog;
+  readonly #schedules = new MemorySchedules();
   readonly #network: LogNetwork;
   readonly #wholeMaxChars: number;
   readonly #firstVersions = new Map<string, number>();
   /** What each transaction's last write made of it, as JSON. */
   readonly #latest = new Map<string, { version: number; state: string }>();
 
-  constructor(world: World, oracle: Oracle) {
+  constructor(world: World, oracle: LogWatcher) {
     this.#world = world;
     this.#oracle = oracle;
     this.#network = new LogNetwork(world);
@@ -61,6 +72,26 @@ export class LogServer {
             this.#world.reach(`before logging the outcome: ${work}`, process);
         }
         return ask(() => this.#write(process, writes));
+      },
+    };
+  }
+
+  schedulesFor(process: Process): ScheduleStore {
+    const [world, store] = [this.#world, this.#schedules];
+    const ask = this.#network.connect(process);
+    return {
+      read: (ref) => ask(() => store.read(ref)),
+      list: (limit) => ask(() => store.list(limit)),
+      delete: (ref) => ask(() => store.delete(ref)),
+      write(stored, versionBefore) {
+        const what = stored.schedule.claim ? "a tick's claim" : 'a schedule';
+        world.reach(`before writing ${what}`, process);
+        return ask(async () => {
+          const made = await store.write(stored, versionBefore);
+          world.reach(`after writing ${what}`, process);
+          if (world.strikes('log commit unknown, made', process.name)) throw unavailable();
+          return made;
+        });
       },
     };
   }

@@ -5,6 +5,7 @@ import { formatHits, type Hits, neverHit } from './coverage.js';
 import { isAboutMessages } from './messages/coverage.js';
 import type { Run } from './run.js';
 import type { Share, Tally } from './worker.js';
+import { isAboutWorkflows } from './workflows/coverage.js';
 
 const QUICK_SEEDS = 4_200;
 const SEED_MAX = 2 ** 31;
@@ -61,14 +62,14 @@ function runShares(shares: readonly Share[]): Promise<Tally[]> {
   }).finally(() => workers.forEach((worker) => worker.kill()));
 }
 
-async function runMany(from: number, seeds: number, workers: number, onlyMessages: boolean): Promise<number> {
+async function runMany(from: number, seeds: number, workers: number, only: Share['only']): Promise<number> {
   const startMs = performance.now();
   const shares = Array.from({ length: workers }, (_, worker) => ({
     from,
     until: from + seeds,
     worker,
     workers,
-    onlyMessages,
+    only,
   }));
   const tallies = await runShares(shares);
   const failure = tallies.find((tally) => tally.failure)?.failure;
@@ -84,24 +85,28 @@ async function runMany(from: number, seeds: number, workers: number, onlyMessage
       `${(sum('simulatedMs') / 3_600_000).toFixed(1)} simulated hours in ${((performance.now() - startMs) / 1_000).toFixed(1)} s, ` +
       `${(sum('cpuMs') / sum('seeds')).toFixed(1)} ms of CPU a seed.`,
   );
-  const missed = neverHit(hits).filter((name) => !onlyMessages || isAboutMessages(name));
+  const missed = neverHit(hits).filter(
+    (name) => !only || { messages: isAboutMessages, workflows: isAboutWorkflows }[only](name),
+  );
   if (missed.length === 0) return 0;
   console.log(`Never hit, so not tested: ${missed.join('; ')}. Run more seeds, or mend the simulation.`);
   return 2;
 }
 
-const { seed, seeds, from, workers, messages } = new Command('npm run simulate --')
+const { seed, seeds, from, workers, messages, workflows } = new Command('npm run simulate --')
   .description('Runs the coordinator and the runtime on a simulated clock, network and storage, under faults.')
   .option('--seeds <count>', 'how many seeds to run', wholeNumber(1, SEED_MAX), QUICK_SEEDS)
   .option('--from <seed>', 'the first of them', wholeNumber(0, SEED_MAX), 1)
   .option('--workers <count>', 'how many processes share them', wholeNumber(1, 256), 1)
   .option('--messages', 'of those seeds, run only the ones with messages', false)
+  .option('--workflows', 'or only the ones with workflows', false)
   .option('--seed <seed>', 'replay one seed, and print its trace', wholeNumber(0, 2 * SEED_MAX))
   .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : 2))
   .parse()
-  .opts<{ seed?: number; seeds: number; from: number; workers: number; messages: boolean }>();
+  .opts<{ seed?: number; seeds: number; from: number; workers: number; messages: boolean; workflows: boolean }>();
+const only = messages ? 'messages' : workflows ? 'workflows' : undefined;
 
-process.exitCode = await (seed === undefined ? runMany(from, seeds, workers, messages) : show(seed)).catch(
+process.exitCode = await (seed === undefined ? runMany(from, seeds, workers, only) : show(seed)).catch(
   (error: unknown) => {
     console.error(error);
     return 2;

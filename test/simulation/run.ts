@@ -3,7 +3,8 @@ import type { Hits } from './coverage.js';
 import { MessageCluster } from './messages/cluster.js';
 import { isNeighbourSeed, Neighbours } from './neighbours.js';
 import type { Scenario } from './scenario.js';
-import { type Violation, World } from './world.js';
+import { WorkflowCluster } from './workflows/cluster.js';
+import { isWorkflowSeed, type Violation, World } from './world.js';
 
 /** Once faults stop, everything must finish within this much simulated time, and this many events. */
 const FINISH_WITHIN_MS = 120_000;
@@ -72,6 +73,7 @@ export async function runSeed(seed: number, hits: Hits, trace?: string[]): Promi
 
 function scenarioFor(seed: number, world: World): Scenario {
   if (isNeighbourSeed(seed)) return new Neighbours(world);
+  if (isWorkflowSeed(seed)) return new WorkflowCluster(world);
   return world.hasMessages ? new MessageCluster(world) : new Cluster(world);
 }
 

@@ -57,9 +57,19 @@ type Operator = (left: never, right: never) => unknown;
 const OPERATORS: readonly Readonly<Record<string, Operator>>[] = [
   { OR: (a, b) => a || b },
   { AND: (a, b) => a && b },
-  { '=': (a, b) => a !== null && a === b, '<': (a, b) => a < b, '>': (a, b) => a > b, IS: (a, b) => a === b },
+  {
+    '=': (a, b) => a !== null && a === b,
+    '<': (a, b) => a < b,
+    '>': (a, b) => a > b,
+    IS: (a, b) => a === b,
+    LIKE: like,
+  },
   { '+': (a: number, b: number) => a + b },
 ];
+
+function like(text: string, pattern: string): boolean {
+  return new RegExp(`^${pattern.replaceAll('.', '\\.').replaceAll('%', '.*')}$`).test(text);
+}
 
 class Parser {
   readonly #sql: string;

@@ -1,7 +1,9 @@
 // A child process that runs its share of the seeds, and stops at the first failure.
 import type { Hits } from './coverage.js';
 import { type Run, runSeed } from './run.js';
-import { isMessageSeed, MESSAGE_SEED_STRIDE } from './world.js';
+import { isMessageSeed, isWorkflowSeed, MESSAGE_SEED_STRIDE } from './world.js';
+
+const SEEDS_WITH = { messages: isMessageSeed, workflows: isWorkflowSeed };
 
 export interface Share {
   readonly from: number;
@@ -9,7 +11,7 @@ export interface Share {
   /** It runs the seeds that are dealt to this one of so many workers. */
   readonly worker: number;
   readonly workers: number;
-  readonly onlyMessages: boolean;
+  readonly only: keyof typeof SEEDS_WITH | undefined;
 }
 
 export interface Tally {
@@ -21,12 +23,12 @@ export interface Tally {
   failure?: Run & { readonly seed: number };
 }
 
-async function runShare({ from, until, worker, workers, onlyMessages }: Share): Promise<Tally> {
+async function runShare({ from, until, worker, workers, only }: Share): Promise<Tally> {
   const tally: Tally = { hits: new Map(), seeds: 0, events: 0, simulatedMs: 0, cpuMs: 0 };
   for (let seed = from; seed < until && !tally.failure; seed++) {
     // Dealt in blocks, so that each worker gets as many of the costlier kinds of seed.
     if (Math.floor(seed / MESSAGE_SEED_STRIDE) % workers !== worker) continue;
-    if (onlyMessages && !isMessageSeed(seed)) continue;
+    if (only && !SEEDS_WITH[only](seed)) continue;
     const run = await runSeed(seed, tally.hits);
     tally.seeds++;
     tally.events += run.events;

@@ -11,6 +11,7 @@ import {
 } from './coverage.js';
 import { MESSAGE_AMBUSH_SHARES, MESSAGE_FAULTS, MESSAGE_POINTS } from './messages/coverage.js';
 import { type Process, Scheduler } from './scheduler.js';
+import { FLOW_POINTS } from './workflows/coverage.js';
 
 /** Reached by few transactions, so struck more readily. */
 const RARE_POINTS = new Set<Point>(
@@ -23,6 +24,9 @@ const TRANSACTION_FAULTS = FAULT_NAMES.filter((fault) => !(fault in MESSAGE_FAUL
 
 /** The share of runs with an ambush at a saga's point, larger if few sagas reach it. The first match counts. */
 const AMBUSH_SHARES = [
+  [/flow (undo$|cancel|failure)|external flow compensation/, 0.7],
+  [/flow (try|confirm|compensation|undoing|end)|external flow/, 0.3],
+  [/flow|writing/, 0.2],
   [/before local commit: compensation 4/, 0.6],
   [/commit: compensation 4/, 0.9],
   [/commit: compensation 3|external compensation/, 0.4],
@@ -40,6 +44,13 @@ const LIMIT_SEED_STRIDE = 64;
 
 export function isMessageSeed(seed: number): boolean {
   return seed % MESSAGE_SEED_STRIDE === 1;
+}
+
+/** One seed in this many has workflows instead of transactions. */
+const WORKFLOW_SEED_STRIDE = 8;
+
+export function isWorkflowSeed(seed: number): boolean {
+  return seed % WORKFLOW_SEED_STRIDE === 3;
 }
 
 export type Invariant =
@@ -68,6 +79,9 @@ export type Invariant =
   | '23 one value'
   | '24 one notice, after the end'
   | '25 limits hold'
+  | '26 a replay is faithful'
+  | '27 started if and only if committed'
+  | '28 one run for each tick'
   | 'no failure without a cause';
 
 export interface Violation {
@@ -116,7 +130,7 @@ export class World {
     this.hasLimits = seed % LIMIT_SEED_STRIDE === (hasMessages ? 1 : 2);
     this.hasSagas = seed % SAGA_SEED_STRIDE === 0 || (this.hasLimits && !hasMessages);
     this.calm = chance.happens(0.08);
-    this.purges = chance.happens(hasMessages ? 0.35 : 0.05);
+    this.purges = chance.happens(hasMessages ? 0.35 : 0.05) && !isWorkflowSeed(seed);
     // A few kinds at a time reach deeper than all at once, which would cancel everything early.
     const share = chance.pick([0.03, 0.1, 0.25, 0.5]);
     const faults = hasMessages ? FAULT_NAMES : TRANSACTION_FAULTS;
@@ -125,8 +139,9 @@ export class World {
     this.#focus = chance.pick<Point>(hasMessages ? MESSAGE_POINTS : COMMON_POINTS);
     const shares = hasMessages ? MESSAGE_AMBUSH_SHARES : AMBUSH_SHARES;
     const shareOf = (name: string): number => shares.find(([pattern]) => pattern.test(name))?.[1] ?? 0;
-    const exposed = this.calm ? [] : hasMessages ? MESSAGE_AMBUSHES : this.hasSagas ? SAGA_POINTS : [];
-    this.#ambushes = new Set(exposed.filter((point) => chance.happens(shareOf(point))));
+    const ofSagas = isWorkflowSeed(seed) ? FLOW_POINTS : this.hasSagas ? SAGA_POINTS : [];
+    const exposed = this.calm ? [] : hasMessages ? MESSAGE_AMBUSHES : ofSagas;
+    this.#ambushes = new Set<Point | Fault>(exposed.filter((point) => chance.happens(shareOf(point))));
     this.trace =
       lines && ((who, text) => lines.push(`${this.scheduler.nowMs.toFixed(2).padStart(10)} ${who.padEnd(8)} ${text}`));
   }

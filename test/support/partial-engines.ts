@@ -3,14 +3,21 @@ import { MessageServer } from '../../packages/coordinator/messages/message-serve
 import { resolveSettings, type Settings } from '../../packages/coordinator/settings.js';
 import type { MessageStores } from '../../packages/coordinator/store/messages/port.js';
 import type { Log } from '../../packages/coordinator/store/port.js';
+import type { ScheduleStore } from '../../packages/coordinator/store/schedules.js';
 import { Supervisor } from '../../packages/coordinator/supervisor.js';
 import { newContext } from '../../packages/coordinator/common/context.js';
 import { TransactionEngine } from '../../packages/coordinator/transactions/transaction-engine.js';
 import type { Environment } from '../../packages/kit/environment.js';
+import { MemorySchedules } from './memory-schedules.js';
 
-export function transactionsOnly(log: Log, settings: Partial<Settings>, environment: Environment): Supervisor {
+export function transactionsOnly(
+  log: Log,
+  settings: Partial<Settings>,
+  environment: Environment,
+  schedules: ScheduleStore = new MemorySchedules(),
+): Supervisor {
   const context = newContext(resolveSettings(settings), environment);
-  const transactions = new TransactionEngine(log, context);
+  const transactions = new TransactionEngine(log, schedules, context);
   return new Supervisor(log, context, {
     transactions,
     others: [],
@@ -27,7 +34,7 @@ export function transactionsAndMessages(
   environment: Environment,
 ): Supervisor {
   const context = newContext(resolveSettings(settings), environment);
-  const transactions = new TransactionEngine(log, context);
+  const transactions = new TransactionEngine(log, new MemorySchedules(), context);
   const messages = new MessageServer(log.messages, context);
   return new Supervisor(log, context, {
     transactions,

@@ -43,7 +43,7 @@ export function duration(text: string): number {
 }
 
 /** A time without a zone is refused: the tables show UTC, and this machine may not be on it. */
-function time(text: string): number {
+export function time(text: string): number {
   const ageMs = durationMs(text);
   if (!Number.isNaN(ageMs)) return Math.max(Date.now() - ageMs, 0);
   const day = DATE_OR_ZONED_TIME.exec(text)?.[1];

@@ -14,9 +14,11 @@ import {
   duration,
   searchCommand,
   type SearchFlags,
+  time,
 } from './flags.js';
 import type { AuditFilters } from './audit.js';
 import type { MessageFilters, ResendDeadFlags } from './message.js';
+import type { ScheduleFlags } from './schedule.js';
 import type { TokenFlags } from './token.js';
 import type { TransactionFilters } from './transaction.js';
 
@@ -30,9 +32,15 @@ const TRANSACTION_ACTIONS: ActionCommands<Exclude<ActionOn<'transactionId'>, 'ex
   retryTransaction: ['retry', "make a transaction's waiting work due now"],
   cancelTransaction: ['cancel', 'cancel an undecided transaction, even if its point of no return may have happened'],
 };
-const SERVICE_ACTIONS: ActionCommands<ActionOn<'service'>> = {
+const SERVICE_ACTIONS: ActionCommands<Exclude<ActionOn<'service'>, ActionOn<'schedule'>>> = {
   pauseService: ['pause', "hold back a service's phase two, on every coordinator"],
   resumeService: ['resume', "let a service's phase two go on"],
+};
+const SCHEDULE_ACTIONS: ActionCommands<ActionOn<'schedule'>> = {
+  pauseSchedule: ['pause', "give a schedule's ticks no runs"],
+  resumeSchedule: ['resume', 'let a schedule go on from its next tick'],
+  triggerSchedule: ['trigger', "start a schedule's run now, even if it is paused"],
+  deleteSchedule: ['delete', 'forget a schedule that no program declares any more'],
 };
 const MESSAGE_ACTIONS: ActionCommands<ActionOn<'messageId'>> = {
   resendMessage: ['resend', 'send a sending or dead message again'],
@@ -46,12 +54,14 @@ const AUDITED_ACTIONS = Object.keys({
   extendHold: true,
   resolveBranch: true,
   ...SERVICE_ACTIONS,
+  ...SCHEDULE_ACTIONS,
   ...MESSAGE_ACTIONS,
   resendDeadMessages: true,
 } satisfies Record<AuditedAction, unknown>);
 
 const transactions = () => import('./transaction.js');
 const services = () => import('./service.js');
+const schedules = () => import('./schedule.js');
 const messages = () => import('./message.js');
 
 /** Call it after the program's own `tx` command is defined, if it has one. */
@@ -59,12 +69,13 @@ export function addOperatorCommands(program: Command): void {
   const tx = program.commands.find((command) => command.name() === 'tx') ?? program.command('tx');
   addTransactionCommands(tx.description('inspect and repair transactions'));
   addServiceCommands(program.command('service').description('inspect services, and pause their phase two'));
+  addScheduleCommands(program.command('schedule').description('list, pause and trigger schedules'));
   addMessageCommands(program.command('message').description('inspect and repair messages and dead letters'));
 
   searchCommand(program, 'audit', 'list what operators have done, newest first')
     .option('--actor <name>', 'only by the token of this name')
     .addOption(new Option('--action <action>', 'only this action').choices(AUDITED_ACTIONS))
-    .option('--target <target>', "only on this transaction's id, service, message's id or queue")
+    .option('--target <target>', "only on this transaction's id, service, service/schedule, message's id or queue")
     .action(reportingFailure(async (flags: SearchFlags & AuditFilters) => (await import('./audit.js')).audit(flags)));
 
   program
@@ -118,6 +129,24 @@ function addServiceCommands(service: Command): void {
     reportingFailure(async (flags: AdminFlags) => (await services()).list(flags)),
   );
   addActions(service, SERVICE_ACTIONS, ['<service>', "the service's name"], services);
+}
+
+function addScheduleCommands(schedule: Command): void {
+  adminCommand(schedule, 'list', 'list schedules, with their next ticks and last runs').action(
+    reportingFailure(async (flags: AdminFlags) => (await schedules()).list(flags)),
+  );
+  for (const route of Object.keys(SCHEDULE_ACTIONS) as ActionOn<'schedule'>[]) {
+    const command = actionCommand(schedule, ...SCHEDULE_ACTIONS[route])
+      .argument('<service>', 'the service that declares it')
+      .argument('<schedule>', "the schedule's name")
+      .action(
+        reportingFailure(async (service: string, name: string, flags: ScheduleFlags) =>
+          (await schedules()).change(route, service, name, flags),
+        ),
+      );
+    if (route === 'triggerSchedule')
+      command.option('--at <time>', "the run's input, such as a tick that was skipped", time);
+  }
 }
 
 function addMessageCommands(message: Command): void {

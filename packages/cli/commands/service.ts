@@ -10,7 +10,11 @@ export async function list(flags: AdminFlags): Promise<void> {
   print(flags, services, () => servicesText(services));
 }
 
-export async function change(route: ActionOn<'service'>, service: string, flags: ActionFlags): Promise<void> {
+export async function change(
+  route: Exclude<ActionOn<'service'>, ActionOn<'schedule'>>,
+  service: string,
+  flags: ActionFlags,
+): Promise<void> {
   const call = await adminClient(flags);
   printResult(flags, await call(route, { service, reason: flags.reason }));
 }

@@ -1,12 +1,14 @@
 import { fromRecord } from '../../coordinator/transactions/records.js';
 import type { Log } from '../../coordinator/store/port.js';
 import { describeStore } from '../../coordinator/store/store-url.js';
+import { WAITING_START } from '../../model/waiting-start.js';
 import { NOTICE_POSITION } from '../../model/transaction/model.js';
 import { progress, timeText } from '../commands/output.js';
 import type { DoctorCheck } from './checks.js';
 import { PAGE_ROWS, triesAt, type TryRow } from './participant.js';
 
 /** Bounds the memory and the output. The count goes on. */
+const START_OVERDUE_MS = 60_000;
 const LISTED_MAX = 10_000;
 const PROGRESS_EVERY_ROWS = 100 * PAGE_ROWS;
 
@@ -28,10 +30,15 @@ const CAUSES = {
 export async function reservationsCheck(url: string, open: OpenLog): Promise<DoctorCheck> {
   const label = describeStore(url);
   const details: string[] = [];
-  let [read, unknown, lost] = [0, 0, 0];
+  let [read, unknown, lost, unsent] = [0, 0, 0, 0];
+  const overdueMs = (await open.log.now()) - START_OVERDUE_MS;
   for await (const rows of triesAt(url)) {
+    const isStart = (row: TryRow): boolean => row.log_id === WAITING_START;
+    unsent += rows.filter((row) => isStart(row) && Number(row.created_ms) < overdueMs).length;
     // The row of a notice only records that it was published.
-    const reservations = rows.filter((row) => Number(row.is_open) === 1 && row.branch !== NOTICE_POSITION);
+    const reservations = rows.filter(
+      (row) => Number(row.is_open) === 1 && row.branch !== NOTICE_POSITION && !isStart(row),
+    );
     for (const row of await unknownAmong(reservations, open.log)) {
       const createdMs = Number(row.created_ms);
       const cause = row.log_id !== open.logId ? 'foreign' : createdMs < open.purgedBeforeMs ? 'old' : 'lost';
@@ -43,10 +50,13 @@ export async function reservationsCheck(url: string, open: OpenLog): Promise<Doc
     if (rows.length > 0 && read % PROGRESS_EVERY_ROWS === 0) progress(`Read ${read} tries in ${label}.`);
   }
   const name = 'reservations';
+  const waiting = `Starts that were committed in ${label} over a minute ago, and are not in the log: ${unsent}. Start their service, or see its log for why they are refused.`;
+  if (unsent > 0 && unknown === 0) return { name, status: 'problem', message: waiting };
+  if (unsent > 0) details.unshift(waiting);
   if (unknown === 0) return { name, status: 'ok', message: `The log knows every open reservation in ${label}.` };
   const listed = unknown > LISTED_MAX ? ` The first ${LISTED_MAX} follow.` : '';
   const message = `Reservations in ${label} that this log does not know, and so will never end: ${unknown}.${listed}`;
-  return { name, status: lost > 0 ? 'problem' : 'warning', message, details };
+  return { name, status: lost + unsent > 0 ? 'problem' : 'warning', message, details };
 }
 
 /** A log that was restored can hold a transaction without its later branches. */

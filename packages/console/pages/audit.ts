@@ -10,6 +10,7 @@ import type { Page } from '../ui/view.js';
 const TARGET_LINKS: Record<TargetField, (target: string) => string> = {
   transactionId: transactionLink,
   service: () => linkTo('services'),
+  schedule: () => linkTo('schedules'),
   messageId: messageLink,
   queue: (queue) => linkTo('messages', { queue }),
 };

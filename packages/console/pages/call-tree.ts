@@ -1,4 +1,4 @@
-import type { BranchView, ScopeView, TransactionView } from '../../admin-api/contract.js';
+import type { BranchView, SagaView, ScopeView, TransactionView } from '../../admin-api/contract.js';
 import { call } from '../api.js';
 import { number } from '../format.js';
 import { actionButton } from '../ui/action.js';
@@ -57,25 +57,37 @@ function branchNode(branch: BranchView, transaction: TransactionView): Child {
       ['Database', muted(code(branch.database))],
     ]),
     phase &&
-      (phase === 'confirm' || phase === 'cancel' || transaction.status === 'confirming' || branch.outcomeUnknown) &&
+      (phase === 'confirm' ||
+        phase === 'cancel' ||
+        branch.outcomeUnknown ||
+        transaction.status === 'confirming' ||
+        (transaction.status === 'cancelling' && phase === 'run')) &&
       state !== 'done' &&
       h('div', { class: 'actions' }, resolveButton(branch, phase, transaction)),
   );
 }
 
-function resolveButton(branch: BranchView, phase: string, { transactionId }: TransactionView): Child {
+function resolveButton(branch: BranchView, phase: string, { transactionId, saga }: TransactionView): Child {
   const { position, action, service } = branch;
   return actionButton({
     label: 'Mark as resolved',
     subject: `branch ${position}, ${action} in ${service}`,
     style: 'danger',
     needsReason: true,
-    consequence: consequenceOf(branch, phase),
+    consequence: consequenceOf(branch, phase, saga),
     run: (reason = '') => call('resolveBranch', { transactionId, position, reason }),
   });
 }
 
-function consequenceOf({ service, outcomeUnknown, publishes }: BranchView, phase: string): Child {
+function consequenceOf(
+  { service, outcomeUnknown, publishes, position }: BranchView,
+  phase: string,
+  saga: SagaView | undefined,
+): Child {
+  if (saga?.refused) return 'Nothing of it ran. This only dismisses it, so first start it again if it is still wanted.';
+  if (saga?.steps.find((step) => step.position === position)?.role === 'function') {
+    return 'The run ends as confirmed, with no result, and the rest of its function never runs. This is final.';
+  }
   if (publishes) return ['The message ', code(publishes), ' will not be published. This is final.'];
   if (outcomeUnknown) {
     return 'The saga goes on as if this step had succeeded, with no result. Do this only if the other system says that it happened. This is final.';

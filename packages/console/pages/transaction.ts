@@ -41,7 +41,11 @@ export function transactionPage(transactionId: string): Page {
           h(
             'div',
             { class: 'stack' },
-            transaction.saga && card('Saga', sagaSteps(transaction.saga, transaction.nowMs)),
+            transaction.saga &&
+              card(
+                transaction.saga.steps[0]?.role === 'function' ? 'Workflow' : 'Saga',
+                sagaSteps(transaction.saga, transaction.nowMs),
+              ),
             (!transaction.saga || transaction.branches.length > 0) && card('Call tree', callTree(transaction)),
           ),
           h(
@@ -59,9 +63,13 @@ export function transactionPage(transactionId: string): Page {
 const isUndecided = ({ status }: TransactionView): boolean => status === 'trying' || status === 'prepared';
 
 function retryButton({ transactionId, key, stuck, branches, saga }: TransactionView): Child {
+  if (saga?.refused) return undefined;
+  const idle = saga?.steps.filter(({ state }) => state === 'sleeping').map(({ position }) => position);
   const waits =
-    branches.some(({ state, failures }) => state === 'waiting' || (state === 'running' && failures > 0)) ||
-    saga?.steps.some(({ state, failures }) => failures > 0 && (state === 'running' || state === 'compensating'));
+    branches.some(
+      ({ state, failures, position }) =>
+        (state === 'waiting' && !idle?.includes(position)) || (state === 'running' && failures > 0),
+    ) || saga?.steps.some(({ state, failures }) => failures > 0 && (state === 'running' || state === 'compensating'));
   return (
     (stuck || waits) &&
     actionButton({
@@ -90,7 +98,7 @@ function extendButton({ transactionId, key, status }: TransactionView): Child {
 
 function cancelButton(transaction: TransactionView): Child {
   const { transactionId, key, saga, branches } = transaction;
-  const noReturn = saga?.steps.find((step) => step.pointOfNoReturn);
+  const noReturn = saga?.steps.findLast((step) => step.pointOfNoReturn);
   const overrules = branches.some(({ position, outcomeUnknown }) => outcomeUnknown && position === noReturn?.position);
   return (
     isUndecided(transaction) &&

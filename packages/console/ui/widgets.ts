@@ -5,10 +5,10 @@ import { type Child, h } from './dom.js';
 
 const TONES = new Map<string, Explanation['tone']>([
   ...['confirmed', 'done', 'acknowledged', 'connected', 'reported', 'kept'].map((state) => [state, 'good'] as const),
-  ...['trying', 'prepared', 'confirming', 'running', 'sending', 'awaitingSignal'].map(
+  ...['trying', 'prepared', 'confirming', 'running', 'sending', 'awaitingSignal', 'sleeping'].map(
     (state) => [state, 'busy'] as const,
   ),
-  ...['cancelling', 'compensating', 'waiting', 'paused'].map((state) => [state, 'warning'] as const),
+  ...['cancelling', 'compensating', 'waiting', 'paused', 'overdue'].map((state) => [state, 'warning'] as const),
   ...['stuck', 'dead', 'failed', 'absent'].map((state) => [state, 'bad'] as const),
 ]);
 

@@ -4,7 +4,7 @@ import { checkInteger, invalid } from '../../kit/checks.js';
 import { checkDatabase, checkName, checkTransactionId } from '../../model/checks.js';
 import { ENCRYPTION_KEYS_MAX } from '../../model/codec/sealed-payload.js';
 import { ROOT_POSITION } from '../../model/ids.js';
-import { HOLD_MAX_MS, PAGE_MAX, TIMEOUT_MAX_MS, WAIT_MAX_MS } from '../../model/limits.js';
+import { HOLD_MAX_MS, NO_DEADLINE_MS, PAGE_MAX, TIMEOUT_MAX_MS, WAIT_MAX_MS } from '../../model/limits.js';
 import type { MessageContent } from '../../model/message/record.js';
 import {
   type BeginRequest,
@@ -13,7 +13,10 @@ import {
   operationOf,
   type Request,
   STATUSES,
+  type Turn,
 } from '../../model/rpc/index.js';
+import type { Schedule } from '../../model/schedule.js';
+import { checkTimetable } from '../../model/timetable.js';
 import { checkTopics } from '../../model/transaction/hold.js';
 import type { OnSettled } from '../../model/transaction/model.js';
 import { checkPlan, type PlannedStep } from '../../model/transaction/plan.js';
@@ -28,6 +31,7 @@ import {
   checkPayload,
   checkPosition,
   checkReason,
+  checkTurn,
   checkUsage,
 } from './validation.js';
 
@@ -61,6 +65,14 @@ interface AccessRule<Of> {
 }
 
 const AS_SERVICE: AccessRule<{ service: string }> = { callers: 'services', actsAs: ({ service }) => service };
+const WITH_STEPS: AccessRule<{ service: string; steps: readonly PlannedStep[]; turn?: Turn }> = {
+  ...AS_SERVICE,
+  uses: {
+    list: 'steps',
+    names: ({ steps, turn }, caller) =>
+      stepsOfOthers([...steps, ...(turn?.calls.map(({ step }) => step) ?? [])], caller),
+  },
+};
 const AS_PRODUCER: AccessRule<{ message: MessageContent }> = {
   callers: 'services',
   actsAs: ({ message }, caller) => nameInMessage(message, caller),
@@ -82,15 +94,23 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
     },
   },
   startSaga: {
-    access: { ...AS_SERVICE, uses: { list: 'steps', names: ({ steps }, caller) => stepsOfOthers(steps, caller) } },
+    access: WITH_STEPS,
     load: 'changes',
     check(request) {
-      if (request.timeoutMs !== undefined) checkInteger('timeoutMs', request.timeoutMs, 1, HOLD_MAX_MS);
-      checkPlan(request.name, request.steps);
-      for (const { database } of request.steps) if (database !== undefined) checkDatabase(database);
+      checkSaga(request);
       checkPayload('The input', request.input);
       checkKeying(request);
-      checkOnSettled(request.onSettled);
+      if (request.turn) checkTurn(request.turn);
+      if (request.waitedMs !== undefined) checkInteger('waitedMs', request.waitedMs, 0, Number.MAX_SAFE_INTEGER);
+    },
+  },
+  schedule: {
+    access: WITH_STEPS,
+    load: 'changes',
+    check(request) {
+      checkSaga(request);
+      checkTimetable(request.schedule, request);
+      if (request.awaitedMs !== undefined) checkInteger('awaitedMs', request.awaitedMs, 1, NO_DEADLINE_MS);
     },
   },
   signal: {
@@ -168,6 +188,12 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
       checkName('line', line);
       checkInteger('count', count, 1, PAGE_MAX);
     },
+  },
+  history: {
+    access: AS_SERVICE,
+    load: 'changes',
+    weight: () => DETAIL_BYTES,
+    check: ({ from }) => checkInteger('from', from, 0, Number.MAX_SAFE_INTEGER),
   },
   show: { access: { callers: 'roles' }, load: 'listings', weight: () => DETAIL_BYTES },
   list: {
@@ -257,9 +283,16 @@ function checkRepeatedBegin({ begunMs, deadlineMs, key }: BeginRequest): void {
 }
 
 /** As the tokens file writes them. A signal step runs nothing. */
-function stepsOfOthers(steps: readonly PlannedStep[], caller: string): string[] {
+export function stepsOfOthers(steps: readonly PlannedStep[], caller: string): string[] {
   const others = steps.filter(({ service, signal }) => service !== caller && !signal);
   return others.map(({ service, handler }) => `${service}/${withoutVersion(handler)}`);
+}
+
+function checkSaga({ name, steps, timeoutMs, onSettled }: Schedule['saga']): void {
+  if (timeoutMs !== undefined) checkInteger('timeoutMs', timeoutMs, 1, HOLD_MAX_MS);
+  checkPlan(name, steps);
+  for (const { database } of steps) if (database !== undefined) checkDatabase(database);
+  checkOnSettled(onSettled);
 }
 
 function checkOnSettled(onSettled: OnSettled | undefined): void {

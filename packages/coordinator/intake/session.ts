@@ -9,6 +9,7 @@ import type {
   Answer,
   CoordinatorFrame,
   Hello,
+  Outcome,
   ParticipantFrame,
   Replies,
   Request,
@@ -16,12 +17,13 @@ import type {
   Welcome,
   Work,
 } from '../../model/rpc/index.js';
+import { bulkOfHistory } from '../../model/rpc/workflow.js';
 import { bulkOfReply } from '../../model/message/calls.js';
 import { bulkOfRefusal } from '../../model/transaction/reason.js';
 import type { Dispatcher, Fate } from '../transactions/dispatcher.js';
 import type { AnswerEarly } from '../transactions/early-answers.js';
 import { ParticipantSlot } from '../transactions/participant-slot.js';
-import { checkHello, checkRefusal } from './validation.js';
+import { checkHello, checkRefusal, checkTurn } from './validation.js';
 
 /** Generous for a branch or a transaction in a listing. */
 const LISTED_BYTES = 2_000;
@@ -84,7 +86,7 @@ export class ParticipantSession {
         if (outcome.kind === 'deferred' && !(outcome.delayMs >= 0))
           throw invalid('delayMs', outcome.delayMs, '0 or more');
         if (outcome.kind === 'rejected') checkRefusal(outcome);
-        this.#owner.dispatcher.record(this.#slot, outcome);
+        this.#owner.dispatcher.record(this.#slot, unlessMalformed(outcome));
       }
     } catch (error) {
       return this.end(error instanceof TercetError ? error : new TercetError('INTERNAL', messageOf(error)));
@@ -146,8 +148,23 @@ export class ParticipantSession {
   }
 }
 
-function bulkOfWork({ payload, value, reason, notice }: Work): number {
-  return payload.length + (value?.length ?? 0) + bulkOfRefusal(reason ?? notice?.reason);
+/** A bad turn flags its own run, and leaves the stream to the others. */
+function unlessMalformed(outcome: Outcome): Outcome {
+  try {
+    if (outcome.kind === 'done' && outcome.turn) checkTurn(outcome.turn);
+    return outcome;
+  } catch (error) {
+    return { workId: outcome.workId, kind: 'failed', message: messageOf(error), permanent: true };
+  }
+}
+
+function bulkOfWork({ payload, value, reason, notice, history, historyBefore }: Work): number {
+  return (
+    payload.length +
+    bulkOfHistory(history ?? historyBefore) +
+    (value?.length ?? 0) +
+    bulkOfRefusal(reason ?? notice?.reason)
+  );
 }
 
 function bulkOfReasons(answer: Answer): number {
@@ -158,6 +175,7 @@ function bulkOfReasons(answer: Answer): number {
 function bulkOfAnswer(answer: Answer): number {
   if ('error' in answer) return LISTED_BYTES;
   if (answer.op === 'messaging') return bulkOfReply(answer.reply);
+  if (answer.op === 'history') return bulkOfHistory(answer.reply.history);
   if (answer.op === 'signal') return answer.reply.standingValue?.length ?? 0;
   const { reply } = answer;
   if ('branches' in reply) return reply.branches.length * LISTED_BYTES;

@@ -3,7 +3,8 @@ import { checkInteger, invalid, overLimit } from '../../kit/checks.js';
 import { checkDatabase, checkKey, checkName, checkRef, checkService, checkTransactionId } from '../../model/checks.js';
 import { isBelow, isIdentity, isPosition } from '../../model/ids.js';
 import * as limits from '../../model/limits.js';
-import type { Hello, Request, Usage } from '../../model/rpc/index.js';
+import type { Hello, Request, Turn, Usage } from '../../model/rpc/index.js';
+import { checkCall } from '../../model/transaction/plan.js';
 import { type LoggedReason, REFUSAL_MAX_BYTES, type TypedRefusal } from '../../model/transaction/reason.js';
 import { positionCount } from '../../model/transaction/tree.js';
 
@@ -62,6 +63,17 @@ export function checkRefusal({ name, payload = '' }: TypedRefusal): void {
   if (name !== undefined) checkName("A refusal's name", name);
   const bytes = Buffer.byteLength(payload, 'base64');
   if (bytes > REFUSAL_MAX_BYTES) throw overLimit("A refusal's payload", bytes, REFUSAL_MAX_BYTES, 'bytes');
+}
+
+export function checkTurn({ seen, calls, result, thrown }: Turn): void {
+  checkInteger('The number of events that a turn has seen', seen, 0, Number.MAX_SAFE_INTEGER);
+  for (const { step, input } of calls) {
+    checkCall(step);
+    if (step.database !== undefined) checkDatabase(step.database);
+    checkPayload(`The input of ${step.name}`, input);
+  }
+  if (result) checkPayload('The result', result);
+  if (thrown) checkReason(thrown);
 }
 
 export function checkUsage(used: Usage, scope: string): void {

@@ -1,5 +1,12 @@
 import { createRequire } from 'node:module';
-import type { ActionResult, AdminBackend, AuditedAction, MessageAction } from '../../admin-api/contract.js';
+import type {
+  ActionResult,
+  AdminBackend,
+  AuditedAction,
+  MessageAction,
+  ScheduleAction,
+  ScheduleTrigger,
+} from '../../admin-api/contract.js';
 import * as states from '../../model/message/record.js';
 import { describeStore } from '../store/store-url.js';
 import { fromRecord, transactionNotFound } from '../transactions/records.js';
@@ -14,7 +21,7 @@ const TIMELINE_ACTIONS_MAX = 100;
 
 /** One method for each route of the admin API. Each runs only while the coordinator does, and holds a drain back. */
 export function adminBackend(operator: OperatorService): AdminBackend {
-  const { audit, pauses, messages, ledger, stores } = operator;
+  const { audit, pauses, messages, schedules, ledger, stores } = operator;
   const { lifecycle, settings, nowMs } = operator.context;
 
   const read = <Result>(work: () => Promise<Result>): Promise<Result> =>
@@ -27,6 +34,16 @@ export function adminBackend(operator: OperatorService): AdminBackend {
     (action: AuditedAction, change: MessageChange) =>
     ({ messageId, reason }: MessageAction, actor: string): Promise<ActionResult> =>
       act({ actor, action, target: messageId, reason }, () => messages.change(messageId, change));
+
+  const changeSchedule =
+    <Input extends ScheduleAction>(
+      action: AuditedAction,
+      change: (input: Input, actor: string) => Promise<ActionResult>,
+    ) =>
+    (input: Input, actor: string): Promise<ActionResult> =>
+      act({ actor, action, target: `${input.service}/${input.schedule}`, reason: input.reason }, () =>
+        change(input, actor),
+      );
 
   return {
     overview: () => read(() => operator.overview()),
@@ -104,6 +121,12 @@ export function adminBackend(operator: OperatorService): AdminBackend {
         await pauses.read();
         return { changed, message: changed ? `${service} is resumed.` : `${service} is not paused.` };
       }),
+
+    listSchedules: () => read(() => schedules.list()),
+    pauseSchedule: changeSchedule('pauseSchedule', (input, actor) => schedules.pause(input, actor)),
+    resumeSchedule: changeSchedule('resumeSchedule', (input) => schedules.resume(input)),
+    triggerSchedule: changeSchedule('triggerSchedule', (input: ScheduleTrigger) => schedules.trigger(input)),
+    deleteSchedule: changeSchedule('deleteSchedule', (input) => schedules.delete(input)),
 
     searchMessages: (search) => read(() => messages.search(search)),
     getMessage: ({ messageId }) => read(() => messages.get(messageId)),

@@ -6,6 +6,7 @@ import type { EngineContext, Part } from '../common/context.js';
 import type { Ledger } from '../transactions/ledger.js';
 import { ObservedJob, startPurge } from '../common/jobs.js';
 import type { TransactionEngine } from '../transactions/transaction-engine.js';
+import type { Store } from '../store/index.js';
 import type { OperatorStores } from '../store/operator/port.js';
 import { Audit, AUDIT_RETENTION_MS } from './audit.js';
 import { adminBackend } from './backend.js';
@@ -15,6 +16,7 @@ import { OperatorMessages } from './messages.js';
 import { Meter } from './meter.js';
 import { Pauses } from './pauses.js';
 import { Presence } from './presence.js';
+import { OperatorSchedules } from './schedules.js';
 import { findWaiting, measureQueues, type QueueGauge } from './waiting.js';
 
 /** However many consoles and scrapers ask, the log is surveyed no more often than once in this many recovery scans. */
@@ -38,6 +40,7 @@ export class OperatorService implements Part {
   readonly pauses: Pauses;
   readonly presence: Presence;
   readonly messages: OperatorMessages;
+  readonly schedules: OperatorSchedules;
   readonly #instanceId: string;
   readonly #meter = new Meter();
   readonly #survey: Cached<Overview['cluster']>;
@@ -46,12 +49,8 @@ export class OperatorService implements Part {
   readonly #jobs: BackgroundJob[] = [];
   readonly #madeMs: number;
 
-  constructor(
-    stores: OperatorStores,
-    context: EngineContext,
-    transactions: TransactionEngine,
-    messages: MessageServer,
-  ) {
+  constructor(store: Store, context: EngineContext, transactions: TransactionEngine, messages: MessageServer) {
+    const { operator: stores } = store;
     const { environment, settings, events } = context;
     const { ledger, dispatcher, recovery, slots, moving } = transactions;
     const { clock, random } = environment;
@@ -64,6 +63,7 @@ export class OperatorService implements Part {
     this.pauses = new Pauses(stores.services, (services) => dispatcher.pause(services));
     this.presence = new Presence(this.#instanceId, stores.services, context, () => slots, moving);
     this.messages = new OperatorMessages(messages, stores.searches, context);
+    this.schedules = new OperatorSchedules(context, store, store.schedules, transactions.schedules);
     const freshMs = SCANS_PER_SURVEY * settings.recoveryIntervalMs;
     this.#survey = new Cached(clock, freshMs, () => surveyLog(stores.searches));
     this.#services = new Cached(clock, freshMs, () => this.services());

@@ -1,22 +1,10 @@
-import type {
-  AuditEntry,
-  BranchView,
-  CancelReason,
-  SagaStepView,
-  ScopeView,
-  TransactionView,
-} from '../../admin-api/contract.js';
+import type { AuditEntry, BranchView, CancelReason, ScopeView, TransactionView } from '../../admin-api/contract.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
-import {
-  type Branch,
-  NOTICE_BRANCH,
-  noticeTopic,
-  type Transaction,
-  type WorkItem,
-} from '../../model/transaction/model.js';
+import { type Branch, NOTICE_BRANCH, noticeTopic, type Transaction } from '../../model/transaction/model.js';
 import { type LoggedReason, withoutPayload } from '../../model/transaction/reason.js';
 import { detailOf, shownBranches } from '../transactions/views.js';
 import { shownValue } from './payloads.js';
+import { stepsOf } from './step-views.js';
 import { timelineOf } from './timeline.js';
 
 export interface Viewing {
@@ -28,7 +16,15 @@ export interface Viewing {
 }
 
 export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audit }: Viewing): TransactionView {
-  const { branches: details, saga: _, valueBytes: __, deadlineMs, ...summary } = detailOf(transaction);
+  const {
+    branches: details,
+    saga: _,
+    valueBytes: __,
+    deadlineMs,
+    refused,
+    omittedBranches,
+    ...summary
+  } = detailOf(transaction);
   const { saga, finishedMs, value, reason } = transaction;
   const shown = shownBranches(transaction);
   const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
@@ -54,11 +50,13 @@ export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audi
     value: value && shownValue(value.payload, redact),
     branches,
     scopes: scopesOf(transaction, redact),
-    timeline: timelineOf(transaction, audit),
+    timeline: timelineOf(transaction, new Set(shown.map(([index]) => index)), audit),
     saga: saga && {
       name: saga.name,
       input: shownValue(saga.input, redact),
-      steps: stepsOf(transaction, branches, latestOf, redact),
+      steps: stepsOf(transaction, shown, branches, redact),
+      omittedSteps: omittedBranches,
+      refused,
     },
   };
 }
@@ -70,10 +68,12 @@ function shownReason(reason: LoggedReason, redact: boolean): CancelReason {
 
 /** The log hears of a scope only when it ends, so an open one is known by the branches below it. */
 function scopesOf(
-  { branches, reports = {}, explanations = {}, attempts = {} }: Transaction,
+  { saga, branches, reports = {}, explanations = {}, attempts = {} }: Transaction,
   redact: boolean,
 ): ScopeView[] {
   const scopes = new Map<string, ScopeView>();
+  // The later positions of a long workflow have two levels, and it has no scopes.
+  if (saga) return [];
   const known = [
     ...branches.map(({ position }) => position),
     ...Object.keys({ ...reports, ...explanations, ...attempts }),
@@ -92,39 +92,4 @@ function scopesOf(
   for (const { position } of branches) scopes.delete(position);
   const { compare } = new Intl.Collator('en', { numeric: true });
   return [...scopes.values()].sort((first, second) => compare(first.position, second.position));
-}
-
-function stepsOf(
-  transaction: Transaction,
-  views: readonly BranchView[],
-  latestOf: ReadonlyMap<number, WorkItem>,
-  redact: boolean,
-): SagaStepView[] {
-  let stage = -1;
-  return transaction.branches.map(({ step, service, position, result }, index) => {
-    if (!step?.withPrevious) stage++;
-    const run = transaction.work.find(({ branch }) => branch === index);
-    const latest = latestOf.get(index);
-    return {
-      name: step?.name ?? '',
-      service,
-      stage,
-      state: stepState(transaction, latest, result !== undefined),
-      pointOfNoReturn: step?.pointOfNoReturn ?? false,
-      position,
-      stuck: latest?.stuck ?? false,
-      failures: (run?.failures ?? 0) + (run?.rejections ?? 0) + (latest === run ? 0 : (latest?.failures ?? 0)),
-      lastError: latest?.lastError ?? run?.lastError,
-      dueMs: views[index]?.dueMs,
-      result: result ? shownValue(result, redact) : undefined,
-    };
-  });
-}
-
-function stepState({ reason }: Transaction, item: WorkItem | undefined, succeeded: boolean): SagaStepView['state'] {
-  if (!item) return reason ? 'skipped' : 'pending';
-  if (item.phase === 'cancel') return item.done ? 'compensated' : 'compensating';
-  if (!item.done) return item.signal ? 'awaitingSignal' : 'running';
-  if (succeeded) return 'done';
-  return item.expiresMs !== undefined && reason?.kind === 'timeout' ? 'failed' : 'skipped';
 }

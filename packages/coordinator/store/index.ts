@@ -5,6 +5,7 @@ import type { Driver } from './driver.js';
 import type { MessageStores } from './messages/port.js';
 import type { OperatorStores } from './operator/port.js';
 import type { Log } from './port.js';
+import type { ScheduleStore } from './schedules.js';
 import { SqlLog } from './sql-log.js';
 import { parseStoreUrl, type ServerStore, type SqliteStore } from './store-url.js';
 
@@ -15,6 +16,7 @@ export { describeStore, urlWarnings } from './store-url.js';
 export interface Store extends Log {
   readonly messages: MessageStores;
   readonly operator: OperatorStores;
+  readonly schedules: ScheduleStore;
   /** Switches an open log to the second format. `CONFLICT` if an older coordinator shows itself within `probeMs`. */
   switchFormat(probeMs: number): Promise<void>;
 }

@@ -7,9 +7,10 @@ import { dialectNamed } from '../../sql/dialects.js';
 import type { Driver, LogSession } from './driver.js';
 import { MESSAGE_TABLES } from './messages/tables.js';
 import { operatorTables } from './operator/tables.js';
+import { SCHEDULE_TABLE } from './schedules.js';
 import {
   type Columns,
-  COPY_POSTGRES_GRANTS,
+  copyPostgresGrants,
   DELTA_TABLE,
   FIRST_COLUMNS,
   readColumns,
@@ -87,6 +88,7 @@ const migrationsWith = (columns: Columns): readonly Migration[] => [
   { oldestProgram: 1, ...MESSAGE_TABLES },
   { oldestProgram: 1, ...operatorTables(columns) },
   { oldestProgram: SWITCH_VERSION, ...DELTA_TABLE },
+  { oldestProgram: SWITCH_VERSION, ...SCHEDULE_TABLE },
 ];
 
 export const PROGRAM_VERSION = migrationsWith(FIRST_COLUMNS).length;
@@ -178,7 +180,7 @@ export async function switchLog(driver: Driver, session: LogSession): Promise<vo
 }
 
 function beforeRenames(dialect: Dialect): string[] {
-  return dialect === 'postgres' ? [...DELTA_TABLE[dialect], COPY_POSTGRES_GRANTS] : DELTA_TABLE[dialect];
+  return dialect === 'postgres' ? [...DELTA_TABLE[dialect], copyPostgresGrants('tercet_delta')] : DELTA_TABLE[dialect];
 }
 
 async function rename(driver: Driver, session: LogSession, column: keyof Columns): Promise<void> {

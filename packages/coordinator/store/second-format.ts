@@ -26,13 +26,13 @@ export const DELTA_TABLE = {
 };
 
 /**
- * Whoever may use the transactions may use their deltas. PostgreSQL grants by table, and the account that switches a log
+ * Whoever may use the transactions may use this table. PostgreSQL grants by table, and the account that switches a log
  * is often not the coordinators'.
  */
-export const COPY_POSTGRES_GRANTS = `DO $$ DECLARE given record; BEGIN FOR given IN
+export const copyPostgresGrants = (table: string): string => `DO $$ DECLARE given record; BEGIN FOR given IN
   SELECT privilege_type, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS account
   FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) WHERE pg_class.oid = 'tercet_transaction'::regclass
-  LOOP EXECUTE format('GRANT %s ON tercet_delta TO %s', given.privilege_type, given.account); END LOOP; END $$`;
+  LOOP EXECUTE format('GRANT %s ON ${table} TO %s', given.privilege_type, given.account); END LOOP; END $$`;
 
 /** What the two columns are called in a log. */
 export interface Columns {

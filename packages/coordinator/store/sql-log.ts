@@ -17,6 +17,7 @@ import { SqlMessageRecords } from './messages/sql-records.js';
 import { SqlQueues } from './messages/sql-queues.js';
 import { SqlSearches } from './operator/sql-searches.js';
 import { SqlServices } from './operator/sql-services.js';
+import { type ScheduleStore, SqlSchedules } from './schedules.js';
 import { isSwitched } from './second-format.js';
 import type { WithStatements } from './statements.js';
 
@@ -49,6 +50,7 @@ export class SqlLog implements Log {
   readonly wholeMaxChars = WHOLE_MAX_CHARS;
   readonly messages: MessageStores;
   readonly operator: OperatorStores;
+  readonly schedules: ScheduleStore;
   readonly #connections: LogConnections;
   readonly #searches: SqlSearches;
 
@@ -64,6 +66,7 @@ export class SqlLog implements Log {
         }),
       );
     this.messages = { queues: new SqlQueues(withStatements), records: new SqlMessageRecords(withStatements) };
+    this.schedules = new SqlSchedules(withStatements);
     this.#searches = new SqlSearches(withStatements, (ids) => readWithDeltas(this.#chainsOn('operators'), ids));
     this.operator = {
       searches: this.#searches,

@@ -4,6 +4,7 @@ import { activeIndexes, hasFollower } from '../../model/transaction/active-work.
 import { lossesOnAnswer, lost, suspicionOf } from '../../model/transaction/losses.js';
 import { branchOf, decisionOf, targetKeyOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
 import { changeHeldWork, isUnclaimed, leaseWork } from '../../model/transaction/work.js';
+import { isWorkflow } from '../../model/transaction/workflow.js';
 import type { Change } from './change-queue.js';
 import type { Claimer } from './claimer.js';
 import type { EngineContext } from '../common/context.js';
@@ -128,9 +129,10 @@ export class Dispatcher {
       const sentMs = this.#context.environment.clock.monotonicMs();
       this.#context.lifecycle.activity.enter();
       this.#sharing.sent(transactionId);
-      const awaited = !decisionOf(transaction.status) || hasFollower(transaction.work, index);
+      const awaited =
+        !decisionOf(transaction.status) || isWorkflow(transaction) || hasFollower(transaction.work, index);
       const suspect = suspicionOf(item) !== 'none';
-      const work = workOf(transaction, item, nowMs, this.#context.settings.workTimeoutMs, priority);
+      const work = workOf(transaction, item, nowMs, this.#context.settings, priority);
       slot.assign(
         { transactionId, index, awaited, handler, priority, suspect, alone: lease.alone, sentMs, renewedMs: sentMs },
         work,

@@ -6,7 +6,11 @@ export function withoutPayloads(transaction: Transaction): Transaction {
   const { saga, status, branches } = transaction;
   // A confirmed saga's results are its answer, which nobody waits with.
   const light = saga && status === 'confirmed' ? branches : lightBranches(branches);
-  return { ...transaction, branches: light, saga: saga && { ...saga, input: '' } };
+  return {
+    ...transaction,
+    branches: light,
+    saga: saga && { ...saga, input: '', flow: saga.flow && { ...saga.flow, early: undefined } },
+  };
 }
 
 const lightBranches = incremental<Branch, readonly Branch[]>((branches, changed, last = []) => {

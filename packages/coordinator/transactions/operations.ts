@@ -11,9 +11,11 @@ import { decisionOf, hasReached, type Transaction } from '../../model/transactio
 import { refuseIfConfirmed } from '../../model/transaction/operator.js';
 import { asOwner, type ScopeDeed } from '../../model/transaction/ownership.js';
 import { type LoggedReason, storableReason } from '../../model/transaction/reason.js';
-import { addSignal, advance, branchesFor } from '../../model/transaction/saga.js';
+import { addSignal, refusedSaga, startSaga } from '../../model/transaction/saga.js';
 import * as tree from '../../model/transaction/tree.js';
+import { takeRidingTurn } from '../../model/transaction/turn.js';
 import type { Moment } from '../../model/transaction/work.js';
+import { isWorkflow } from '../../model/transaction/workflow.js';
 import type { Log } from '../store/port.js';
 import { requireSwitch } from '../store/require-switch.js';
 import type { Change } from './change-queue.js';
@@ -21,6 +23,7 @@ import type { Claimer } from './claimer.js';
 import type { Vouched } from '../common/access.js';
 import type { EngineContext } from '../common/context.js';
 import { type AnswerEarly, cancellingOnConflict, EarlyAnswers } from './early-answers.js';
+import { historyOf } from './history.js';
 import type { Ledger } from './ledger.js';
 import { recallLine } from './lines.js';
 import { detailOf, openStepsOf, standingSignal, stateOf } from './views.js';
@@ -50,7 +53,10 @@ export class Operations {
   }
 
   /** `early` is given if the asker takes provisional answers. */
-  async run(request: messages.TransactionRequest, early?: AnswerEarly): Promise<Replies[keyof Replies]> {
+  async run(
+    request: Exclude<messages.TransactionRequest, messages.ScheduleRequest>,
+    early?: AnswerEarly,
+  ): Promise<Replies[keyof Replies]> {
     switch (request.op) {
       case 'begin':
         return this.#state(await this.#begin(request, early), request.service);
@@ -78,6 +84,8 @@ export class Operations {
         return { transactionIds: await this.#log.findUnfinished(request.transactionIds) };
       case 'recall':
         return { found: await recallLine(request, this.#log, this.#ledger) };
+      case 'history':
+        return this.#history(request);
       case 'show':
         return detailOf(await this.#ledger.refresh(request.transactionId));
       case 'list':
@@ -105,15 +113,32 @@ export class Operations {
 
   async #startSaga(request: messages.StartSagaRequest, takesProvisional: boolean): Promise<Seen> {
     if (needsFeature(request, 'signalFrom')) await requireSwitch(this.#log, "A signal step's from");
-    const saga = { name: request.name, input: toBase64(request.input) };
-    const branches = branchesFor(request.steps);
-    const make = (at: Moment): Transaction => advance({ ...newTransaction(request, 'saga', at), saga, branches }, at);
+    if (needsFeature(request, 'workflows')) await requireSwitch(this.#log, 'A workflow');
+    const input = toBase64(request.input);
+    const { name, steps, refusal } = request;
+    const make = (at: Moment): Transaction => {
+      const begun = newTransaction(request, 'saga', at);
+      return refusal === undefined
+        ? takeRidingTurn(startSaga(begun, name, input, steps, at), request.turn, at)
+        : refusedSaga(begun, name, input, steps, refusal);
+    };
+    if (refusal === undefined && (request.waitedMs ?? 0) >= this.#context.settings.retentionMs)
+      await this.#refuseIfForgotten(request);
     const creation = this.#create(request, 'saga', make);
     const started = await (request.waitMs > 0 ? this.#watchers.expect(request.transactionId, creation) : creation);
     // Such a caller would go on to wait for the results, and asking for them would cost it a read of the log.
     const isAnswer = ({ status }: Transaction): boolean =>
       hasReached(status, takesProvisional && status === 'confirming' ? 'settled' : 'decided');
     return this.#watchers.until(started, isAnswer, request.waitMs, takesProvisional);
+  }
+
+  /** A start that was sent so long ago may have run, and been purged. */
+  async #refuseIfForgotten({ transactionId, service, key }: messages.StartSagaRequest): Promise<void> {
+    if (await this.#ledger.refresh(transactionId).catch(ignoreNotFound)) return;
+    if (key !== undefined && (await this.#load({ key }, service).catch(ignoreNotFound))) return;
+    const message =
+      "It waited for longer than the log's retention, so it may have run already. Start it again if it has not.";
+    throw new TercetError('CONFLICT', message, { transactionId });
   }
 
   async #signal({ ref, service, step, value }: messages.SignalRequest): Promise<messages.SignalReply> {
@@ -126,6 +151,17 @@ export class Operations {
       return after;
     });
     return { ...this.#state(transaction), ...standing };
+  }
+
+  async #history({ transactionId, service, from }: messages.HistoryRequest): Promise<Replies['history']> {
+    let history: messages.History | undefined;
+    // As a change, because the state that the ledger answers with may lack its values.
+    await this.#ledger.update(transactionId, (transaction) => {
+      if (isWorkflow(transaction) && transaction.service === service) history = historyOf(transaction, from);
+      return transaction;
+    });
+    if (history) return { history };
+    throw new TercetError('CONFLICT', `Transaction ${transactionId} is no workflow of ${service}.`, { transactionId });
   }
 
   /** Resolves to the new transaction, or to the holder of its key. */

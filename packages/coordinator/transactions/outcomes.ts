@@ -2,14 +2,18 @@
 import { toBase64 } from '../../kit/bytes.js';
 import { shorten } from '../../kit/checks.js';
 import type { Random } from '../../kit/environment.js';
-import type { Done, Failed, Outcome, Rejected } from '../../model/rpc/index.js';
+import { TercetError } from '../../kit/errors.js';
+import type { Done, Failed, Outcome, Rejected, Turn } from '../../model/rpc/index.js';
 import { backoffMs, jitter } from '../../kit/retry.js';
 import { cancel } from '../../model/transaction/decision.js';
 import { branchOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
 import { deferral } from '../../model/transaction/parking.js';
 import { storableReason } from '../../model/transaction/reason.js';
 import { completeStep, resultRoomBytes, ruleOut } from '../../model/transaction/saga.js';
+import { takeRidingTurn, takeTurn } from '../../model/transaction/turn.js';
 import { changeHeldWork, completeWork, type Moment } from '../../model/transaction/work.js';
+import { failCall, isTurn, isWorkflow, type Workflow } from '../../model/transaction/workflow.js';
+import { required } from '../../protocol/fields.js';
 import type { Settings } from '../settings.js';
 import type { Change } from './change-queue.js';
 
@@ -53,15 +57,28 @@ export class Outcomes {
     };
   }
 
-  #done(held: Held, { result, valueUnread }: Done): Transaction {
+  #done(held: Held, { result, valueUnread, turn }: Done): Transaction {
     const { transaction, index, item, at } = held;
     if (item.phase === 'confirm' || item.phase === 'cancel') return completeWork(transaction, index, at, valueUnread);
+    if (isWorkflow(transaction) && isTurn(transaction, item)) return this.#turn(held, transaction, turn);
     const roomBytes = resultRoomBytes(transaction, item.branch);
     if (result && result.length > roomBytes) {
       const message = `The step's result is ${result.length} bytes, and it was given room for ${roomBytes}.`;
       return this.#failed(held, { message });
     }
-    return completeStep(transaction, index, result ? toBase64(result) : '', at);
+    const completed = completeStep(transaction, index, result ? toBase64(result) : '', at);
+    return branchOf(transaction, item).service === transaction.service
+      ? takeRidingTurn(completed, turn, at)
+      : completed;
+  }
+
+  #turn(held: Held, workflow: Workflow, turn: Turn | undefined): Transaction {
+    try {
+      return takeTurn(workflow, held.index, required(turn, 'The turn'), held.at);
+    } catch (error) {
+      if (!(error instanceof TercetError)) throw error;
+      return this.#failed(held, { message: error.message, permanent: true });
+    }
   }
 
   #failed(held: Held, { message, permanent, outcomeUnknown }: Omit<Failed, 'kind'>): Transaction {
@@ -87,9 +104,13 @@ export class Outcomes {
     const { transaction, item, at } = held;
     // An instance of an older release takes a refusal for proof that no earlier run had an effect.
     if (item.outcomeUnknown && !permanent && !certain) return this.#failed(held, { message });
-    if (item.phase === 'resolve') return ruleOut(transaction, at);
-    if (item.phase !== 'run' || transaction.status !== 'trying') return this.#failed(held, { message, permanent });
     const { service, step } = branchOf(transaction, item);
+    const reason = storableReason({ kind: 'error', service, action: step?.name, message, name, payload });
+    if (item.phase === 'resolve') return ruleOut(transaction, held.index, reason, at);
+    // No retry can confirm a hold that has ended, even past the point of no return.
+    const mayFail = transaction.status === 'trying' || step?.settles !== undefined;
+    if (item.phase !== 'run' || !mayFail || isTurn(transaction, item))
+      return this.#failed(held, { message, permanent });
     const rejections = (item.rejections ?? 0) + 1;
     const lastError = shorten(message);
     const counted = release(held, () => {
@@ -99,7 +120,7 @@ export class Outcomes {
       return { rejections, lastError, failedMs: at.nowMs, dueMs, stuckAtMs, outcomeUnknown: undefined };
     });
     if (counted === transaction || (!permanent && rejections < (step?.retry?.attempts ?? 1))) return counted;
-    return cancel(counted, storableReason({ kind: 'error', service, action: step?.name, message, name, payload }), at);
+    return isWorkflow(counted) ? failCall(counted, held.index, reason, at) : cancel(counted, reason, at);
   }
 
   #backoffMs({ transaction, item }: Held, failures: number): number {

@@ -11,6 +11,7 @@ import {
   type Transaction,
   valueTargetKey,
 } from '../../model/transaction/model.js';
+import { HOLD_HANDLER } from '../../model/transaction/workflow.js';
 import { StreamIsolation, type WorkRef } from './isolation.js';
 import type { Priority } from './priority.js';
 import { queueOf } from './records.js';
@@ -202,9 +203,13 @@ export function targetsOf(hello: Omit<Hello, 'capacity'>): string[] {
 }
 
 function handlersOf(hello: Omit<Hello, 'capacity'>): Omit<Handler, 'queues'>[] {
-  const { service, database, actions, steps = [], hasOutbox, connections } = hello;
+  const { service, database, actions, steps: own = [], hasOutbox, connections } = hello;
   if (database === undefined) return [];
-  const [externalActions, externalSteps] = [new Set(hello.externalActions), new Set(hello.externalSteps)];
+  const steps = own.length > 0 && hasFeature(hello, 'workflows') ? [...own, HOLD_HANDLER] : own;
+  const [externalActions, externalSteps] = [
+    new Set(hello.externalActions),
+    new Set(hello.externalSteps).add(HOLD_HANDLER),
+  ];
   const runsAtOnce = connections && roomFor(0, connections);
   const confirmsAtOnce = runsAtOnce && runsAtOnce + CONFIRMS_TOGETHER;
   const actionKeys = hasFeature(hello, 'decisionValue') ? [targetKey, valueTargetKey] : [targetKey];

@@ -41,6 +41,11 @@ export function fromRecord(record: LogRecord, known?: Stored): Stored {
 function canBeDelivered({ kind, saga, branches, work, value, onSettled }: Transaction): boolean {
   if (![branches, work].every(Array.isArray)) return false;
   if (kind === 'saga' ? typeof saga?.input !== 'string' || !branches.every(isStep) : saga) return false;
+  if (
+    saga?.flow &&
+    !(Array.isArray(saga.flow.events) && saga.flow.events.every((event: number) => branches[Math.abs(event)]))
+  )
+    return false;
   if (value !== undefined && typeof value?.payload !== 'string') return false;
   return work.every((item) =>
     item?.branch === NOTICE_BRANCH

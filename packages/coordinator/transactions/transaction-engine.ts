@@ -1,6 +1,7 @@
 import type { BackgroundJob } from '../../kit/background-job.js';
 import type { Replies, TransactionRequest } from '../../model/rpc/index.js';
 import type { Log } from '../store/port.js';
+import type { ScheduleStore } from '../store/schedules.js';
 import { Claimer } from './claimer.js';
 import type { EngineContext, Part } from '../common/context.js';
 import { Dispatcher } from './dispatcher.js';
@@ -11,6 +12,7 @@ import { MovingQueues } from './moving-queues.js';
 import { Operations } from './operations.js';
 import { ParticipantSlots } from './participant-slot.js';
 import { Recovery } from './recovery.js';
+import { Schedules } from './schedules.js';
 import { Watchers } from './watchers.js';
 
 /** How long a change that has been answered waits for a write to share. A crash meanwhile costs a repeat. */
@@ -38,6 +40,7 @@ export class TransactionEngine implements Part {
   readonly ledger: Ledger;
   readonly dispatcher: Dispatcher;
   readonly recovery: Recovery;
+  readonly schedules: Schedules;
   readonly #log: Log;
   readonly #context: EngineContext;
   readonly #claimer: Claimer;
@@ -45,7 +48,7 @@ export class TransactionEngine implements Part {
   readonly #operations: Operations;
   readonly #jobs: BackgroundJob[] = [];
 
-  constructor(log: Log, context: EngineContext) {
+  constructor(log: Log, scheduleStore: ScheduleStore, context: EngineContext) {
     const { settings, environment, events, nowMs } = context;
     this.#log = log;
     this.#context = context;
@@ -73,10 +76,16 @@ export class TransactionEngine implements Part {
     this.#watchers = new Watchers(context, this.ledger, this.slots);
     this.dispatcher = new Dispatcher(context, this.ledger, this.slots, this.#claimer, this.#watchers, this.moving);
     this.#operations = new Operations(context, log, this.ledger, this.#watchers, this.#claimer);
+    this.schedules = new Schedules(
+      context,
+      log,
+      scheduleStore,
+      async (request) => ((await this.run(request)) as Replies['startSaga']).transactionId,
+    );
   }
 
   run(request: TransactionRequest, early?: AnswerEarly): Promise<Replies[keyof Replies]> {
-    return this.#operations.run(request, early);
+    return request.op === 'schedule' ? this.schedules.keep(request) : this.#operations.run(request, early);
   }
 
   start(): void {

@@ -8,6 +8,7 @@ import type {
   TransactionState,
   Work,
 } from '../../model/rpc/index.js';
+import { activeWork } from '../../model/transaction/active-work.js';
 import { isValueUnread } from '../../model/transaction/hold.js';
 import {
   type Branch,
@@ -16,15 +17,24 @@ import {
   NOTICE_BRANCH,
   noticeOf,
   noticeTopic,
+  type Signal,
   type Transaction,
   type WorkItem,
 } from '../../model/transaction/model.js';
 import { isParked, wasRecalled } from '../../model/transaction/parking.js';
+import type { Step } from '../../model/transaction/plan.js';
 import { withoutPayload } from '../../model/transaction/reason.js';
-import { isOutcomeUnknown, resultRoomBytes, type Signal, stepsBefore } from '../../model/transaction/saga.js';
+import { isOutcomeUnknown, resultRoomBytes, stepsBefore } from '../../model/transaction/saga.js';
 import { whyCancelled } from '../../model/transaction/tree.js';
+import { FUNCTION_BRANCH, isTurn, isWorkflow } from '../../model/transaction/workflow.js';
 import { packValues } from '../../protocol/saga-values.js';
+import type { Settings } from '../settings.js';
+import { historyBefore, historyForTurn } from './history.js';
 import type { Priority } from './priority.js';
+
+/** Of a long run, operators are shown these and the calls that are open. All would not fit one reply. */
+const SHOWN_FIRST_CALLS = 100;
+const SHOWN_LAST_CALLS = 400;
 
 /** The result goes only to the service that stored it, if that is the `asker`. */
 export function stateOf(transaction: Transaction, nowMs: number, asker?: string): TransactionState {
@@ -45,18 +55,26 @@ export function stateOf(transaction: Transaction, nowMs: number, asker?: string)
 
 /** Undefined unless it is a saga that is at a step. */
 export function openStepsOf(transaction: Transaction, nowMs: number): OpenStep[] | undefined {
-  const steps = transaction.work.flatMap((item): OpenStep[] => {
+  const steps = activeWork(transaction).flatMap((item): OpenStep[] => {
     const { step, service } = branchOf(transaction, item);
     if (!step || !['running', 'waiting'].includes(branchState(item))) return [];
-    const { phase, lastError } = item;
-    return [{ name: step.name, service, compensating: phase === 'cancel', lastError, ...waitOf(item, nowMs) }];
+    const { lastError } = item;
+    return [
+      {
+        name: step.name,
+        service,
+        compensating: transaction.reason !== undefined,
+        lastError,
+        ...waitOf(item, step, nowMs),
+      },
+    ];
   });
   return steps.length > 0 ? steps : undefined;
 }
 
-function waitOf(item: WorkItem, nowMs: number): Pick<OpenStep, 'waitsFor' | 'untilMs'> {
-  const { signal, expiresMs, lease, dueMs = nowMs } = item;
-  if (signal) return { waitsFor: 'signal', untilMs: expiresMs };
+function waitOf(item: WorkItem, { role }: Step, nowMs: number): Pick<OpenStep, 'waitsFor' | 'untilMs'> {
+  const { signal, expiresMs, wakeMs, lease, dueMs = nowMs } = item;
+  if (signal) return { waitsFor: role === 'sleep' ? 'sleep' : 'signal', untilMs: expiresMs ?? wakeMs };
   if (lease) return { waitsFor: 'handler' };
   if (isParked(item)) return { waitsFor: 'limit' };
   return dueMs > nowMs ? { waitsFor: 'retry', untilMs: dueMs } : { waitsFor: 'instance' };
@@ -67,8 +85,14 @@ export function standingSignal(
   transaction: Transaction,
   { name, value, service }: Signal,
 ): Pick<SignalReply, 'accepted' | 'standingValue'> {
-  const { result = '', signalledBy } = transaction.branches.find(({ step }) => step?.name === name) ?? {};
+  const taken = transaction.branches.find(({ step }) => step?.signal && step.name === name);
+  const early = transaction.saga?.flow?.early?.find((each) => each.name === name);
+  const { result, signalledBy } = taken ?? { result: early?.value, signalledBy: early?.service };
   if (result === value) return { accepted: true };
+  // A workflow's wait has timed out, or its run has ended without one.
+  if (result === undefined) return { accepted: false };
+  // The earlier one may yet turn out to be from a service that may not send it.
+  if (!taken && signalledBy !== service && signalledBy !== transaction.service) return {};
   const mayRead = service === transaction.service || service === signalledBy;
   return { accepted: false, standingValue: mayRead ? Buffer.from(result, 'base64') : undefined };
 }
@@ -77,11 +101,18 @@ export function workOf(
   transaction: Transaction,
   item: WorkItem,
   nowMs: number,
-  timeoutMs: number,
+  { workTimeoutMs: timeoutMs, retentionMs }: Pick<Settings, 'workTimeoutMs' | 'retentionMs'>,
   priority: Priority,
 ): Omit<Work, 'workId'> {
   const { id: transactionId, saga, deadlineMs, value } = transaction;
-  const { position, action, payload, step, traceparent = transaction.traceparent } = branchOf(transaction, item);
+  const {
+    position,
+    action,
+    payload,
+    step,
+    registeredMs = 0,
+    traceparent = transaction.traceparent,
+  } = branchOf(transaction, item);
   const marks = { ...(traceparent && { traceparent }), ...(wasRecalled(item) && { recalled: true }) };
   const foreground = priority === 'foreground' || undefined;
   const work = { transactionId, position, action, phase: item.phase, timeoutMs, foreground, ...marks };
@@ -92,39 +123,53 @@ export function workOf(
     const decided = value && item.phase === 'confirm' && { value: Buffer.from(value.payload, 'base64') };
     return { ...work, payload: Buffer.from(payload, 'base64'), remainingMs, reason, ...decided };
   }
-  return {
+  const ruledOut = item.ruledOut ?? ((step.settles !== undefined && nowMs - registeredMs < retentionMs) || undefined);
+  const asStep = {
     ...work,
     reason,
-    payload: valuesOf(saga.input, stepsBefore(transaction, item.branch)),
+    step: { name: step.name, resultMaxBytes: resultRoomBytes(transaction, item.branch), ruledOut },
+  };
+  if (isWorkflow(transaction) && isTurn(transaction, item)) {
+    return { ...asStep, payload: new Uint8Array(0), remainingMs, history: historyForTurn(transaction) };
+  }
+  return {
+    ...asStep,
+    payload: valuesOf(saga.flow ? payload : saga.input, stepsBefore(transaction, item.branch)),
     remainingMs: runEndMs(transaction, item, nowMs, timeoutMs) - nowMs,
-    step: { name: step.name, resultMaxBytes: resultRoomBytes(transaction, item.branch), ruledOut: item.ruledOut },
+    ...(isWorkflow(transaction) && { historyBefore: historyBefore(transaction, item) }),
   };
 }
 
 function noticeWorkOf(transaction: Transaction): Pick<Work, 'payload' | 'notice'> {
-  const { key, reason, saga, branches, result = '' } = transaction;
-  const notice = { topic: noticeTopic(transaction) ?? '', key, reason, isSaga: saga !== undefined };
-  if (reason) return { notice, payload: new Uint8Array(0) };
-  return { notice, payload: saga ? valuesOf('', branches) : Buffer.from(result, 'base64') };
+  const { key, reason, saga } = transaction;
+  const notice = { topic: noticeTopic(transaction) ?? '', key, reason, isSaga: saga !== undefined && !saga.flow };
+  return { notice, payload: (reason ? undefined : storedResult(transaction)) ?? new Uint8Array(0) };
 }
 
 /** The branches that operators are shown, each with the index that its work names. A notice comes last. */
 export function shownBranches(transaction: Transaction): [number, Branch][] {
   const notice = noticeOf(transaction);
   const branches = [...transaction.branches.entries()];
+  if (isWorkflow(transaction) && branches.length > SHOWN_FIRST_CALLS + SHOWN_LAST_CALLS) {
+    const open = new Set(activeWork(transaction).map(({ branch }) => branch));
+    const middle = branches.slice(SHOWN_FIRST_CALLS, -SHOWN_LAST_CALLS);
+    branches.splice(SHOWN_FIRST_CALLS, middle.length, ...middle.filter(([index]) => open.has(index)));
+  }
   return notice ? [...branches, [notice.branch, branchOf(transaction, notice)]] : branches;
 }
 
 export function detailOf(transaction: Transaction): TransactionDetail {
   const { id, kind, service, key, status, createdMs, reason, saga, value, onSettled } = transaction;
   const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
-  const branches = shownBranches(transaction).map(([index, branch]): BranchDetail => {
-    const { position, service, action, database, step, result } = branch;
+  const shown = shownBranches(transaction);
+  const branches = shown.map(([index, branch]): BranchDetail => {
+    const { position, service, action, database, step, result, failure } = branch;
     const latest = latestOf.get(index);
     // A run that was given up before it was sent never happened.
-    const item = latest?.phase === 'run' && latest.done && result === undefined ? undefined : latest;
+    const wasGivenUp = latest?.phase === 'run' && latest.done && result === undefined && latest.doneMs === undefined;
+    const item = wasGivenUp ? undefined : latest;
     const state = branchState(item);
-    const { phase, failures = 0, rejections = 0, lastError, dueMs, expiresMs } = item ?? {};
+    const { phase, failures = 0, rejections = 0, lastError, dueMs, expiresMs, wakeMs } = item ?? {};
     return {
       position,
       service,
@@ -133,8 +178,8 @@ export function detailOf(transaction: Transaction): TransactionDetail {
       phase,
       state,
       failures: failures + rejections,
-      lastError,
-      dueMs: state === 'waiting' ? (dueMs ?? expiresMs) : undefined,
+      lastError: lastError ?? failure?.message,
+      dueMs: state === 'waiting' ? (dueMs ?? expiresMs ?? wakeMs) : undefined,
       waitsForLimit: (item && isParked(item)) || undefined,
       step: step && {
         name: step.name,
@@ -142,6 +187,8 @@ export function detailOf(transaction: Transaction): TransactionDetail {
         signal: step.signal ?? false,
         pointOfNoReturn: step.pointOfNoReturn ?? false,
         succeeded: result !== undefined,
+        role: step.role,
+        failed: failure && true,
         outcomeUnknown: item && !item.done && isOutcomeUnknown(transaction, item) ? true : undefined,
       },
     };
@@ -159,6 +206,9 @@ export function detailOf(transaction: Transaction): TransactionDetail {
     deadlineMs: transaction.holdUntilMs ?? transaction.deadlineMs,
     branches,
     saga: saga?.name,
+    refused: saga?.refused,
+    omittedBranches:
+      transaction.branches.length - shown.filter(([index]) => index !== NOTICE_BRANCH).length || undefined,
     valueBytes: value && Buffer.byteLength(value.payload, 'base64'),
     valueUnread: isValueUnread(transaction) || undefined,
     onSettled,
@@ -167,14 +217,21 @@ export function detailOf(transaction: Transaction): TransactionDetail {
 
 /** The deadline of the step's last run. What follows a resolve also waits for its rerun, which has time of its own. */
 function runEndMs({ work, status, deadlineMs }: Transaction, item: WorkItem, nowMs: number, timeoutMs: number): number {
-  const [run, ...later] = work.filter(({ branch }) => branch === item.branch);
-  const endMs = Math.min((run?.sentMs ?? nowMs) + timeoutMs, status === 'confirming' ? Infinity : deadlineMs);
+  const isRun = item.phase === 'run';
+  const [run, ...later] = isRun ? [item] : work.filter(({ branch }) => branch === item.branch);
+  const hasDeadline = isRun ? status === 'trying' : status !== 'confirming';
+  const endMs = Math.min((run?.sentMs ?? nowMs) + timeoutMs, hasDeadline ? deadlineMs : Infinity);
   const resolves = later.filter(({ phase, done }) => phase === 'resolve' && done);
   return Math.max(endMs, ...resolves.map(({ sentMs = -Infinity }) => sentMs + timeoutMs));
 }
 
-function resultOf({ saga, status, branches, result }: Transaction): Uint8Array | undefined {
-  if (saga) return status === 'confirmed' ? valuesOf('', branches) : undefined;
+function resultOf(transaction: Transaction): Uint8Array | undefined {
+  return transaction.saga && transaction.status !== 'confirmed' ? undefined : storedResult(transaction);
+}
+
+function storedResult({ saga, branches, result: committed }: Transaction): Uint8Array | undefined {
+  if (saga && !saga.flow) return valuesOf('', branches);
+  const result = saga ? branches[FUNCTION_BRANCH]?.result : committed;
   return result === undefined ? undefined : Buffer.from(result, 'base64');
 }
 

@@ -25,9 +25,10 @@ export interface Actor<Api> {
 
 export type ActorOf<Roles extends Starters, Role extends keyof Roles> = Actor<Awaited<ReturnType<Roles[Role]>>>;
 
-/** The stage of an example that can run on a broker. `Roles` is what its script gives to `host`. */
+/** The stage of an example whose services are hosted, and may run on a broker. `Roles` is what its script gives to `host`. */
 export class MessageStage<Roles extends Starters> extends Stage {
   readonly broker: string | undefined;
+  readonly #hasMessages: boolean;
   readonly #runTag = randomBytes(6).toString('hex');
 
   /** Reads the command line. */
@@ -35,21 +36,28 @@ export class MessageStage<Roles extends Starters> extends Stage {
     example: string,
     description: string,
     private readonly script: URL,
+    { hasMessages = true } = {},
   ) {
-    const { broker, db } = new Command(`npm run example -- ${example}`)
-      .description(description)
-      .option('--broker <url>', "an amqp://, kafka:// or rocketmq:// broker, in place of the coordinator's queues")
+    const command = new Command(`npm run example -- ${example}`).description(description);
+    if (hasMessages)
+      command.option(
+        '--broker <url>',
+        "an amqp://, kafka:// or rocketmq:// broker, in place of the coordinator's queues",
+      );
+    const { broker, db } = command
       .option('--db <url>', 'a mysql:// or postgres:// server, on which it creates databases and drops them after')
       .parse()
       .opts<{ broker?: string; db?: string }>();
     super(db);
     this.broker = broker;
+    this.#hasMessages = hasMessages;
   }
 
   async open(databases: string[], cast: string): Promise<void> {
     const carrier = this.broker === undefined ? 'the coordinator' : transportAt(this.broker).label;
     await this.createDatabases(databases);
-    console.log(`${cast}, each a process with its own ${this.engine} database.\nMessages go through ${carrier}.\n`);
+    console.log(`${cast}, each a process with its own ${this.engine} database.`);
+    console.log(this.#hasMessages ? `Messages go through ${carrier}.\n` : '');
   }
 
   /** An id that no other run has. Every message's body must hold one. */

@@ -33,6 +33,16 @@ const USES = {
   },
   refusals: { option: 'The option errors' },
   provisional: { option: 'An answer that comes before its write' },
+  workflows: {
+    option: 'A workflow',
+    isNeededBy: (request) =>
+      request.op === 'history' || (request.op === 'startSaga' && request.steps[0]?.role === 'function'),
+  },
+  committedStarts: {
+    option: 'A start with tx',
+    isNeededBy: (request) => request.op === 'startSaga' && (request.waitedMs ?? request.refusal) !== undefined,
+  },
+  schedules: { option: 'A schedule', isNeededBy: (request) => request.op === 'schedule' },
   recall: { option: 'Recalling work that waits for a limit', isNeededBy: (request) => request.op === 'recall' },
 } satisfies Record<string, FeatureUse>;
 

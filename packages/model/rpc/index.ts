@@ -3,3 +3,4 @@ export * from './features.js';
 export type * from './replies.js';
 export * from './requests.js';
 export type * from './stream.js';
+export * from './workflow.js';

@@ -1,8 +1,10 @@
 // What a coordinator answers to each request.
 import type { MessageReply } from '../message/calls.js';
+import type { Step } from '../transaction/plan.js';
 import type { OnSettled } from '../transaction/model.js';
 import type { LoggedReason } from '../transaction/reason.js';
 import type { Request, Status, WorkPhase } from './requests.js';
+import type { History } from './workflow.js';
 
 export interface TransactionState {
   readonly transactionId: string;
@@ -39,8 +41,8 @@ export interface OpenStep {
   readonly name: string;
   readonly service: string;
   readonly compensating: boolean;
-  readonly waitsFor: 'signal' | 'handler' | 'retry' | 'limit' | 'instance';
-  /** When a wait for a signal or a retry ends, by the log's clock. */
+  readonly waitsFor: 'signal' | 'sleep' | 'handler' | 'retry' | 'limit' | 'instance';
+  /** When a sleep, or a wait for a signal or a retry, ends, by the log's clock. */
   readonly untilMs?: number;
   readonly lastError?: string;
 }
@@ -71,6 +73,9 @@ export interface StepDetail {
   readonly succeeded: boolean;
   /** A run may have had its effect, and nothing has settled that yet. */
   readonly outcomeUnknown?: boolean;
+  readonly role?: Step['role'];
+  /** It is a workflow's, and has ended with an error. */
+  readonly failed?: boolean;
 }
 
 export interface BranchDetail {
@@ -99,6 +104,10 @@ export interface TransactionDetail extends TransactionSummary {
   /** Once phase two is done, the notice of `onSettled` is listed as one more. */
   readonly branches: readonly BranchDetail[];
   readonly saga?: string;
+  /** Its start was committed and then refused. */
+  readonly refused?: boolean;
+  /** How many finished calls of a long workflow are not among `branches`. */
+  readonly omittedBranches?: number;
   /** The size of the value that it was confirmed with. */
   readonly valueBytes?: number;
   readonly valueUnread?: boolean;
@@ -108,6 +117,8 @@ export interface TransactionDetail extends TransactionSummary {
 export interface Replies {
   begin: TransactionState;
   startSaga: TransactionState;
+  /** When to ask again, and the next tick, if there is one. */
+  schedule: { readonly waitMs: number; readonly tickMs?: number };
   signal: SignalReply;
   register: TransactionState;
   report: TransactionState;
@@ -119,6 +130,7 @@ export interface Replies {
   status: TransactionState;
   unfinished: { readonly transactionIds: readonly string[] };
   recall: { readonly found: number };
+  history: { readonly history: History };
   show: TransactionDetail;
   list: { readonly transactions: readonly TransactionSummary[] };
   messaging: MessageReply;

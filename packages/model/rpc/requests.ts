@@ -1,4 +1,6 @@
 // What a participant asks of a coordinator. Every request can safely be sent again.
+import type { Turn } from './workflow.js';
+import type { Timetable } from '../timetable.js';
 import type { MessageCall } from '../message/calls.js';
 import type { OnSettled } from '../transaction/model.js';
 import type { PlannedStep } from '../transaction/plan.js';
@@ -57,6 +59,21 @@ export interface StartSagaRequest extends Omit<BeginRequest, 'op' | 'timeoutMs' 
   readonly timeoutMs?: number;
   /** How long to wait for the decision before replying. */
   readonly waitMs: number;
+  /** Given if it has been stored for this long, and may have been sent before. Past the retention that is a `CONFLICT`. */
+  readonly waitedMs?: number;
+  /** Why a start that was committed cannot be made. It is logged as cancelled and stuck, and runs nothing. */
+  readonly refusal?: string;
+  /** A workflow's first turn, which saves a write. It may be ignored. */
+  readonly turn?: Turn;
+}
+
+/** Declares a schedule, and starts the runs that it owes. `name`, and the fields after it, are those of each run. */
+export interface ScheduleRequest
+  extends Timetable, Pick<StartSagaRequest, 'service' | 'name' | 'steps' | 'timeoutMs' | 'onSettled'> {
+  readonly op: 'schedule';
+  readonly schedule: string;
+  /** The `tickMs` of this instance's last reply. */
+  readonly awaitedMs?: number;
 }
 
 /** Gives a saga's step the signal that it waits for, now or later. The first value stands. */
@@ -189,6 +206,14 @@ export interface RecallRequest {
   readonly count: number;
 }
 
+/** Reads a page of a workflow's history, for the service that runs its function. */
+export interface HistoryRequest {
+  readonly op: 'history';
+  readonly transactionId: string;
+  readonly service: string;
+  readonly from: number;
+}
+
 export interface ShowRequest {
   readonly op: 'show';
   readonly transactionId: string;
@@ -230,6 +255,7 @@ export function startsTransaction(request: Request): request is BeginRequest | S
 export type TransactionRequest =
   | BeginRequest
   | StartSagaRequest
+  | ScheduleRequest
   | SignalRequest
   | RegisterRequest
   | ReportRequest
@@ -241,5 +267,6 @@ export type TransactionRequest =
   | StatusRequest
   | UnfinishedRequest
   | RecallRequest
+  | HistoryRequest
   | ShowRequest
   | ListRequest;

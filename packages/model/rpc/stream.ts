@@ -4,6 +4,7 @@ import type { LoggedReason, TypedRefusal } from '../transaction/reason.js';
 import type { FeatureList } from './features.js';
 import type { Replies } from './replies.js';
 import type { Request, WorkPhase } from './requests.js';
+import type { History, Turn } from './workflow.js';
 
 /** What a participant is and can take. It opens a stream, and is sent again when the offer changes. */
 export interface Hello extends FeatureList {
@@ -48,7 +49,10 @@ export interface Work {
   readonly step?: {
     readonly name: string;
     readonly resultMaxBytes: number;
-    /** In a resolve: an operator says that the runs whose outcome is unknown had no effect. */
+    /**
+     * In a resolve: an operator says that the runs whose outcome is unknown had no effect. For a workflow's decision on a
+     * hold: no run is so old that the log could have purged what it confirmed.
+     */
     readonly ruledOut?: boolean;
   };
   /** It was deferred with a line, and a `recall` has brought it back. */
@@ -63,6 +67,10 @@ export interface Work {
   readonly reason?: LoggedReason;
   /** Given if this is no handler's work, but the message of `onSettled`. The payload is then the result. */
   readonly notice?: Notice;
+  /** Given in a turn of a workflow's function. */
+  readonly history?: History;
+  /** May be given with a workflow's own step: the whole history. Its success can then bring the turn that follows it. */
+  readonly historyBefore?: History;
 }
 
 export interface Notice {
@@ -95,6 +103,8 @@ export interface Done {
   readonly result?: Uint8Array;
   /** This confirm was given a value, ran, and did not read it. */
   readonly valueUnread?: boolean;
+  /** The answer to work that had a `history`. After a `historyBefore` it is optional, and may be ignored. */
+  readonly turn?: Turn;
 }
 
 export interface Failed {

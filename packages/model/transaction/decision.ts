@@ -5,6 +5,7 @@ import { decisionOf, type Transaction } from './model.js';
 import { lateReason, sagaExpiryMs, stopSaga } from './saga.js';
 import { branchesWithoutWork, checkRoomForPayload, checkTree, explanationOf } from './tree.js';
 import { addWork, ageWork, type Moment, nextAgeingMs } from './work.js';
+import { isWorkflow, wake } from './workflow.js';
 
 export interface Commit {
   readonly used: Usage;
@@ -52,7 +53,7 @@ export function cancel(transaction: Transaction, reason: Reason, at: Moment): Tr
 
 /** Does what the passing of time calls for. It comes before every other change. */
 export function age(transaction: Transaction, at: Moment): Transaction {
-  const aged = ageWork(transaction, at);
+  const aged = ageWork(isWorkflow(transaction) ? wake(transaction, at) : transaction, at);
   if (decisionOf(aged.status) || at.nowMs < expiryMs(aged)) return aged;
   if (aged.saga) return cancel(aged, lateReason(aged), at);
   const message =

@@ -45,6 +45,8 @@ export interface Branch extends Target {
   readonly result?: string;
   /** The service that sent its signal. */
   readonly signalledBy?: string;
+  /** The error that a workflow's step ended with. */
+  readonly failure?: LoggedReason;
 }
 
 /** What a join that ended well used. */
@@ -58,6 +60,29 @@ export interface SagaState {
   readonly input: string;
   /** Why it will be cancelled, unless its point of no return turns out to have succeeded. */
   readonly doubt?: LoggedReason;
+  /** It never ran: see `refusedSaga`. */
+  readonly refused?: true;
+  /** Given in a workflow. */
+  readonly flow?: FlowState;
+}
+
+export interface FlowState {
+  /** The run's history, as indexes into `branches`: positive where that call was made, and negative where it ended. */
+  readonly events: readonly number[];
+  /** How many of them the function had been told of at its last turn. */
+  readonly seen: number;
+  /** About what the history takes in the log. */
+  readonly chars: number;
+  /** The signals that it has not yet waited for, oldest first. */
+  readonly early?: readonly Signal[];
+}
+
+export interface Signal {
+  readonly name: string;
+  /** Base64. */
+  readonly value: string;
+  /** The sender. */
+  readonly service: string;
 }
 
 /** What a confirm was decided with. */
@@ -135,6 +160,10 @@ export interface WorkItem {
   /** A run that is never due: a signal completes it, unless `expiresMs` cancels the saga first. */
   readonly signal?: true;
   readonly expiresMs?: number;
+  /** A workflow's wait ends then, and the run goes on. */
+  readonly wakeMs?: number;
+  /** In a workflow's resolve: what the step ends with, unless it turns out to have succeeded. */
+  readonly failure?: LoggedReason;
   /** For the timeline: its last failure, when it was first flagged stuck, and its success. */
   readonly failedMs?: number;
   readonly flaggedMs?: number;

@@ -67,7 +67,10 @@ export function resolveByHand(
   }
   const index = transaction.work.findLastIndex((each) => each.branch === branch);
   const item = transaction.work[index];
-  const isPastNoReturn = item?.phase === 'run' && decisionOf(transaction.status) === 'confirm';
+  // Once a saga is decided, a run is either past the point of no return or the undoing of a workflow's transaction.
+  const isPastNoReturn =
+    item?.phase === 'run' &&
+    (decisionOf(transaction.status) === 'confirm' || transaction.branches[branch]?.step?.role === 'undo');
   const isForwardStep = isPastNoReturn || (item !== undefined && isOutcomeUnknown(transaction, item));
   if (!item || !(isForwardStep || item.phase === 'confirm' || item.phase === 'cancel')) {
     const message = `The branch at ${position} of transaction ${transactionId} has no confirm or cancel to resolve, and is no step whose outcome is unknown. Retry the transaction, or cancel it first.`;

@@ -32,7 +32,7 @@ const EVENTS = {
   pay: succeed('pay'),
   mail: succeed('mail'),
   cancel: (saga) => cancel(saga, DECLINED, at(0)),
-  'not paid': (saga) => ruleOut(saga, at(0)),
+  'not paid': (saga) => ruleOut(saga, saga.work.length - 1, DECLINED, at(0)),
   'approval is late': (saga) => age(saga, at(APPROVAL_MS)),
   deadline: (saga) => age(saga, at(DEADLINE_MS)),
 } satisfies Record<string, (saga: Transaction) => Transaction>;

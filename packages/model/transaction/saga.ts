@@ -1,17 +1,75 @@
 // How a saga moves: forward a stage at a time, or back through what it has sent. A repeat of any change alters nothing.
 // Each step is a branch. A stage is a step with those that start together with it.
-import { quote } from '../../kit/checks.js';
-import { cancelledError, type Reason, TercetError } from '../../kit/errors.js';
+import { quote, shorten } from '../../kit/checks.js';
+import { type Reason, TercetError } from '../../kit/errors.js';
 import { NO_DEADLINE_MS, PAYLOAD_MAX_BYTES, SAGA_SIGNALS_MAX_BYTES, SAGA_VALUES_MAX_BYTES } from '../limits.js';
-import { activeWork } from './active-work.js';
+import { activeIndexes, activeWork } from './active-work.js';
 import { suspicionOf } from './losses.js';
-import { ANY_DATABASE, type Branch, branchOf, type SagaState, type Transaction, type WorkItem } from './model.js';
+import {
+  ANY_DATABASE,
+  type Branch,
+  branchOf,
+  type SagaState,
+  type Signal,
+  type Transaction,
+  type WorkItem,
+} from './model.js';
 import type { PlannedStep } from './plan.js';
+import type { LoggedReason } from './reason.js';
+import { refuseSignal } from './signal.js';
 import { closed, type Moment, progress } from './work.js';
+import { signalWorkflow } from './workflow-signals.js';
+import { endCall, finishFunction, isTurn, isWorkflow, positionOf, withTurn } from './workflow.js';
+
+/** `input` is base64. */
+export function startSaga(
+  begun: Transaction,
+  name: string,
+  input: string,
+  steps: readonly PlannedStep[],
+  at: Moment,
+): Transaction {
+  const branches = branchesFor(steps);
+  if (steps[0]?.role !== 'function') return advance({ ...begun, saga: { name, input }, branches }, at);
+  return withTurn(
+    { ...begun, saga: { name, input, flow: { events: [], seen: 0, chars: input.length } }, branches },
+    at,
+  );
+}
+
+/**
+ * A start that its service committed, and that cannot be made. No caller is left to tell, so it has one compensation that
+ * is never sent, and is stuck until an operator resolves that.
+ */
+export function refusedSaga(
+  begun: Transaction,
+  name: string,
+  input: string,
+  steps: readonly PlannedStep[],
+  why: string,
+): Transaction {
+  const { service, createdMs } = begun;
+  const message = shorten(`its start was committed, and then refused. ${why}`);
+  return {
+    ...begun,
+    onSettled: undefined,
+    saga: { name, input, refused: true },
+    branches: branchesFor(steps.slice(0, 1)),
+    status: 'cancelling',
+    decidedMs: createdMs,
+    reason: { kind: 'error', service, message },
+    work: [{ branch: 0, phase: 'cancel', signal: true, stuck: true, flaggedMs: createdMs, lastError: message }],
+  };
+}
 
 export function branchesFor(steps: readonly PlannedStep[]): Branch[] {
-  return steps.map(({ name, service, handler, database, withPrevious, signal, timeoutMs, retry, ...rest }, index) => ({
-    position: String(index + 1),
+  return steps.map(branchFor);
+}
+
+export function branchFor(step: PlannedStep, index: number): Branch {
+  const { name, service, handler, database, signalFrom, timeoutMs, retry, role, settles } = step;
+  return {
+    position: positionOf(index),
     service,
     action: handler,
     database: database ?? ANY_DATABASE,
@@ -20,14 +78,16 @@ export function branchesFor(steps: readonly PlannedStep[]): Branch[] {
     // What is false is left out, to keep the state small.
     step: {
       name,
-      withPrevious: withPrevious || undefined,
-      signal: signal || undefined,
+      withPrevious: step.withPrevious || undefined,
+      signal: step.signal || undefined,
       timeoutMs,
-      signalFrom: rest.signalFrom && [...rest.signalFrom],
+      signalFrom: signalFrom && [...signalFrom],
       retry: retry && { attempts: retry.attempts, baseMs: retry.baseMs, capMs: retry.capMs },
-      pointOfNoReturn: rest.pointOfNoReturn || undefined,
+      pointOfNoReturn: step.pointOfNoReturn || undefined,
+      role,
+      settles,
     },
-  }));
+  };
 }
 
 /** Starts the next stage if all before it have succeeded. After the last, the saga is confirmed. */
@@ -54,6 +114,10 @@ export function completeStep(transaction: Transaction, index: number, result: st
   const { saga, branches, work } = transaction;
   const item = work[index];
   if (!saga || !item || item.done) return transaction;
+  if (isWorkflow(transaction)) {
+    if (isTurn(transaction, item)) return finishFunction(transaction, index, result, at);
+    return endCall(transaction, index, { result }, at);
+  }
   const succeeded = {
     ...transaction,
     saga: saga.doubt ? { ...saga, doubt: undefined } : saga,
@@ -69,14 +133,13 @@ export function completeStep(transaction: Transaction, index: number, result: st
  */
 export function stopSaga(transaction: Transaction, saga: SagaState, reason: Reason, at: Moment): Transaction {
   if (saga.doubt) return transaction;
-  const { work } = transaction;
-  const sent = work.find((item) => item.sentMs !== undefined && branchOf(transaction, item).step?.pointOfNoReturn);
-  if (!sent) return compensate(transaction, reason, at);
-  const { branch, outcomeUnknown, stuck, losses } = sent;
+  const index = sentPointOfNoReturn(transaction);
+  if (index === undefined) return compensate(transaction, reason, at);
+  const sent = transaction.work[index] as WorkItem;
+  const { outcomeUnknown, stuck, losses } = sent;
   // A resolve may run the step again, so it inherits what is known of the runs.
-  const known = isOutcomeUnknown(transaction, sent) && { outcomeUnknown, stuck, losses };
-  const resolve: WorkItem = { branch, phase: 'resolve', ...known };
-  return progress({ ...transaction, saga: { ...saga, doubt: reason } }, [...work.map(closed), resolve], at);
+  const known = isOutcomeUnknown(transaction, sent) ? { outcomeUnknown, stuck, losses } : {};
+  return withDoubt(transaction, saga, index, reason, known, at);
 }
 
 /** A point of no return that kills its process never gets to say that its outcome is unknown. */
@@ -92,31 +155,26 @@ export function isOutcomeUnknown(transaction: Transaction, item: WorkItem): bool
  */
 export function overrule(transaction: Transaction, reason: Reason, at: Moment): Transaction | undefined {
   const { saga, work } = transaction;
-  const item = work.at(-1);
-  if (!saga || !item || item.done || !isOutcomeUnknown(transaction, item)) return undefined;
-  if (!branchOf(transaction, item).step?.pointOfNoReturn) return undefined;
-  const resolve: WorkItem = { branch: item.branch, phase: 'resolve', ruledOut: true };
-  return progress({ ...transaction, saga: { ...saga, doubt: reason } }, [...work.map(closed), resolve], at);
+  const index = sentPointOfNoReturn(transaction);
+  if (!saga || index === undefined || !isOutcomeUnknown(transaction, work[index] as WorkItem)) return undefined;
+  return withDoubt(transaction, saga, index, reason, { ruledOut: true }, at);
 }
 
-/** The point of no return that was in doubt has not happened, and now never will. */
-export function ruleOut(transaction: Transaction, at: Moment): Transaction {
-  const { saga } = transaction;
-  if (!saga?.doubt) return transaction;
-  return compensate({ ...transaction, saga: { ...saga, doubt: undefined } }, saga.doubt, at);
-}
-
-export interface Signal {
-  readonly name: string;
-  /** Base64. */
-  readonly value: string;
-  /** The sender. */
-  readonly service: string;
+/** The step of this resolve has not happened, and now never will. `failure` is for one that was given none. */
+export function ruleOut(transaction: Transaction, index: number, failure: LoggedReason, at: Moment): Transaction {
+  const { saga, work } = transaction;
+  const item = work[index] as WorkItem;
+  if (saga?.doubt && branchOf(transaction, item).step?.pointOfNoReturn) {
+    return compensate({ ...transaction, saga: { ...saga, doubt: undefined } }, saga.doubt, at);
+  }
+  return isWorkflow(transaction) ? endCall(transaction, index, { failure: item.failure ?? failure }, at) : transaction;
 }
 
 /** The first value stands, and is kept if the saga has not yet reached the step. */
-export function addSignal(transaction: Transaction, { name, value, service }: Signal, at: Moment): Transaction {
-  const { id: transactionId, branches, reason } = transaction;
+export function addSignal(transaction: Transaction, signal: Signal, at: Moment): Transaction {
+  if (isWorkflow(transaction)) return signalWorkflow(transaction, signal, at);
+  const { name, value, service } = signal;
+  const { id: transactionId, branches } = transaction;
   const index = branches.findIndex(({ step }) => step?.signal && step.name === name);
   const branch = branches[index];
   const signals = branches.filter(({ step }) => step?.signal);
@@ -125,12 +183,7 @@ export function addSignal(transaction: Transaction, { name, value, service }: Si
     const message = `Transaction ${transactionId} has no step that waits for the signal ${quote(name)}. It waits for: ${names}.`;
     throw new TercetError('INVALID_ARGUMENT', message, { transactionId });
   }
-  const senders = branch.step?.signalFrom;
-  if (senders && service !== transaction.service && !senders.includes(service)) {
-    const message = `${service} may not send the signal ${quote(name)} to saga ${transactionId}. Only ${transaction.service} and the services in that step's from may.`;
-    throw new TercetError('PERMISSION_DENIED', message, { transactionId });
-  }
-  if (reason) throw cancelledError(transactionId, reason);
+  refuseSignal(transaction, branch.step, signal);
   if (branch.result !== undefined) return transaction;
   if (resultBytes(signals) + bytesIn(value) > SAGA_SIGNALS_MAX_BYTES) {
     const message = `The signals of saga ${transactionId} would pass the limit of ${SAGA_SIGNALS_MAX_BYTES} bytes. Store the data elsewhere and pass its id.`;
@@ -169,7 +222,9 @@ export function lateReason(transaction: Transaction): Reason {
 }
 
 /** The steps whose results this one sees. Those of its own stage are left out, so that every run sees the same. */
-export function stepsBefore({ branches }: Transaction, branch: number): readonly Branch[] {
+export function stepsBefore({ branches, saga }: Transaction, branch: number): readonly Branch[] {
+  // A workflow hands a step all that it needs.
+  if (saga?.flow) return [];
   let first = branch;
   while (branches[first]?.step?.withPrevious) first--;
   return branches.slice(0, Math.max(first, 0));
@@ -177,6 +232,7 @@ export function stepsBefore({ branches }: Transaction, branch: number): readonly
 
 /** The largest result that a step may return: its stage shares what is left equally. It is the same for every run. */
 export function resultRoomBytes(transaction: Transaction, branch: number): number {
+  if (isWorkflow(transaction)) return transaction.branches[branch]?.step?.roomBytes ?? PAYLOAD_MAX_BYTES;
   const before = stepsBefore(transaction, branch);
   let width = 1;
   while (transaction.branches[before.length + width]?.step?.withPrevious) width++;
@@ -195,12 +251,47 @@ function firstRun({ branches }: Transaction, branch: number, mayCancel: boolean,
 
 /** Every step that was ever sent gets a cancel, even one that failed: only its barrier knows whether a run committed. */
 function compensate(transaction: Transaction, reason: Reason, at: Moment): Transaction {
-  const work = transaction.work.map(closed);
-  const sent = work.filter((item) => item.phase === 'run' && item.sentMs !== undefined).reverse();
-  sent.forEach(({ branch }, place) => {
-    work.push({ branch, phase: 'cancel', after: place === 0 ? undefined : [work.length - 1] });
-  });
+  const work = transaction.work.map((item) => (item.done ? item : closed(item)));
+  const sent = work.filter((item) => item.phase === 'run' && item.sentMs !== undefined && !isTurn(transaction, item));
+  const settled = new Set(sent.map((item) => branchOf(transaction, item).step?.settles));
+  const undoing = sent.reverse().flatMap(({ branch }) => (settled.has(branch) ? [] : undoingOf(transaction, branch)));
+  undoing.forEach((item, place) => work.push({ ...item, after: place === 0 ? undefined : [work.length - 1] }));
   return progress({ ...transaction, status: 'cancelling', decidedMs: at.nowMs, reason }, work, at);
+}
+
+/** A workflow's decision on a hold has no compensation. If it turns out to have confirmed, the step after it is run. */
+function undoingOf({ branches }: Transaction, branch: number): WorkItem[] {
+  const { step, result, failure } = branches[branch] as Branch;
+  if (step?.settles === undefined) return [{ branch, phase: 'cancel' }];
+  if (failure) return [];
+  const undo: WorkItem[] = branches[branch + 1]?.step?.role === 'undo' ? [{ branch: branch + 1, phase: 'run' }] : [];
+  return result === undefined ? [{ branch, phase: 'resolve' }, ...undo] : undo;
+}
+
+/** The index of the work of a point of no return that has been sent, and has not ended. */
+function sentPointOfNoReturn(transaction: Transaction): number | undefined {
+  return activeIndexes(transaction.work).find((index) => {
+    const item = transaction.work[index] as WorkItem;
+    return (item.sentMs !== undefined || item.phase === 'resolve') && branchOf(transaction, item).step?.pointOfNoReturn;
+  });
+}
+
+/** Asks the barrier of a point of no return, in place of the work that it has. */
+function withDoubt(
+  transaction: Transaction,
+  saga: SagaState,
+  index: number,
+  doubt: Reason,
+  known: Partial<WorkItem>,
+  at: Moment,
+): Transaction {
+  const item = transaction.work[index] as WorkItem;
+  const resolve: WorkItem = { branch: item.branch, phase: 'resolve', ...known };
+  return progress(
+    { ...transaction, saga: { ...saga, doubt } },
+    [...transaction.work.with(index, closed(item)), resolve],
+    at,
+  );
 }
 
 function resultBytes(branches: readonly Branch[]): number {

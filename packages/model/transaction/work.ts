@@ -1,4 +1,5 @@
 // Phase two as data: what is to be done, in what order, by whom and when.
+import { replaced } from '../../kit/incremental.js';
 import type { Phase } from '../rpc/index.js';
 import { activeIndexes, activeWork } from './active-work.js';
 import { lossesOnLease, lost } from './losses.js';
@@ -51,7 +52,11 @@ export function completeWork(transaction: Transaction, index: number, at: Moment
   const item = transaction.work[index];
   if (!item || item.done) return transaction;
   const done = { ...closed(item), doneMs: at.nowMs, ...(valueUnread && { valueUnread }) };
-  return progress(transaction, transaction.work.with(index, done), at);
+  return progress(transaction, replaced(transaction.work, index, done), at);
+}
+
+export function madeDue(item: WorkItem, { nowMs, stuckAfterMs }: Moment): WorkItem {
+  return { ...item, dueMs: nowMs, stuckAtMs: nowMs + stuckAfterMs };
 }
 
 /** An item that is never sent again, and whose later outcomes count for nothing. */
@@ -68,7 +73,7 @@ export function changeHeldWork(
 ): Transaction {
   const item = transaction.work[index];
   if (item?.lease?.holder !== holder) return transaction;
-  return { ...transaction, work: transaction.work.with(index, { ...item, ...change(item) }) };
+  return { ...transaction, work: replaced(transaction.work, index, { ...item, ...change(item) }) };
 }
 
 /** Offers each item that is due and unclaimed to `grant`. A step is bound to the database that is first given it. */
@@ -86,7 +91,7 @@ export function leaseWork(
     const held = { ...item, lease, losses: lossesOnLease(item, lease) };
     if (item.phase === 'confirm' || item.phase === 'cancel') return held;
     const branch = branchOf(transaction, item);
-    if (branch.database === ANY_DATABASE) branches = branches.with(item.branch, { ...branch, database });
+    if (branch.database === ANY_DATABASE) branches = replaced(branches, item.branch, { ...branch, database });
     return { ...held, sentMs: nowMs };
   });
   return branches === transaction.branches ? leased : { ...leased, branches };
@@ -125,10 +130,11 @@ export function isUnclaimed(item: WorkItem): item is WorkItem & { dueMs: number 
   return item.dueMs !== undefined && !item.lease;
 }
 
-/** When `ageWork` next has something to do. */
+/** When `ageWork` next has something to do, or a workflow's wait ends. */
 export function nextAgeingMs(transaction: Transaction): number {
   let earliest = Number.MAX_SAFE_INTEGER;
-  for (const { lease, stuck, stuckAtMs } of activeWork(transaction)) {
+  for (const { lease, stuck, stuckAtMs, wakeMs } of activeWork(transaction)) {
+    if (wakeMs !== undefined) earliest = Math.min(earliest, wakeMs);
     if (lease) earliest = Math.min(earliest, lease.untilMs);
     if (!stuck && stuckAtMs !== undefined) earliest = Math.min(earliest, stuckAtMs);
   }
@@ -137,10 +143,7 @@ export function nextAgeingMs(transaction: Transaction): number {
 
 /** Makes ready what is no longer blocked. A decided transaction that has nothing left publishes its notice, and finishes. */
 export function progress(transaction: Transaction, items: readonly WorkItem[], at: Moment): Transaction {
-  const work = mapActive(items, (item) => {
-    if (item.signal || item.dueMs !== undefined) return item;
-    return { ...item, dueMs: at.nowMs, stuckAtMs: at.nowMs + at.stuckAfterMs };
-  });
+  const work = mapActive(items, (item) => (item.signal || item.dueMs !== undefined ? item : madeDue(item, at)));
   const decision = decisionOf(transaction.status);
   if (!decision || work.findLast((item) => !item.done)) return { ...transaction, work };
   if (noticeTopic(transaction) !== undefined && !noticeOf({ work })) {

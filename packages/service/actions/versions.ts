@@ -5,7 +5,7 @@ import { types } from 'node:util';
 import { checkInteger, invalid } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { checkName } from '../../model/checks.js';
-import { nameAt, VERSION_SUFFIX } from '../../model/versioned-names.js';
+import { nameAt, VERSION_SUFFIX, versionIn } from '../../model/versioned-names.js';
 import { checkFunction } from '../options.js';
 
 /** Each version is one more name to offer, and so one more queue for a coordinator to poll. */
@@ -53,7 +53,7 @@ export function namesUpTo(name: string, version = 1): string[] {
 /** @param offered is the one of the handler's names under which its work came */
 export function upgraded({ name, options }: Versioned, offered: string, stored: unknown): unknown {
   const { version = 1, upgrade } = options;
-  const from = version === 1 ? 1 : Number(VERSION_SUFFIX.exec(offered)?.[1] ?? 1);
+  const from = version === 1 ? 1 : versionIn(offered);
   if (from === version) return stored;
   if (!upgrade) {
     throw new Error(

@@ -3,6 +3,7 @@ import type { TercetError } from '../../kit/errors.js';
 import { FrameBatcher } from '../../model/rpc/frame-batcher.js';
 import { bulkOf } from '../../protocol/operations.js';
 import {
+  bulkOfTurn,
   type CoordinatorFrame,
   coordinatorTooOld,
   type Feature,
@@ -69,7 +70,8 @@ export class CoordinatorStream {
 
   answer(outcome: Outcome): void {
     const bulk = outcome.kind === 'done' ? outcome.result : outcome.kind === 'rejected' ? outcome.payload : undefined;
-    this.#frames.roomFor(bulk?.length ?? 0).outcomes.push(outcome);
+    const ofTurn = outcome.kind === 'done' ? bulkOfTurn(outcome.turn) : 0;
+    this.#frames.roomFor((bulk?.length ?? 0) + ofTurn).outcomes.push(outcome);
   }
 
   close(): void {

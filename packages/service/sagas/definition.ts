@@ -5,12 +5,16 @@ import { TercetError } from '../../kit/errors.js';
 import { HOLD_MAX_MS, SAGA_STEPS_MAX } from '../../model/limits.js';
 import { checkPlan, type PlannedStep, type RetryPolicy } from '../../model/transaction/plan.js';
 import { nameAt } from '../../model/versioned-names.js';
+import { unpackValues } from '../../protocol/saga-values.js';
 import { checkVersioning, namesUpTo, VERSION_OPTIONS } from '../actions/versions.js';
 import { LIMIT_OPTIONS, limitsIn } from '../limits/options.js';
-import { checkFlag, checkFunction, checkOptionNames } from '../options.js';
+import { checkFlag, checkFunction, checkOptionNames, checkRetryNames } from '../options.js';
 import { checkSettledTopics, type SettledTopics } from '../scopes/on-settled.js';
+import type { Storage } from '../service.js';
+import type { Payloads } from '../values/payloads.js';
 import { type Implementation, NO_COMPENSATION } from './steps.js';
 import type { SagaOptions, StepHandlers } from './types.js';
+import { decodeResults } from './values.js';
 
 const HANDLER_FIELDS = ['run', 'compensate', 'external', 'formerNames', ...LIMIT_OPTIONS, ...VERSION_OPTIONS];
 const PLAN_FIELDS = ['name', 'pointOfNoReturn'];
@@ -40,18 +44,30 @@ export interface Definition<Tx> {
   readonly onSettled: SettledTopics | undefined;
   /** `own` steps run on the database of the instance that starts the saga. */
   readonly plan: readonly (PlannedStep & { readonly own: boolean })[];
-  /** From each former name of a step to its present one. */
-  readonly renamed: ReadonlyMap<string, string>;
   readonly implementations: readonly Implementation<Tx>[];
+  /** What its caller is given, from what the log holds of a confirmed run. */
+  readonly readResult: (payloads: Payloads, stored: Uint8Array) => unknown;
+}
+
+/** Checks the options that lists and workflows share. */
+export function sagaTerms(
+  form: 'saga' | 'workflow',
+  name: string,
+  options: SagaOptions,
+  others: readonly string[] = [],
+): Pick<Definition<never>, 'name' | 'names' | 'timeoutMs' | 'onSettled'> {
+  checkName(`A ${form}'s name`, name);
+  const what = `${form} ${name}`;
+  checkOptionNames(what, options, ['timeoutMs', 'formerNames', 'onSettled', ...others]);
+  const { timeoutMs, onSettled } = options;
+  checkSettledTopics(onSettled);
+  if (timeoutMs !== undefined) checkInteger(`timeoutMs of ${what}`, timeoutMs, 1, HOLD_MAX_MS);
+  return { name, names: [name, ...formerNamesOf(what, options)], timeoutMs, onSettled };
 }
 
 export function defineSaga<Tx>(service: string, name: string, stages: unknown, options: SagaOptions): Definition<Tx> {
-  checkName("A saga's name", name);
-  checkOptionNames(`saga ${name}`, options, ['timeoutMs', 'formerNames', 'onSettled']);
-  const { timeoutMs, onSettled } = options;
-  checkSettledTopics(onSettled);
-  if (timeoutMs !== undefined) checkInteger(`timeoutMs of saga ${name}`, timeoutMs, 1, HOLD_MAX_MS);
-  const names = [name, ...formerNamesOf(`saga ${name}`, options)];
+  const terms = sagaTerms('saga', name, options);
+  const { names, timeoutMs } = terms;
   const steps = flatten<Tx>(name, stages);
   const plan = steps.map(({ step, withPrevious }) => planOf(service, name, step, withPrevious));
   checkPlan(name, plan);
@@ -72,7 +88,14 @@ export function defineSaga<Tx>(service: string, name: string, stages: unknown, o
     const handlerNames = names.flatMap((saga) => [step.name, ...formerNames].map((each) => `${saga}/${each}`));
     implementations.push(implement(what, step.name, step, handlerNames, renamed));
   });
-  return { name, names, timeoutMs, onSettled, plan, renamed, implementations };
+  const readResult = (payloads: Payloads, stored: Uint8Array): unknown =>
+    decodeResults(payloads, unpackValues(stored).results, renamed);
+  return { ...terms, plan, implementations, readResult };
+}
+
+/** The plan as this instance sends it. */
+export function planOn<Tx>(storage: Storage<Tx> | undefined, { plan }: Definition<Tx>): PlannedStep[] {
+  return plan.map(({ own, ...step }) => (own ? { ...step, database: storage?.identity } : step));
 }
 
 /** A step that any saga may name. */
@@ -118,7 +141,7 @@ function planOf<Tx>(
     throw new TercetError('INVALID_ARGUMENT', message);
   }
   checkOptionNames(`The ${what}`, given, FIELDS[kind]);
-  if (retry !== undefined) checkOptionNames(`retry of ${what}`, retry, ['attempts', 'baseMs', 'capMs']);
+  checkRetryNames(what, retry);
   checkName(`The step that ${what} names`, step);
   checkVersioning(what, [step, ...formerNamesOf(what, given)], given);
   const handler = nameAt({ own: `${saga}/${name}`, service: step, signal: '' }[kind], given.version);

@@ -42,7 +42,7 @@ export class StepDelivery<Tx> extends BarrierRun<Tx> {
     const { local } = handler.setting;
     const body = (): unknown =>
       context.strays.watch(`The step ${action.name}`, local, () => action.handlers.try(local?.tx as Tx, ...args));
-    return context.run({ handler }, () => hooks.aroundStep({ service, step: work.action }, body));
+    return context.run({ handler }, () => hooks.aroundStep({ service, step: work.action, isExternal: !local }, body));
   }
 
   /** Throws if the result cannot be encoded, or is too large. */

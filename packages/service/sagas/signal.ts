@@ -3,7 +3,7 @@ import { hasCode } from '../../kit/errors.js';
 import type { Ref, SignalReply } from '../../model/rpc/index.js';
 import { isEncrypted } from '../../model/codec/sealed-payload.js';
 import { copyOf, statusOf, type TransactionStatus } from '../scopes/decisions.js';
-import type { Service } from '../service.js';
+import { orOnItsWay, type Service } from '../service.js';
 import { outcomeUnknown } from '../scopes/waiting.js';
 import { decodeValue, encodeValue } from './values.js';
 
@@ -27,6 +27,7 @@ export async function signal<Tx>(
   value: unknown,
 ): Promise<SignalResult> {
   const { link, name, payloads, context, activity, environment } = service;
+  context.refuseInWorkflow('tercet.signal()');
   const ref = copyOf(given);
   checkName("The signal's name", step);
   const request = { op: 'signal', ref, service: name, step, value: encodeValue(payloads, value, 'a signal') } as const;
@@ -35,7 +36,7 @@ export async function signal<Tx>(
   context.frame.handler?.noteCallOut();
   let reply: SignalReply;
   try {
-    reply = await activity.during(() => link.request(request));
+    reply = await activity.during(() => orOnItsWay(service, ref, 'here', () => link.request(request)));
   } catch (error) {
     if (!hasCode(error, 'UNAVAILABLE') && !hasCode(error, 'INTERNAL')) throw error;
     throw outcomeUnknown(typeof ref === 'string' ? ref : undefined, error);

@@ -2,6 +2,7 @@ import { checkInteger, quote } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { ACTIONS_MAX } from '../../model/limits.js';
 import type { Action } from '../actions/actions.js';
+import type { WorkflowFunction } from '../workflows/types.js';
 
 /** The cancel of a step that has no `compensate`. */
 export const NO_COMPENSATION = (): void => {};
@@ -12,6 +13,8 @@ export interface Implementation<Tx> extends Action<Tx> {
   readonly handlerNames: readonly string[];
   /** From the former names of its saga's steps to their present ones. */
   readonly renamed: ReadonlyMap<string, string>;
+  /** Given for a workflow's function, which is run in place of the handlers. */
+  readonly workflow?: WorkflowFunction;
 }
 
 /** The sagas that a service has defined, and the steps that it can run. */

@@ -91,6 +91,15 @@ export interface SagaStartOptions {
   onSettled?: SettledTopics;
 }
 
+/** The options of a saga's `start`. */
+export interface SagaStartWithTxOptions extends SagaStartOptions {
+  /**
+   * A local transaction on the service's database. The saga starts if and only if that commits, and `start` asks no
+   * coordinator. If its key has been used, that run stands, and the id that `start` gives is never used.
+   */
+  tx?: unknown;
+}
+
 /** How long a caller waits for a saga. */
 export interface SagaWaitOptions extends SignalOptions {
   /**
@@ -112,7 +121,7 @@ export interface Saga<Input = any, Results = AnyResults> {
    * Resolves once the saga is in the log, from where it goes on without this process. `expiresAt` is the end of its
    * timeout, if it has one. For a repeat of a key that is the first run's, whatever `timeoutMs` the repeat gave.
    */
-  start(input: Input, options?: SagaStartOptions): Promise<TransactionStatus & { readonly expiresAt?: Date }>;
+  start(input: Input, options?: SagaStartWithTxOptions): Promise<TransactionStatus & { readonly expiresAt?: Date }>;
   /** Waits for one that any process of this service started, as a call does. `NOT_FOUND` if there is none. */
   result(ref: Ref, options?: SagaWaitOptions): Promise<Results>;
 }

@@ -13,6 +13,8 @@ export interface Frame<Tx> {
   readonly subscriber?: { readonly tx: Tx; ended: boolean; calledOut?: true };
   /** The subscriber that started the scope's transaction. */
   readonly startedBy?: Frame<Tx>['subscriber'];
+  /** A workflow's function has only this. */
+  readonly workflow?: { readonly name: string; readonly transactionId: string };
 }
 
 interface Stored<Tx> {
@@ -45,8 +47,8 @@ export class Context<Tx> implements MarkStore {
   }
 
   get transactionId(): string | undefined {
-    const { scope, handler } = this.frame;
-    return scope?.membership.transactionId ?? handler?.setting.branch.transactionId;
+    const { scope, handler, workflow } = this.frame;
+    return scope?.membership.transactionId ?? handler?.setting.branch.transactionId ?? workflow?.transactionId;
   }
 
   /** Whether a subscriber is still running around this code, and so holds a local transaction. */
@@ -88,8 +90,17 @@ export class Context<Tx> implements MarkStore {
     return (body) => this.#store.run(stored, body);
   }
 
+  /** A workflow's function is run again and again, and would repeat the effect each time. */
+  refuseInWorkflow(what: string): void {
+    const { workflow } = this.frame;
+    if (!workflow) return;
+    const message = `${what} cannot be used in the function of workflow ${workflow.name}, which is replayed. Use it in a step, or in flow.transaction().`;
+    throw new TercetError('INVALID_ARGUMENT', message, workflow);
+  }
+
   /** The scope that a new step would join, if any. Phase two can take no steps. */
   scopeFor(what: string): Scope | undefined {
+    this.refuseInWorkflow(what);
     const { scope, handler } = this.frame;
     if (scope || !handler) return scope;
     const { phase, branch } = handler.setting;

@@ -7,7 +7,7 @@ import { HOLD_MAX_MS } from '../../model/limits.js';
 import type { DecideRequest, OpenStep, Phase, Ref, Status, TransactionState } from '../../model/rpc/index.js';
 import { VALUE_UNREAD } from '../../model/transaction/hold.js';
 import { checkOptionNames } from '../options.js';
-import type { Service } from '../service.js';
+import { orOnItsWay, type Service } from '../service.js';
 import { decisionSpan, noteTransaction, traced } from '../tracing.js';
 import { askWithEach } from '../values/payloads.js';
 import {
@@ -41,11 +41,11 @@ export interface StepStatus {
   readonly service: string;
   readonly phase: 'run' | 'compensate';
   /**
-   * Its `signal`; its `handler`, which is running; the time of a `retry`; a place within its `limit`; or an `instance`
+   * Its `signal`; the end of a workflow's `sleep`; its `handler`, which is running; the time of a `retry`; a place within its `limit`; or an `instance`
    * that offers the step and has room for it. Later releases may add others.
    */
-  readonly waitsFor: 'signal' | 'handler' | 'retry' | 'limit' | 'instance';
-  /** When the wait for a signal or a retry ends, by the log's clock. */
+  readonly waitsFor: 'signal' | 'sleep' | 'handler' | 'retry' | 'limit' | 'instance';
+  /** When a sleep, or the wait for a signal or a retry, ends, by the log's clock. */
   readonly until?: Date;
   /** Why it last failed, if it has. */
   readonly lastError?: string;
@@ -145,9 +145,11 @@ function decide<Tx>(
   const { link, name, activity, environment } = service;
   const waitMs = firstWaitMs(service, options);
   const run = async (): Promise<TransactionStatus> => {
-    const decided = await askOnceSealed(service, ref, options, (ref) =>
-      ask((terms) => link.request({ op: 'decide', ref, service: name, decision, ...terms, waitMs })),
-    );
+    const decided = await askOnceSealed(service, ref, options, (ref) => {
+      const send = (): Promise<TransactionState> =>
+        ask((terms) => link.request({ op: 'decide', ref, service: name, decision, ...terms, waitMs }));
+      return decision === 'cancel' ? orOnItsWay(service, ref, 'here', send) : send();
+    });
     const state = await finishWait(service, decided, options);
     if (state.valueUnread) environment.logger.warn({ transactionId: state.transactionId }, VALUE_UNREAD);
     return statusOf(service, state);
@@ -162,6 +164,7 @@ async function askOnceSealed<Tx>(
   { signal }: SignalOptions,
   ask: Ask,
 ): Promise<TransactionState> {
+  service.context.refuseInWorkflow('A decision on a transaction');
   service.refuseUnlessRunning();
   let ref = copyOf(given);
   try {
@@ -183,7 +186,8 @@ async function askOnceSealed<Tx>(
 export async function findStatus<Tx>(service: Service<Tx>, ref: Ref): Promise<TransactionStatus | undefined> {
   const { link, name } = service;
   try {
-    const state = await link.request({ op: 'status', ref: copyOf(ref), service: name, waitMs: 0 });
+    const request = { op: 'status', ref: copyOf(ref), service: name, waitMs: 0 } as const;
+    const state = await orOnItsWay(service, request.ref, 'here', () => link.request(request));
     const settled = link.sawSettled(state.transactionId) && ({ status: 'confirmed', stuck: false } as const);
     return {
       ...statusOf(service, state),

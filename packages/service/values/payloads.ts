@@ -26,7 +26,11 @@ export class Payloads {
   }
 
   encode(value: unknown, what: string, sealer = this.#sealer): Uint8Array {
-    const clear = this.#codec.encode(value, what);
+    return this.seal(this.#codec.encode(value, what), what, sealer);
+  }
+
+  /** For what the codec has encoded already. */
+  seal(clear: Uint8Array, what: string, sealer = this.#sealer): Uint8Array {
     const payload = sealer?.seal(clear, this.#random) ?? clear;
     if (payload.length <= PAYLOAD_MAX_BYTES) return payload;
     throw overLimit(`Once encrypted, the payload with ${what}`, payload.length, PAYLOAD_MAX_BYTES, 'bytes');

@@ -4,6 +4,7 @@ import { messageOf, PermanentError } from '../../kit/errors.js';
 import { RetryLater } from '../../kit/retry-later.js';
 import { jitter } from '../../kit/retry.js';
 import type { Work } from '../../model/rpc/index.js';
+import { HOLD_HANDLER } from '../../model/transaction/workflow.js';
 import type { Action, Actions } from '../actions/actions.js';
 import type { CoordinatorStream } from '../connection/stream.js';
 import { PutBack } from '../database/local-runner.js';
@@ -15,6 +16,7 @@ import type { Service, Storage } from '../service.js';
 import { traced } from '../tracing.js';
 import { decodeRecord } from '../actions/try-record.js';
 import { upgradedArguments } from '../actions/versions.js';
+import { HOLD_STEPS, WorkflowWorker } from '../workflows/workflow-worker.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
 import { leftValueUnread, type WorkerJob, spanOf } from './job.js';
@@ -33,6 +35,7 @@ type Handling<Tx> = Pick<WorkerJob<Tx>, 'work' | 'action' | 'invocation'>;
 /** Takes phase two and sagas' steps from the coordinator, and answers only for what has been committed. */
 export class Worker<Tx> {
   readonly activity = new Activity();
+  readonly workflows: WorkflowWorker<Tx>;
   /** The transaction of the latest work that was done. */
   lastDone: string | undefined;
   readonly #service: Service<Tx>;
@@ -49,6 +52,7 @@ export class Worker<Tx> {
     this.#actions = actions;
     this.#steps = steps;
     this.#executor = new Executor(service, storage);
+    this.workflows = new WorkflowWorker(service, storage, steps);
     this.#limited = new LimitedWork(service, gates);
     actions.onAdded = (action) => this.#limited.declare(`action ${action.name}`, action);
     steps.onAdded = (step) => this.#limited.declare(`step ${step.handlerNames[0]}`, step);
@@ -95,7 +99,7 @@ export class Worker<Tx> {
   }
 
   #asStep(work: Work): Handling<Tx> {
-    const action = this.#steps.find(work.action) ?? unknown('step', work);
+    const action = work.action === HOLD_HANDLER ? HOLD_STEPS : (this.#steps.find(work.action) ?? unknown('step', work));
     return {
       work,
       action,
@@ -104,7 +108,8 @@ export class Worker<Tx> {
   }
 
   #execute(job: WorkerJob<Tx>): Promise<Execution> {
-    const { phase } = job.work;
+    const { phase, history } = job.work;
+    if (history || job.action === HOLD_STEPS) return this.workflows.execute(job.work);
     if (phase === 'confirm' || phase === 'cancel') return this.#executor.runAlone(job);
     return new StepRun(this.#service, this.#storage, job)[phase]();
   }
@@ -123,7 +128,8 @@ export class Worker<Tx> {
       };
       const execute = (admitted: WorkerJob<Tx>): Promise<Execution> =>
         traced(spanOf(admitted), () => this.#execute(admitted).catch(unlessDeferred));
-      this.#answer(job, await (this.#limited.run(job, execute)?.catch(unlessDeferred) ?? execute(job)));
+      const execution = await (this.#limited.run(job, execute)?.catch(unlessDeferred) ?? execute(job));
+      this.#answer(job, job.work.historyBefore ? await this.workflows.withNextTurn(job.work, execution) : execution);
     } catch (error) {
       this.#fail(job.work, job.stream, job.action.name, error);
       this.activity.leave();

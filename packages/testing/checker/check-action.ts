@@ -1,7 +1,5 @@
 import { checkInteger, invalid } from '../../kit/checks.js';
-import { TercetError } from '../../kit/errors.js';
 import { checkFunction, checkOptionNames } from '../../service/options.js';
-import { TestCoordinator } from '../coordinator/test-coordinator.js';
 import { STANDSTILL_MAX_MS } from '../coordinator/timeline.js';
 import { Instances } from './instances.js';
 import { Judge } from './judge.js';
@@ -53,14 +51,9 @@ export async function checkAction<Args extends unknown[], State>(
   options: CheckOptions<Args, State>,
 ): Promise<CheckReport> {
   const bounds = boundsOf(options);
-  const { coordinator = new TestCoordinator(), handlerTimeoutMs = 4_000 } = options;
-  const rig = coordinator.testHooks;
-  if (rig.examiner) {
-    throw new TercetError('CONFLICT', 'Another check is running on this coordinator. Await one before the next.');
-  }
-  const saboteur = (rig.examiner = new Saboteur(handlerTimeoutMs));
-  const instances = new Instances(coordinator, options.start);
-  try {
+  const { handlerTimeoutMs = 4_000 } = options;
+  return Instances.during('action', options, async (instances, { testHooks: rig }) => {
+    const saboteur = (rig.examiner = new Saboteur(handlerTimeoutMs));
     const { samples, meanwhile } = options;
     const { values } = bounds;
     const stage = { rig, saboteur, samples, values, meanwhile, service: await instances.add() };
@@ -77,15 +70,12 @@ export async function checkAction<Args extends unknown[], State>(
     const failure = emptyCheck(result, stage);
     if (failure) throw failure;
     return reportOf(result, bounds, samples, instances.count);
-  } finally {
-    rig.examiner = undefined;
-    await instances.stopAll().finally(() => (options.coordinator ? undefined : coordinator.stop()));
-  }
+  });
 }
 
 function boundsOf<Args extends unknown[], State>(options: CheckOptions<Args, State>): SearchBounds {
   checkOptionNames('checkAction()', options, OPTION_NAMES);
-  const { samples, invariant, coordinator, handlerTimeoutMs = 1, meanwhile = {} } = options;
+  const { samples, invariant, handlerTimeoutMs = 1, meanwhile = {} } = options;
   const { transactions = 2, crashes = 1, sequencesMax = 5_000 } = options;
   for (const name of ['start', 'reset', 'state'] as const) checkFunction(name, options[name]);
   if (invariant !== undefined) checkFunction('invariant', invariant);
@@ -97,9 +87,6 @@ function boundsOf<Args extends unknown[], State>(options: CheckOptions<Args, Sta
   }
   if (typeof meanwhile !== 'object' || meanwhile === null) throw invalid('meanwhile', meanwhile, 'functions by name');
   for (const change of Object.values(meanwhile)) checkFunction('Each entry of meanwhile', change);
-  if (coordinator !== undefined && !(coordinator instanceof TestCoordinator)) {
-    throw invalid('coordinator', typeof coordinator, 'a TestCoordinator');
-  }
   checkInteger('transactions', transactions, 1, TRANSACTIONS_MAX);
   checkInteger('crashes', crashes, 0, CRASHES_MAX);
   checkInteger('sequencesMax', sequencesMax, 1, Number.MAX_SAFE_INTEGER);

@@ -6,6 +6,7 @@ import { systemEnvironment } from '../../kit/system.js';
 import type { LocalRun } from '../../service/database/local-runner.js';
 import type { HandlerSetting } from '../../service/actions/handler.js';
 import type { StepCall, TestHooks, TryCall } from '../../service/hooks.js';
+import { SWEEP_QUEUE } from '../../service/sagas/committed-starts.js';
 import type { SqlDialect } from '../../sql/dialect.js';
 import { Faults } from './faults.js';
 import { ShortWaits } from './short-waits.js';
@@ -22,6 +23,8 @@ export interface Examiner {
   hasAbandoned(transactionId: string): boolean;
   /** Sees each outcome, and says whether it is lost to a crash. */
   diedIn(work: Work, outcome: Outcome): boolean;
+  /** Says whether an external step that has just acted is to lose its reply. */
+  diedActing?(step: string): boolean;
 }
 
 /** The inside of a test coordinator: the real engine, and all that stands between it and the services. */
@@ -91,9 +94,10 @@ export class Rig implements TestHooks {
     throw new Error(`The try of ${action} committed, and an injected crash lost its answer.`);
   }
 
-  aroundLocalRun<T>({ queue: { kind }, what, transactionId }: LocalRun, body: () => Promise<T>): Promise<T> {
+  aroundLocalRun<T>({ queue: { kind, name }, what, transactionId }: LocalRun, body: () => Promise<T>): Promise<T> {
     if (kind === 'subscriber') this.timeline.noteActivity();
-    if (transactionId === undefined) return this.tasks.during({ what, kind: 'background', transactionId }, body);
+    const isSweep = kind === 'upkeep' && name === SWEEP_QUEUE;
+    if (transactionId === undefined) return this.tasks.during({ what, kind: 'background', isSweep }, body);
     const isPhaseTwo = kind === 'phaseTwo' || kind === 'locked';
     return this.tasks.during({ what, kind: isPhaseTwo ? 'work' : 'try', transactionId }, body);
   }
@@ -103,12 +107,12 @@ export class Rig implements TestHooks {
   }
 
   /** Faults strike a run from inside, since what its error means depends on the error and on the step's earlier runs. */
-  async aroundStep({ service, step }: StepCall, body: () => unknown): Promise<unknown> {
+  async aroundStep({ service, step, isExternal }: StepCall, body: () => unknown): Promise<unknown> {
     const target = { service, action: step, phase: 'run' } as const;
     const failure = this.faults.strike('fail', target);
     if (failure) throw failure.error;
     const result = await body();
-    if (!this.faults.strike('loseReply', target)) return result;
+    if (!(isExternal && this.examiner?.diedActing?.(step)) && !this.faults.strike('loseReply', target)) return result;
     throw Object.assign(new Error('an injected lost reply'), { code: 'ECONNRESET' });
   }
 }

@@ -7,6 +7,8 @@ export interface Task {
   /** `work` is what the coordinator gives out. `background` is a subscriber, or the upkeep of tables. */
   readonly kind: 'try' | 'work' | 'background';
   readonly transactionId?: string | undefined;
+  /** It recurs in any service that has a saga, and usually finds nothing. */
+  readonly isSweep?: boolean;
 }
 
 /** What is running in the services, outside the clock's sight: handlers, and statements on real databases. */
@@ -17,10 +19,12 @@ export class Tasks {
   readonly #heldTries = new Set<{ transactionId: string }>();
   readonly #waiters: (() => void)[] = [];
 
-  /** Leaves out the tries of a transaction that has one held, since they may be waiting for that one. */
+  /** Leaves out what may be waiting for a held try: the other tries of its transaction, and sweeps, which need a connection. */
   get running(): Task[] {
     const held = [...this.#heldTries].map(({ transactionId }) => transactionId);
-    return [...this.#running].filter(({ kind, transactionId = '' }) => kind !== 'try' || !held.includes(transactionId));
+    return [...this.#running].filter(({ kind, isSweep, transactionId = '' }) =>
+      isSweep ? held.length === 0 : kind !== 'try' || !held.includes(transactionId),
+    );
   }
 
   /** Returns what ends it. */

@@ -39,6 +39,10 @@ export class TestLog extends SqlLog {
     return nextMs;
   }
 
+  nextDueOf(transactionId: string): number {
+    return this.#unfinished.get(transactionId)?.lookAtMs ?? Infinity;
+  }
+
   /** `undefined` once it is finished. */
   statusOf(transactionId: string): Status | undefined {
     return this.#unfinished.get(transactionId)?.status;

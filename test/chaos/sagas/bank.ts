@@ -2,7 +2,7 @@
 import { writeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Knex } from 'knex';
-import { TercetError } from 'tercet';
+import { type Saga, type StepHandle, type StepHandlers, TercetError } from 'tercet';
 import { config, serve, tercet } from '../service.js';
 import { answerFor, Refusal, statusOf } from '../transfers/answer.js';
 import type { Payment } from '../transfers/load.js';
@@ -11,6 +11,7 @@ import type { Phase, Terms } from './checker.js';
 export interface SagaBankConfig {
   otherBank: string;
   approvalTimeoutMs: number;
+  form: 'list' | 'code';
 }
 
 type Order = Payment & Terms;
@@ -19,7 +20,7 @@ type Tx = Knex.Transaction;
 /** The share of the runs of the last step that throw, and have to be retried. */
 const NOTIFY_FAILURE_SHARE = 0.05;
 
-const { otherBank, approvalTimeoutMs } = config as typeof config & SagaBankConfig;
+const { otherBank, approvalTimeoutMs, form } = config as typeof config & SagaBankConfig;
 
 function dieIfDoomed(tx: Tx, place: string, number: string): void {
   const die = (): void => {
@@ -76,10 +77,8 @@ tercet.step('clear', {
 });
 
 const debit = { name: 'debit', ...moving('debit', ({ from, cents, fee }) => [from, -cents - fee]) };
-const feeAndCredit = [
-  { name: 'fee', ...moving('fee', ({ agent, fee }) => [agent, fee]) },
-  { name: 'credit', service: otherBank },
-];
+const fee = { name: 'fee', ...moving('fee', (order) => [order.agent, order.fee]) };
+const feeAndCredit = [fee, { name: 'credit', service: otherBank }];
 const approval = { name: 'approval', signal: true as const, timeoutMs: approvalTimeoutMs };
 const clear = { name: 'clear', service: otherBank, pointOfNoReturn: true };
 const notify = {
@@ -89,8 +88,35 @@ const notify = {
     return post(tx, 'notify', 'run', order, order.from, 0);
   },
 };
-const plain = tercet.saga<Order>('transfer', [debit, feeAndCredit, clear, notify]);
-const approved = tercet.saga<Order>('approved-transfer', [debit, feeAndCredit, approval, clear, notify]);
+
+function asLists(): [Saga<Order>, Saga<Order>] {
+  return [
+    tercet.saga<Order>('transfer', [debit, feeAndCredit, clear, notify]),
+    tercet.saga<Order>('approved-transfer', [debit, feeAndCredit, approval, clear, notify]),
+  ];
+}
+
+function asCode(): [Saga<Order>, Saga<Order>] {
+  const offer = ({ name, ...handlers }: { name: string } & StepHandlers<Tx, Order>): StepHandle<Order> =>
+    tercet.step(name, handlers);
+  const own = { debit: offer(debit), fee: offer(fee), notify: offer(notify) };
+  const transfer = tercet.workflow('transfer', async (flow, order: Order) => {
+    const stamps: Record<string, unknown> = { debit: await flow.step(own.debit, order) };
+    const credit = { service: otherBank, step: 'credit' };
+    [stamps.fee, stamps.credit] = await Promise.all<unknown>([flow.step(own.fee, order), flow.step(credit, order)]);
+    if (order.approveAfterMs !== undefined) {
+      stamps.approval = await flow.signal('approval', { timeoutMs: approvalTimeoutMs });
+      if (!stamps.approval) throw new Refusal('not approved');
+      await flow.sleep(1);
+    }
+    stamps.clear = await flow.step({ service: otherBank, step: 'clear' }, order, { pointOfNoReturn: true });
+    stamps.notify = await flow.step(own.notify, order);
+    return stamps;
+  });
+  return [transfer, transfer];
+}
+
+const [plain, approved] = form === 'code' ? asCode() : asLists();
 
 async function send(order: Order): Promise<unknown> {
   const { number: key, timeoutMs, approveAfterMs } = order;

@@ -17,13 +17,13 @@ const APPROVAL_TIMEOUT_MS = 300;
 
 const SHARES = { blocked: 0.12, hasty: 0.08, needsApproval: 0.2, neverApproved: 0.15 };
 
-export const sagas: Workload = {
+const written = (form: SagaBankConfig['form']): Workload => ({
   coordinators: 3,
   async start(cluster, options) {
     const bankUrls = [await cluster.createDatabase(openSagaBooks), await cluster.createDatabase(openSagaBooks)];
     const doomed: Doomed[] = [];
     for (const [bank, service] of BANKS.entries()) {
-      const config: SagaBankConfig = { otherBank: BANKS[1 - bank]!, approvalTimeoutMs: APPROVAL_TIMEOUT_MS };
+      const config: SagaBankConfig = { otherBank: BANKS[1 - bank]!, approvalTimeoutMs: APPROVAL_TIMEOUT_MS, form };
       const databaseUrls = bankUrls[bank]!;
       const spec = (name: string, proxied: boolean): InstanceSpec => ({
         role: 'bank',
@@ -64,7 +64,10 @@ export const sagas: Workload = {
       },
     };
   },
-};
+});
+
+export const sagas = written('list');
+export const workflows = written('code');
 
 async function openSagaBooks(db: Knex): Promise<void> {
   await openBooks(db);

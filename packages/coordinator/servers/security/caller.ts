@@ -8,7 +8,7 @@ import type { AllowList } from '../../common/access.js';
 import type { Engine } from '../../engine.js';
 import type { Stream } from '../../intake/in-process.js';
 import type { Peer } from '../../intake/session.js';
-import { denial, impersonation, type Permit, permit, receivableBy, unlisted } from './rules.js';
+import { denial, impersonation, type Permit, permit, permitOutcome, receivableBy, unlisted } from './rules.js';
 import type { Principal, TokenFile } from './tokens.js';
 
 export type CallerEngine = Pick<Engine, 'handle' | 'accept'>;
@@ -99,7 +99,7 @@ export class Caller implements CallerEngine {
         }
       }
       // An outcome names work by a number that means something only on its own stream.
-      stream.frame({ hello, requests: now, outcomes });
+      stream.frame({ hello, requests: now, outcomes: outcomes.map((outcome) => permitOutcome(principal, outcome)) });
     };
     return { frame, closed };
   }

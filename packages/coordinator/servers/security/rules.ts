@@ -2,9 +2,9 @@
 import { quote } from '../../../kit/checks.js';
 import { TercetError } from '../../../kit/errors.js';
 import { isReceiptTopic, receiptTopicOf } from '../../../model/message/receipt.js';
-import { operationOf, type Request } from '../../../model/rpc/index.js';
+import { operationOf, type Outcome, type Request } from '../../../model/rpc/index.js';
 import { type AllowList, allows, type ListName, type TokenHolder, type Vouched } from '../../common/access.js';
-import { policyOf } from '../../intake/policies.js';
+import { policyOf, stepsOfOthers } from '../../intake/policies.js';
 import type { Principal } from './tokens.js';
 
 export interface Permit {
@@ -43,6 +43,14 @@ export function permit(
   }
   if (checkedInLog) return { request: { ...request, holder: { service, receivable } } };
   return { request, ownMessage: owns?.(operation) };
+}
+
+/** A workflow asks for its steps in its turns, so a turn that names a step which is not listed fails. */
+export function permitOutcome(principal: Principal, outcome: Outcome): Outcome {
+  if (!principal.steps || outcome.kind !== 'done' || !outcome.turn) return outcome;
+  const steps = outcome.turn.calls.map(({ step }) => step);
+  const refusal = unlisted(principal, 'steps', stepsOfOthers(steps, principal.service ?? ''));
+  return refusal ? { workId: outcome.workId, kind: 'failed', message: refusal.message, permanent: true } : outcome;
 }
 
 /** Refuses the first of the names that the principal's list leaves out. */

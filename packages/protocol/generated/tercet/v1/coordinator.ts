@@ -169,6 +169,8 @@ export interface StepDetail {
   readonly pointOfNoReturn: boolean;
   readonly succeeded: boolean;
   readonly outcomeUnknown?: boolean | undefined;
+  readonly role?: string | undefined;
+  readonly failed?: boolean | undefined;
 }
 
 export interface RetryPolicy {
@@ -188,6 +190,8 @@ export interface PlannedStep {
   readonly retry: RetryPolicy | undefined;
   readonly pointOfNoReturn: boolean;
   readonly signalFrom: Senders | undefined;
+  readonly role?: string | undefined;
+  readonly settles?: number | undefined;
 }
 
 export interface Senders {
@@ -217,6 +221,9 @@ export interface StartSagaRequest {
   readonly waitMs: number;
   readonly traceparent?: string | undefined;
   readonly onSettled: OnSettled | undefined;
+  readonly waitedMs?: number | undefined;
+  readonly refusal?: string | undefined;
+  readonly turn: Turn | undefined;
 }
 
 export interface StartSagaResponse {
@@ -374,6 +381,67 @@ export interface RecallResponse {
   readonly found: number;
 }
 
+export interface Call {
+  readonly step: PlannedStep | undefined;
+  readonly input: Uint8Array;
+}
+
+export interface CallEnding {
+  readonly call: number;
+  readonly result?: Uint8Array | undefined;
+  readonly failure: Reason | undefined;
+}
+
+export interface HistoryEvent {
+  readonly asked: Call | undefined;
+  readonly ended: CallEnding | undefined;
+}
+
+export interface RunHistory {
+  readonly from: number;
+  readonly events: readonly HistoryEvent[];
+  readonly total: number;
+  readonly handler: string;
+  readonly input?: Uint8Array | undefined;
+  readonly running: readonly number[];
+}
+
+export interface Turn {
+  readonly seen: number;
+  readonly calls: readonly Call[];
+  readonly result?: Uint8Array | undefined;
+  readonly thrown: Reason | undefined;
+}
+
+export interface HistoryRequest {
+  readonly transactionId: string;
+  readonly service: string;
+  readonly from: number;
+}
+
+export interface HistoryResponse {
+  readonly history: RunHistory | undefined;
+}
+
+export interface ScheduleRequest {
+  readonly service: string;
+  readonly schedule: string;
+  readonly cron: string;
+  readonly timeZone: string;
+  readonly missed: string;
+  readonly overlap: boolean;
+  readonly name: string;
+  readonly steps: readonly PlannedStep[];
+  readonly timeoutMs?: number | undefined;
+  readonly onSettled: OnSettled | undefined;
+  readonly awaitedMs?: number | undefined;
+}
+
+export interface ScheduleResponse {
+  readonly waitMs: number;
+  readonly tickMs?: number | undefined;
+}
+
 export interface ShowRequest {
   readonly transactionId: string;
 }
@@ -387,6 +455,8 @@ export interface ShowResponse {
   readonly valueBytes?: number | undefined;
   readonly valueUnread?: boolean | undefined;
   readonly onSettled: OnSettled | undefined;
+  readonly refused?: boolean | undefined;
+  readonly omittedBranches?: number | undefined;
 }
 
 export interface ListRequest {
@@ -450,6 +520,8 @@ export interface Question {
     | { readonly $case: "messaging"; readonly value: MessagingQuestion }
     | { readonly $case: "extend"; readonly value: ExtendRequest }
     | { readonly $case: "recall"; readonly value: RecallRequest }
+    | { readonly $case: "history"; readonly value: HistoryRequest }
+    | { readonly $case: "schedule"; readonly value: ScheduleRequest }
     | undefined;
 }
 
@@ -473,6 +545,8 @@ export interface Answer {
     | { readonly $case: "messaging"; readonly value: MessagingAnswer }
     | { readonly $case: "extend"; readonly value: ExtendResponse }
     | { readonly $case: "recall"; readonly value: RecallResponse }
+    | { readonly $case: "history"; readonly value: HistoryResponse }
+    | { readonly $case: "schedule"; readonly value: ScheduleResponse }
     | undefined;
 }
 
@@ -492,6 +566,8 @@ export interface Work {
   readonly recalled?: boolean | undefined;
   readonly reason: Reason | undefined;
   readonly foreground?: boolean | undefined;
+  readonly history: RunHistory | undefined;
+  readonly historyBefore: RunHistory | undefined;
 }
 
 export interface Notice {
@@ -520,6 +596,7 @@ export interface Outcome {
 export interface Outcome_Done {
   readonly result?: Uint8Array | undefined;
   readonly valueUnread?: boolean | undefined;
+  readonly turn: Turn | undefined;
 }
 
 export interface Outcome_Rejected {
@@ -1635,6 +1712,8 @@ function createBaseStepDetail(): StepDetail {
     pointOfNoReturn: false,
     succeeded: false,
     outcomeUnknown: undefined,
+    role: undefined,
+    failed: undefined,
   };
 }
 
@@ -1657,6 +1736,12 @@ export const StepDetail: MessageFns<StepDetail> = {
     }
     if (message.outcomeUnknown !== undefined) {
       writer.uint32(48).bool(message.outcomeUnknown);
+    }
+    if (message.role !== undefined) {
+      writer.uint32(58).string(message.role);
+    }
+    if (message.failed !== undefined) {
+      writer.uint32(64).bool(message.failed);
     }
     return writer;
   },
@@ -1720,6 +1805,22 @@ export const StepDetail: MessageFns<StepDetail> = {
             }
 
             message.outcomeUnknown = reader.bool();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.role = reader.string();
+            continue;
+          }
+          case 8: {
+            if (tag !== 64) {
+              break;
+            }
+
+            message.failed = reader.bool();
             continue;
           }
         }
@@ -1815,6 +1916,8 @@ function createBasePlannedStep(): PlannedStep {
     retry: undefined,
     pointOfNoReturn: false,
     signalFrom: undefined,
+    role: undefined,
+    settles: undefined,
   };
 }
 
@@ -1849,6 +1952,12 @@ export const PlannedStep: MessageFns<PlannedStep> = {
     }
     if (message.signalFrom !== undefined) {
       Senders.encode(message.signalFrom, writer.uint32(82).fork()).join();
+    }
+    if (message.role !== undefined) {
+      writer.uint32(90).string(message.role);
+    }
+    if (message.settles !== undefined) {
+      writer.uint32(96).int64(message.settles);
     }
     return writer;
   },
@@ -1944,6 +2053,22 @@ export const PlannedStep: MessageFns<PlannedStep> = {
             }
 
             message.signalFrom = Senders.decode(reader, reader.uint32());
+            continue;
+          }
+          case 11: {
+            if (tag !== 90) {
+              break;
+            }
+
+            message.role = reader.string();
+            continue;
+          }
+          case 12: {
+            if (tag !== 96) {
+              break;
+            }
+
+            message.settles = longToNumber(reader.int64());
             continue;
           }
         }
@@ -2133,6 +2258,9 @@ function createBaseStartSagaRequest(): StartSagaRequest {
     waitMs: 0,
     traceparent: undefined,
     onSettled: undefined,
+    waitedMs: undefined,
+    refusal: undefined,
+    turn: undefined,
   };
 }
 
@@ -2173,6 +2301,15 @@ export const StartSagaRequest: MessageFns<StartSagaRequest> = {
     }
     if (message.onSettled !== undefined) {
       OnSettled.encode(message.onSettled, writer.uint32(98).fork()).join();
+    }
+    if (message.waitedMs !== undefined) {
+      writer.uint32(104).int64(message.waitedMs);
+    }
+    if (message.refusal !== undefined) {
+      writer.uint32(114).string(message.refusal);
+    }
+    if (message.turn !== undefined) {
+      Turn.encode(message.turn, writer.uint32(122).fork()).join();
     }
     return writer;
   },
@@ -2284,6 +2421,30 @@ export const StartSagaRequest: MessageFns<StartSagaRequest> = {
             }
 
             message.onSettled = OnSettled.decode(reader, reader.uint32());
+            continue;
+          }
+          case 13: {
+            if (tag !== 104) {
+              break;
+            }
+
+            message.waitedMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 14: {
+            if (tag !== 114) {
+              break;
+            }
+
+            message.refusal = reader.string();
+            continue;
+          }
+          case 15: {
+            if (tag !== 122) {
+              break;
+            }
+
+            message.turn = Turn.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -4093,6 +4254,721 @@ export const RecallResponse: MessageFns<RecallResponse> = {
   },
 };
 
+function createBaseCall(): Call {
+  return { step: undefined, input: new Uint8Array(0) };
+}
+
+export const Call: MessageFns<Call> = {
+  encode(message: Call, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.step !== undefined) {
+      PlannedStep.encode(message.step, writer.uint32(10).fork()).join();
+    }
+    if (message.input.length !== 0) {
+      writer.uint32(18).bytes(message.input);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Call {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCall() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.step = PlannedStep.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.input = reader.bytes();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseCallEnding(): CallEnding {
+  return { call: 0, result: undefined, failure: undefined };
+}
+
+export const CallEnding: MessageFns<CallEnding> = {
+  encode(message: CallEnding, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.call !== 0) {
+      writer.uint32(8).int64(message.call);
+    }
+    if (message.result !== undefined) {
+      writer.uint32(18).bytes(message.result);
+    }
+    if (message.failure !== undefined) {
+      Reason.encode(message.failure, writer.uint32(26).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): CallEnding {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCallEnding() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.call = longToNumber(reader.int64());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.result = reader.bytes();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.failure = Reason.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseHistoryEvent(): HistoryEvent {
+  return { asked: undefined, ended: undefined };
+}
+
+export const HistoryEvent: MessageFns<HistoryEvent> = {
+  encode(message: HistoryEvent, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.asked !== undefined) {
+      Call.encode(message.asked, writer.uint32(10).fork()).join();
+    }
+    if (message.ended !== undefined) {
+      CallEnding.encode(message.ended, writer.uint32(18).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): HistoryEvent {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseHistoryEvent() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.asked = Call.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.ended = CallEnding.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRunHistory(): RunHistory {
+  return { from: 0, events: [], total: 0, handler: "", input: undefined, running: [] };
+}
+
+export const RunHistory: MessageFns<RunHistory> = {
+  encode(message: RunHistory, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.from !== 0) {
+      writer.uint32(8).int64(message.from);
+    }
+    for (const v of message.events) {
+      HistoryEvent.encode(v!, writer.uint32(18).fork()).join();
+    }
+    if (message.total !== 0) {
+      writer.uint32(24).int64(message.total);
+    }
+    if (message.handler !== "") {
+      writer.uint32(34).string(message.handler);
+    }
+    if (message.input !== undefined) {
+      writer.uint32(42).bytes(message.input);
+    }
+    if (message.running.length !== 0) {
+      writer.uint32(50).fork();
+      for (const v of message.running) {
+        writer.int64(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RunHistory {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRunHistory() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.from = longToNumber(reader.int64());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.events.push(HistoryEvent.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.total = longToNumber(reader.int64());
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.handler = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.input = reader.bytes();
+            continue;
+          }
+          case 6: {
+            if (tag === 48) {
+              message.running.push(longToNumber(reader.int64()));
+
+              continue;
+            }
+
+            if (tag === 50) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.running.push(longToNumber(reader.int64()));
+              }
+
+              continue;
+            }
+
+            break;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseTurn(): Turn {
+  return { seen: 0, calls: [], result: undefined, thrown: undefined };
+}
+
+export const Turn: MessageFns<Turn> = {
+  encode(message: Turn, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.seen !== 0) {
+      writer.uint32(8).int64(message.seen);
+    }
+    for (const v of message.calls) {
+      Call.encode(v!, writer.uint32(18).fork()).join();
+    }
+    if (message.result !== undefined) {
+      writer.uint32(26).bytes(message.result);
+    }
+    if (message.thrown !== undefined) {
+      Reason.encode(message.thrown, writer.uint32(34).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Turn {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseTurn() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.seen = longToNumber(reader.int64());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.calls.push(Call.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.result = reader.bytes();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.thrown = Reason.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseHistoryRequest(): HistoryRequest {
+  return { transactionId: "", service: "", from: 0 };
+}
+
+export const HistoryRequest: MessageFns<HistoryRequest> = {
+  encode(message: HistoryRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.transactionId !== "") {
+      writer.uint32(10).string(message.transactionId);
+    }
+    if (message.service !== "") {
+      writer.uint32(18).string(message.service);
+    }
+    if (message.from !== 0) {
+      writer.uint32(24).int64(message.from);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): HistoryRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseHistoryRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.transactionId = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.from = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseHistoryResponse(): HistoryResponse {
+  return { history: undefined };
+}
+
+export const HistoryResponse: MessageFns<HistoryResponse> = {
+  encode(message: HistoryResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.history !== undefined) {
+      RunHistory.encode(message.history, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): HistoryResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseHistoryResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.history = RunHistory.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseScheduleRequest(): ScheduleRequest {
+  return {
+    service: "",
+    schedule: "",
+    cron: "",
+    timeZone: "",
+    missed: "",
+    overlap: false,
+    name: "",
+    steps: [],
+    timeoutMs: undefined,
+    onSettled: undefined,
+    awaitedMs: undefined,
+  };
+}
+
+export const ScheduleRequest: MessageFns<ScheduleRequest> = {
+  encode(message: ScheduleRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.service !== "") {
+      writer.uint32(10).string(message.service);
+    }
+    if (message.schedule !== "") {
+      writer.uint32(18).string(message.schedule);
+    }
+    if (message.cron !== "") {
+      writer.uint32(26).string(message.cron);
+    }
+    if (message.timeZone !== "") {
+      writer.uint32(34).string(message.timeZone);
+    }
+    if (message.missed !== "") {
+      writer.uint32(42).string(message.missed);
+    }
+    if (message.overlap !== false) {
+      writer.uint32(48).bool(message.overlap);
+    }
+    if (message.name !== "") {
+      writer.uint32(58).string(message.name);
+    }
+    for (const v of message.steps) {
+      PlannedStep.encode(v!, writer.uint32(66).fork()).join();
+    }
+    if (message.timeoutMs !== undefined) {
+      writer.uint32(72).int64(message.timeoutMs);
+    }
+    if (message.onSettled !== undefined) {
+      OnSettled.encode(message.onSettled, writer.uint32(82).fork()).join();
+    }
+    if (message.awaitedMs !== undefined) {
+      writer.uint32(88).int64(message.awaitedMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ScheduleRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseScheduleRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.schedule = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.cron = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.timeZone = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.missed = reader.string();
+            continue;
+          }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.overlap = reader.bool();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.steps.push(PlannedStep.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.timeoutMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.onSettled = OnSettled.decode(reader, reader.uint32());
+            continue;
+          }
+          case 11: {
+            if (tag !== 88) {
+              break;
+            }
+
+            message.awaitedMs = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseScheduleResponse(): ScheduleResponse {
+  return { waitMs: 0, tickMs: undefined };
+}
+
+export const ScheduleResponse: MessageFns<ScheduleResponse> = {
+  encode(message: ScheduleResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.waitMs !== 0) {
+      writer.uint32(8).int64(message.waitMs);
+    }
+    if (message.tickMs !== undefined) {
+      writer.uint32(16).int64(message.tickMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ScheduleResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseScheduleResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.waitMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.tickMs = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseShowRequest(): ShowRequest {
   return { transactionId: "" };
 }
@@ -4149,6 +5025,8 @@ function createBaseShowResponse(): ShowResponse {
     valueBytes: undefined,
     valueUnread: undefined,
     onSettled: undefined,
+    refused: undefined,
+    omittedBranches: undefined,
   };
 }
 
@@ -4177,6 +5055,12 @@ export const ShowResponse: MessageFns<ShowResponse> = {
     }
     if (message.onSettled !== undefined) {
       OnSettled.encode(message.onSettled, writer.uint32(66).fork()).join();
+    }
+    if (message.refused !== undefined) {
+      writer.uint32(72).bool(message.refused);
+    }
+    if (message.omittedBranches !== undefined) {
+      writer.uint32(80).int64(message.omittedBranches);
     }
     return writer;
   },
@@ -4256,6 +5140,22 @@ export const ShowResponse: MessageFns<ShowResponse> = {
             }
 
             message.onSettled = OnSettled.decode(reader, reader.uint32());
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.refused = reader.bool();
+            continue;
+          }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.omittedBranches = longToNumber(reader.int64());
             continue;
           }
         }
@@ -4815,6 +5715,12 @@ export const Question: MessageFns<Question> = {
       case "recall":
         RecallRequest.encode(message.op.value, writer.uint32(146).fork()).join();
         break;
+      case "history":
+        HistoryRequest.encode(message.op.value, writer.uint32(154).fork()).join();
+        break;
+      case "schedule":
+        ScheduleRequest.encode(message.op.value, writer.uint32(162).fork()).join();
+        break;
     }
     return writer;
   },
@@ -4968,6 +5874,22 @@ export const Question: MessageFns<Question> = {
             message.op = { $case: "recall", value: RecallRequest.decode(reader, reader.uint32()) };
             continue;
           }
+          case 19: {
+            if (tag !== 154) {
+              break;
+            }
+
+            message.op = { $case: "history", value: HistoryRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 20: {
+            if (tag !== 162) {
+              break;
+            }
+
+            message.op = { $case: "schedule", value: ScheduleRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -5041,6 +5963,12 @@ export const Answer: MessageFns<Answer> = {
         break;
       case "recall":
         RecallResponse.encode(message.reply.value, writer.uint32(146).fork()).join();
+        break;
+      case "history":
+        HistoryResponse.encode(message.reply.value, writer.uint32(154).fork()).join();
+        break;
+      case "schedule":
+        ScheduleResponse.encode(message.reply.value, writer.uint32(162).fork()).join();
         break;
     }
     return writer;
@@ -5203,6 +6131,22 @@ export const Answer: MessageFns<Answer> = {
             message.reply = { $case: "recall", value: RecallResponse.decode(reader, reader.uint32()) };
             continue;
           }
+          case 19: {
+            if (tag !== 154) {
+              break;
+            }
+
+            message.reply = { $case: "history", value: HistoryResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 20: {
+            if (tag !== 162) {
+              break;
+            }
+
+            message.reply = { $case: "schedule", value: ScheduleResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -5233,6 +6177,8 @@ function createBaseWork(): Work {
     recalled: undefined,
     reason: undefined,
     foreground: undefined,
+    history: undefined,
+    historyBefore: undefined,
   };
 }
 
@@ -5282,6 +6228,12 @@ export const Work: MessageFns<Work> = {
     }
     if (message.foreground !== undefined) {
       writer.uint32(112).bool(message.foreground);
+    }
+    if (message.history !== undefined) {
+      RunHistory.encode(message.history, writer.uint32(122).fork()).join();
+    }
+    if (message.historyBefore !== undefined) {
+      RunHistory.encode(message.historyBefore, writer.uint32(130).fork()).join();
     }
     return writer;
   },
@@ -5417,6 +6369,22 @@ export const Work: MessageFns<Work> = {
             }
 
             message.foreground = reader.bool();
+            continue;
+          }
+          case 15: {
+            if (tag !== 122) {
+              break;
+            }
+
+            message.history = RunHistory.decode(reader, reader.uint32());
+            continue;
+          }
+          case 16: {
+            if (tag !== 130) {
+              break;
+            }
+
+            message.historyBefore = RunHistory.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -5672,7 +6640,7 @@ export const Outcome: MessageFns<Outcome> = {
 };
 
 function createBaseOutcome_Done(): Outcome_Done {
-  return { result: undefined, valueUnread: undefined };
+  return { result: undefined, valueUnread: undefined, turn: undefined };
 }
 
 export const Outcome_Done: MessageFns<Outcome_Done> = {
@@ -5682,6 +6650,9 @@ export const Outcome_Done: MessageFns<Outcome_Done> = {
     }
     if (message.valueUnread !== undefined) {
       writer.uint32(16).bool(message.valueUnread);
+    }
+    if (message.turn !== undefined) {
+      Turn.encode(message.turn, writer.uint32(26).fork()).join();
     }
     return writer;
   },
@@ -5713,6 +6684,14 @@ export const Outcome_Done: MessageFns<Outcome_Done> = {
             }
 
             message.valueUnread = reader.bool();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.turn = Turn.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -6082,6 +7061,24 @@ export const CoordinatorServiceService = {
     responseSerialize: (value: RecallResponse): Buffer => Buffer.from(RecallResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): RecallResponse => RecallResponse.decode(value),
   },
+  history: {
+    path: "/tercet.v1.CoordinatorService/History" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: HistoryRequest): Buffer => Buffer.from(HistoryRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): HistoryRequest => HistoryRequest.decode(value),
+    responseSerialize: (value: HistoryResponse): Buffer => Buffer.from(HistoryResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): HistoryResponse => HistoryResponse.decode(value),
+  },
+  schedule: {
+    path: "/tercet.v1.CoordinatorService/Schedule" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ScheduleRequest): Buffer => Buffer.from(ScheduleRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ScheduleRequest => ScheduleRequest.decode(value),
+    responseSerialize: (value: ScheduleResponse): Buffer => Buffer.from(ScheduleResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ScheduleResponse => ScheduleResponse.decode(value),
+  },
   show: {
     path: "/tercet.v1.CoordinatorService/Show" as const,
     requestStream: false as const,
@@ -6117,6 +7114,8 @@ export interface CoordinatorServiceServer extends UntypedServiceImplementation {
   status: handleUnaryCall<StatusRequest, StatusResponse>;
   unfinished: handleUnaryCall<UnfinishedRequest, UnfinishedResponse>;
   recall: handleUnaryCall<RecallRequest, RecallResponse>;
+  history: handleUnaryCall<HistoryRequest, HistoryResponse>;
+  schedule: handleUnaryCall<ScheduleRequest, ScheduleResponse>;
   show: handleUnaryCall<ShowRequest, ShowResponse>;
   list: handleUnaryCall<ListRequest, ListResponse>;
 }
@@ -6322,6 +7321,36 @@ export interface CoordinatorServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: RecallResponse) => void,
+  ): ClientUnaryCall;
+  history(
+    request: HistoryRequest,
+    callback: (error: ServiceError | null, response: HistoryResponse) => void,
+  ): ClientUnaryCall;
+  history(
+    request: HistoryRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: HistoryResponse) => void,
+  ): ClientUnaryCall;
+  history(
+    request: HistoryRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: HistoryResponse) => void,
+  ): ClientUnaryCall;
+  schedule(
+    request: ScheduleRequest,
+    callback: (error: ServiceError | null, response: ScheduleResponse) => void,
+  ): ClientUnaryCall;
+  schedule(
+    request: ScheduleRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ScheduleResponse) => void,
+  ): ClientUnaryCall;
+  schedule(
+    request: ScheduleRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ScheduleResponse) => void,
   ): ClientUnaryCall;
   show(request: ShowRequest, callback: (error: ServiceError | null, response: ShowResponse) => void): ClientUnaryCall;
   show(

@@ -1,0 +1,29 @@
+import { expect, test } from 'vitest';
+import { WORKFLOW_CALLS_MAX } from '../../packages/model/limits.js';
+import { describeEngines } from '../support/databases.js';
+import { refused, World } from '../support/world.js';
+
+describeEngines('a workflow that never stops', (engine) => {
+  test('is cancelled past 10,000 steps, and each is compensated', { timeout: 900_000 }, async () => {
+    const world = await World.create(engine);
+    const { tercet } = await world.bank();
+    let [runs, compensations] = [0, 0];
+    const pay = tercet.step('pay', {
+      run: (_tx, { cents }: { seller: string; cents: number }) => (runs++, cents),
+      compensate: () => compensations++,
+    });
+    const endless = tercet.workflow('endless', async (flow) => {
+      for (let seller = 0; ; seller++) await flow.step(pay, { seller: `seller-${seller}`, cents: 12_500 });
+    });
+    const { transactionId } = await endless.start();
+    await refused(
+      endless.result(transactionId, { wait: 'settled' }),
+      'TRANSACTION_CANCELLED',
+      /history|calls in one run/,
+    );
+    expect(runs).toBeGreaterThan(10_000);
+    expect(runs).toBeLessThanOrEqual(WORKFLOW_CALLS_MAX);
+    expect(compensations).toBe(runs);
+    expect((await world.show(transactionId)).branches).toHaveLength(500);
+  });
+});
