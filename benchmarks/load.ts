@@ -57,7 +57,7 @@ export async function runLoad(rig: Rig, cell: Cell, seconds: number, accounts: n
     do {
       const transfer = nextTransfer(cell, accounts);
       const sentMs = performance.now();
-      const { status, text } = await rig.send(cell.workload === 'saga' ? '/saga' : '/transfer', transfer);
+      const { status, text } = await rig.send(cell.workload, transfer);
       latenciesMs.push(performance.now() - sentMs);
       if (status !== (transfer.to === UNKNOWN_PAYEE ? REFUSED : OK))
         throw new Error(`A transfer gave ${status}: ${text}`);

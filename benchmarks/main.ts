@@ -11,6 +11,7 @@ import { consoleQueries } from './scenarios/console.js';
 import { fullLog } from './scenarios/full-log.js';
 import { idle } from './scenarios/idle.js';
 import { latency } from './scenarios/latency.js';
+import { longRun } from './scenarios/long-run.js';
 import { neighbours } from './scenarios/neighbours.js';
 import { outboxBacklog } from './scenarios/outbox-backlog.js';
 import { relay } from './scenarios/relay.js';
@@ -23,6 +24,7 @@ import {
   consoleTables,
   idleTable,
   latencyTable,
+  longRunTable,
   neighboursTable,
   outboxTable,
   relayTable,
@@ -42,6 +44,7 @@ try {
   else if (scenario === 'soak') await report(soak, soakTable);
   else if (scenario === 'idle') await report(idle, idleTable);
   else if (scenario === 'waiting-sagas') await report(waitingSagas, waitingTable);
+  else if (scenario === 'long-run') await report(longRun, longRunTable);
   else if (scenario === 'relay') await report(relay, relayTable);
   else if (scenario === 'outbox-backlog') await report(outboxBacklog, outboxTable);
   else if (scenario === 'neighbours') await report(neighbours, neighboursTable);

@@ -12,6 +12,7 @@ const SCENARIOS = [
   'soak',
   'idle',
   'waiting-sagas',
+  'long-run',
   'relay',
   'outbox-backlog',
   'latency',
@@ -19,7 +20,7 @@ const SCENARIOS = [
 ] as const;
 const USUAL_CONTENDERS = ['tercet', 'ungrouped', 'other-build', 'baseline', 'dtm-http', 'dtm-grpc', 'restate'] as const;
 const CONTENDERS = [...USUAL_CONTENDERS, 'dbos', 'two-coordinators', 'far-log'] as const;
-const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled', 'saga'] as const;
+const WORKLOADS = ['empty', 'accounts', 'hot', 'cancelled', 'saga', 'workflow'] as const;
 const WAITS = ['settled', 'decided'] as const;
 const KEYS = ['own', 'few', 'none'] as const;
 const TRANSPORTS = ['coordinator', 'rabbitmq'] as const;
@@ -52,6 +53,7 @@ export interface Options {
   readonly minutes: number;
   readonly waiting: number;
   readonly started: number;
+  readonly steps: number;
   readonly messages?: number;
   readonly keys: Keys[];
   readonly transports: Transport[];
@@ -86,13 +88,19 @@ export function parseOptions(args: readonly string[]): Options {
     .option('--finished <N>', 'full-log, console: transactions in the full log', count, 1_000_000)
     .option('--backlogs <LIST>', 'backlog: the sizes, each compared with the first', list(count), [10_000, 100_000])
     .option('--minutes <N>', 'soak: its length', duration, 20)
-    .option('--waiting <N>', 'waiting-sagas: how many wait for a signal', count, 100_000)
+    .option(
+      '--waiting <N>',
+      'waiting-sagas: how many wait for a signal or, with --workloads workflow, sleep',
+      count,
+      100_000,
+    )
     .option(
       '--started <N>',
       'waiting-sagas: how many really start, the rest being copies; neighbours: steps',
       count,
       10_000,
     )
+    .option('--steps <N>', 'long-run: the steps of a workflow, which is compared with one of 100', count, 10_000)
     .option('--messages <N>', 'relay, outbox-backlog, neighbours: the backlog (default: 30000, 1000000, 100000)', count)
     .option('--keys <LIST>', 'relay, outbox-backlog: own (a key for each message), few (100), none', listOf(KEYS), [
       'own',

@@ -3,7 +3,7 @@ import { pathToFileURL } from 'node:url';
 import type { BankSettings, Protocol, Transfer } from './banks/bank.js';
 import { AccountBooks, type Books, TallyBooks } from './books.js';
 import { type Address, type Answer, exchange, post } from './http.js';
-import type { Contender, Options } from './options.js';
+import type { Contender, Options, Workload } from './options.js';
 import { Processes } from './processes.js';
 import { RestateServer } from './restate-server.js';
 import type { SlowLinkSettings } from './slow-link.js';
@@ -67,7 +67,10 @@ export class Rig {
     await this.rest();
   }
 
-  send(path: '/transfer' | '/saga', transfer: Transfer): Promise<Answer> {
+  /** Only Tercet has sagas in two forms. */
+  send(workload: Workload, transfer: Transfer): Promise<Answer> {
+    const asCode = workload === 'workflow' && this.coordinator !== '';
+    const path = asCode ? '/workflow' : workload === 'saga' || workload === 'workflow' ? '/saga' : '/transfer';
     return this.#restate ? this.#restate.startSaga(transfer) : exchange(this.bankA, path, transfer);
   }
 

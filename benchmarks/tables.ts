@@ -8,6 +8,7 @@ import type { Neighbourly } from './scenarios/neighbours.js';
 import type { OutboxDrain } from './scenarios/outbox-backlog.js';
 import type { RelayRate } from './scenarios/relay.js';
 import type { Soak } from './scenarios/soak.js';
+import type { StepCost } from './scenarios/long-run.js';
 import type { Resting } from './scenarios/waiting-sagas.js';
 import type { Spread } from './statistics.js';
 
@@ -111,10 +112,25 @@ export function waitingTable(results: readonly Resting[]): string {
       waiting: String(rest.waiting),
       'coordinator resting MB': known(rest.restingMb, 0),
       'peak MB': known(rest.peakMb, 0),
+      'service resting MB': known(rest.serviceRestingMb, 0),
+      'service peak MB': known(rest.servicePeakMb, 0),
       'statements/s': known(rest.statementsPerSecond, 1),
       'coordinator CPU ms/s': known(rest.coordinatorCpuMsPerSecond, 0),
       'database CPU ms/s': known(rest.databaseCpuMsPerSecond, 0),
       'signalled and finished': String(rest.signalled),
+    })),
+  );
+}
+
+export function longRunTable(results: readonly StepCost[]): string {
+  return table(
+    results.map((cost) => ({
+      '': cost.engine,
+      'steps in a run': String(cost.steps),
+      'ms a step': cost.msPerStep.toFixed(2),
+      '× short': cost.toShort.toFixed(2),
+      'coordinator peak MB': known(cost.coordinatorPeakMb, 0),
+      'service peak MB': known(cost.servicePeakMb, 0),
     })),
   );
 }

@@ -103,6 +103,16 @@ describeUnless(whyEngineUnavailable('postgres'), 'on PostgreSQL', () => {
   });
 });
 
+test('measures workflows: short, long and asleep', { timeout: TIMEOUT_MS }, async () => {
+  expect(await resultsOf('--workloads workflow')).toMatchObject([{ name: 'tercet' }, { name: 'baseline' }]);
+  expect(await resultsOf('--scenario long-run --steps 200')).toMatchObject([
+    { steps: 100, toShort: 1 },
+    { steps: 200 },
+  ]);
+  const asleep = await resultsOf('--scenario waiting-sagas --workloads workflow --waiting 40 --started 20');
+  expect(asleep).toMatchObject([{ waiting: 0 }, { waiting: 40, signalled: 40 }]);
+});
+
 test('signals a sample of the waiting sagas, and of their copies', { timeout: TIMEOUT_MS }, async () => {
   expect(await resultsOf('--scenario waiting-sagas --waiting 220 --started 20')).toMatchObject([
     { waiting: 0, signalled: 0 },

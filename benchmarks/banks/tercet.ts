@@ -2,6 +2,7 @@ import { built } from '../built.js';
 import { post } from '../http.js';
 import { ACCOUNT_STEPS } from './accounts.js';
 import { APPROVAL_TIMEOUT_MS, type Movement, type Bank, type Participant, type Transfer, WAITS } from './bank.js';
+import { workflowRoutes } from './workflows.js';
 
 const { Tercet } = await built('service/index');
 
@@ -34,6 +35,7 @@ export function tercetBank(bank: Bank, coordinator: string, groupConfirms: boole
       '/saga': async ({ key, wait, ...movement }: Transfer) => {
         await (wait === 'settled' ? move(movement, { key, wait }) : move.start(movement, { key }));
       },
+      ...workflowRoutes(tercet),
       '/await-approval': async ({ key, from, to, amount }: Transfer) =>
         (await moveIfApproved.start({ from, to, amount }, { key })).transactionId,
       '/approve': async (id: string) => {

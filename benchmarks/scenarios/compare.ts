@@ -10,6 +10,7 @@ const LEFT_OUT: Partial<Record<Workload, Contender[]>> = {
   empty: ['baseline', 'ungrouped', 'two-coordinators'],
   // A saga has no confirms, and DTM's is driven over HTTP only.
   saga: ['ungrouped', 'dtm-grpc'],
+  workflow: ['ungrouped', 'dtm-grpc'],
 };
 
 export interface Comparison extends Measurement {
@@ -51,7 +52,9 @@ export async function compare(bench: Bench): Promise<Comparison[]> {
 }
 
 function takesPart(contender: Contender, workload: Workload): boolean {
-  return ONLY_SAGAS.includes(contender) ? workload === 'saga' : !LEFT_OUT[workload]?.includes(contender);
+  return ONLY_SAGAS.includes(contender)
+    ? workload === 'saga' || workload === 'workflow'
+    : !LEFT_OUT[workload]?.includes(contender);
 }
 
 /**

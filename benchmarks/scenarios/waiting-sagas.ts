@@ -26,6 +26,9 @@ export interface Resting {
   readonly restingMb: number | undefined;
   /** Since the coordinator started. The last includes the signals. */
   readonly peakMb: number | undefined;
+  /** Of the bank that starts them, with its TypeScript loader. */
+  readonly serviceRestingMb: number | undefined;
+  readonly servicePeakMb: number | undefined;
   /** All that the server counted, with both banks connected. SQLite does not count. */
   readonly statementsPerSecond: number | undefined;
   readonly coordinatorCpuMsPerSecond: number;
@@ -36,20 +39,21 @@ export interface Resting {
 
 /** Each saga debits, waits for an approval, and credits. One coordinator is measured with none waiting, then with all. */
 export async function waitingSagas(bench: Bench): Promise<Resting[]> {
-  const { waiting, started, accounts } = bench.options;
+  const { waiting, started, accounts, workloads } = bench.options;
+  const prefix = workloads.includes('workflow') ? '/workflow' : '';
   const rig = await bench.rig({ name: 'waiting-sagas', contender: 'tercet', empty: false });
   const books = rig.books as AccountBooks;
   const log = openKnex(rig.logUrl);
   try {
     await rig.wake();
     const none = await measureAtRest(bench, rig, 0);
-    const originals = await startSagas(rig, log, Math.min(started, waiting), accounts);
+    const originals = await startSagas(rig, `${prefix}/await-approval`, log, Math.min(started, waiting), accounts);
     const copies = await addCopies(rig, originals, waiting - originals.size);
     await expectWaiting(log, waiting);
     const all = await measureAtRest(bench, rig, waiting);
 
     const sample = [originals, copies].flatMap((sagas) => evenSample([...sagas]));
-    await Promise.all(sample.map(([id]) => post(rig.bankA, '/approve', id)));
+    await Promise.all(sample.map(([id]) => post(rig.bankA, `${prefix}/approve`, id)));
     for (const [, transfer] of sample) books.recordCredit(transfer);
     await books.check();
     await expectWaiting(log, waiting - sample.length);
@@ -80,6 +84,8 @@ async function measureAtRest({ store, options }: Bench, rig: Rig, waiting: numbe
     waiting,
     restingMb: memoryMb(pid, 'VmRSS'),
     peakMb: memoryMb(pid, 'VmHWM'),
+    serviceRestingMb: memoryMb(rig.pids.bankA ?? NaN, 'VmRSS'),
+    servicePeakMb: memoryMb(rig.pids.bankA ?? NaN, 'VmHWM'),
     statementsPerSecond: store.engine === 'sqlite' ? undefined : rate(0),
     coordinatorCpuMsPerSecond: rate(1),
     databaseCpuMsPerSecond: rate(2),
@@ -88,14 +94,20 @@ async function measureAtRest({ store, options }: Bench, rig: Rig, waiting: numbe
 }
 
 /** Gives the transfers by their sagas' ids. */
-async function startSagas(rig: Rig, log: Knex, count: number, accounts: number): Promise<Map<string, Transfer>> {
+async function startSagas(
+  rig: Rig,
+  path: string,
+  log: Knex,
+  count: number,
+  accounts: number,
+): Promise<Map<string, Transfer>> {
   const started = new Map<string, Transfer>();
   while (started.size < count) {
     let left = Math.min(WAVE, count - started.size);
     const caller = async (): Promise<void> => {
       while (left-- > 0) {
         const transfer = nextTransfer(CELL, accounts);
-        started.set(await post(rig.bankA, '/await-approval', transfer), transfer);
+        started.set(await post(rig.bankA, path, transfer), transfer);
         (rig.books as AccountBooks).recordDebit(transfer);
       }
     };
