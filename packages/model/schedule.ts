@@ -8,6 +8,8 @@ import { lastTick, tickAfter, type Timetable } from './timetable.js';
 /** With `missed: 'skip'`, a tick that is later than this gets no run. A restart or a failover takes less. */
 export const LATE_MS = 60_000;
 
+export const TICK_KEY_PREFIX = 'schedule:';
+
 export interface ScheduledRun {
   readonly tickMs: number;
   readonly transactionId: string;
@@ -66,7 +68,7 @@ export function resume(schedule: Schedule, nowMs: number): Schedule {
 
 /** The key of a tick's run. The manual tells users of it. */
 export function keyOfTick(name: string, tickMs: number): string {
-  return `schedule:${name}:${new Date(tickMs).toISOString()}`;
+  return `${TICK_KEY_PREFIX}${name}:${new Date(tickMs).toISOString()}`;
 }
 
 function skipUntil(schedule: Schedule, untilMs: number): Schedule {

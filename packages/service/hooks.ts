@@ -33,6 +33,8 @@ export interface TestHooks {
   aroundHandler(setting: HandlerSetting<unknown>, body: () => unknown): unknown;
   /** Around the user's own run of a saga's step. */
   aroundStep(call: StepCall, body: () => unknown): unknown;
+  /** Around what makes a workflow's record. `place` is the same in every run that has gone the same way. */
+  aroundRecord(place: string, make: () => unknown): unknown;
 }
 
 /** The test kit's coordinator brings its hooks along. */
@@ -48,6 +50,7 @@ const NO_HOOKS: TestHooks = {
   aroundLocalRun: (_run, body) => body(),
   aroundHandler: (_setting, body) => body(),
   aroundStep: (_call, body) => body(),
+  aroundRecord: (_place, make) => make(),
 };
 
 export function hooksOf(coordinators: readonly HookedTransport[]): TestHooks {

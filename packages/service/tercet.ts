@@ -141,7 +141,7 @@ export class Tercet<Tx = Knex.Transaction> {
     name: string,
     handlers: StepHandlers<Tx, Input, Result, Results>,
   ): StepHandle<Input, Awaited<Result>> {
-    return this.#sagas.addStep(name, handlers as StepHandlers<Tx>);
+    return this.#sagas.addStep(name, handlers as StepHandlers<Tx>) as never;
   }
 
   /**
@@ -152,7 +152,7 @@ export class Tercet<Tx = Knex.Transaction> {
    * @example
    * tercet.schedule('settlement', { cron: '0 2 * * *', timeZone: 'Europe/Berlin' }, settle);
    */
-  schedule(name: string, options: ScheduleOptions, run: Saga<Date, unknown> | Saga<void, unknown>): void {
+  schedule<Input extends Date | void = Date>(name: string, options: ScheduleOptions, run: Saga<Input, unknown>): void {
     this.#sagas.addSchedule(name, options, run);
   }
 

@@ -17,10 +17,10 @@ export const WORKFLOW_BUGS: readonly Bug[] = [
     'const all = [...saga.flow.events];\nif (all.at(-1)! < 0 && all.at(-2)! < all.at(-1)!) all.push(...all.splice(-2).reverse());\n',
   ),
   simulated(
-    'replay-makes-a-record-again',
+    'record-differs-at-each-replay',
     'packages/service/workflows/replay.ts',
     'call.resolve(value));',
-    "call.resolve(call.step.role === 'record' ? call.body?.() : value));",
+    "call.resolve(call.step.role === 'record' ? `${String(value)} ${this.logged}` : value));",
   ),
   simulated(
     'stale-turn-repeats-its-calls',
@@ -29,19 +29,23 @@ export const WORKFLOW_BUGS: readonly Bug[] = [
     '',
   ),
   simulated(
-    'error-heard-before-the-step-is-shut-out',
-    'packages/model/transaction/workflow.ts',
-    "  const resolve: WorkItem = { branch: item.branch, phase: 'resolve', failure };\n",
-    "if (item) return endCall(workflow, index, { failure }, at);\nconst resolve: WorkItem = { branch: item.branch, phase: 'resolve', failure };\n",
+    'workflow-compensated-forwards',
+    SAGA,
+    'sent.reverse().flatMap(',
+    '(isWorkflow(transaction) ? sent : sent.reverse()).flatMap(',
   ),
-  simulated('workflow-compensated-forwards', SAGA, 'sent.reverse().flatMap(', '(isWorkflow(transaction) ? sent : sent.reverse()).flatMap('),
   simulated(
     'caught-step-not-compensated',
     SAGA,
     "return [{ branch, phase: 'cancel' }];",
     "return failure ? [] : [{ branch, phase: 'cancel' }];",
   ),
-  simulated('transaction-in-flight-not-undone', SAGA, "[{ branch, phase: 'resolve' }, ...undo]", "[{ branch, phase: 'resolve' }]"),
+  simulated(
+    'transaction-in-flight-not-undone',
+    SAGA,
+    "[{ branch, phase: 'resolve' }, ...undo]",
+    "[{ branch, phase: 'resolve' }]",
+  ),
   simulated(
     'transaction-undone-though-unconfirmed',
     'packages/model/transaction/workflow.ts',
@@ -55,12 +59,17 @@ export const WORKFLOW_BUGS: readonly Bug[] = [
     'named.find(({ service }) => maySignal(workflow, step, service))',
     'named[0]',
   ),
-  simulated('start-left-behind-never-sent', STARTS, 'this.#rows.after(sql, this.#cursor)', "this.#rows.after(sql, 'z')"),
+  simulated(
+    'start-left-behind-never-sent',
+    STARTS,
+    'this.#rows.after(sql, this.#cursor)',
+    "this.#rows.after(sql, 'z')",
+  ),
   simulated(
     'start-sent-before-its-commit',
     STARTS,
-    '    const { transactionId, key } = start.request;\n',
-    'const { transactionId, key } = start.request;\nvoid link.request(start.request).catch(() => {});\n',
+    '    adopted.afterCommit(',
+    'void link.request(start.request).catch(() => {});\nadopted.afterCommit(',
   ),
   simulated(
     'claimed-tick-dropped',

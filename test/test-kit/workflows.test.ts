@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import { type Flow, type StepHandle, Tercet } from 'tercet';
 import { CheckFailure, checkWorkflow, replayHistory, saveHistory, TestCoordinator } from 'tercet/testing';
 import { expect, onTestFinished, test } from 'vitest';
@@ -85,6 +86,17 @@ test('a right workflow passes with a crash at every place', async () => {
   expect(await db('account').first()).toMatchObject({ balance: 70 });
 });
 
+test('recorded values may differ from run to run', async () => {
+  const { define, check } = await openShop();
+  const code: Code = async (flow, pay) => [
+    await flow.now(),
+    await flow.step(pay, await flow.record('cents', () => randomInt(1e6))),
+  ];
+  expect(await checkWorkflow({ ...check, start: (coordinator) => define(coordinator, code) })).toMatchObject({
+    status: 'confirmed',
+  });
+});
+
 test.each([
   { usesKey: true, message: undefined },
   { usesKey: false, message: /after the external step charge acted[^]*state\.business: expected 1, found 2/ },
@@ -113,6 +125,7 @@ test.each<[string, Code, RegExp]>([
     (flow, pay) => flow.step(pay, Math.random()),
     /With no crash, the run is flagged stuck[^]*another input/,
   ],
+  ['throws at once', () => JSON.parse('{'), /no step to crash at.*cancelled/],
   ['waits for ever', (flow) => flow.signal('go'), /waits for ever[^]*go: waits for its signal/],
 ])('a workflow that %s fails its check', async (_, code, message) => {
   const { define, check } = await openShop();

@@ -1,11 +1,11 @@
 import { Bus } from 'tercet/messaging';
 import { expect, test } from 'vitest';
 import { openOffice, viewWhen } from '../operator/office.js';
-import { step } from '../sagas/steps.js';
+import { hold, step } from '../sagas/steps.js';
 import { describeEngines, describeLogic } from '../support/databases.js';
 import { gate, until } from '../support/wait.js';
 import { type Bank, fail, outcomeOf, refused, World } from '../support/world.js';
-import { declare } from './steps.js';
+import { declare, untilWaiting } from './steps.js';
 
 function define(bank: Bank) {
   const pay = declare(bank, 'pay', { run: (_tx, cents) => cents });
@@ -71,6 +71,23 @@ describeLogic('a start with tx', (engine) => {
     await bank.tercet.signal({ key: 'signalled' }, 'go', 'now');
     expect(await waits.result({ key: 'signalled' })).toBe('now');
     expect(await bank.tercet.cancel((await start('c')).transactionId)).toMatchObject({ status: 'cancelled' });
+  });
+
+  test("with retryCancelled is what its key names, once the earlier run's compensations are done", async () => {
+    const bank = await (await World.create(engine)).bank();
+    const undoing = hold();
+    const lock = declare(bank, 'lock', { external: true, compensate: undoing.hook });
+    const run = bank.tercet.workflow('again', (flow) => flow.step(lock, 0).then(() => flow.signal('go')));
+    const first = await run.start(undefined, { key: 'again' });
+    await untilWaiting(bank, first.transactionId, 'signal');
+    await bank.tercet.cancel({ key: 'again' }, { wait: 'decided' });
+    await undoing.reached;
+    const { transactionId } = await bank.db.transaction((tx) =>
+      run.start(undefined, { key: 'again', retryCancelled: true, tx }),
+    );
+    const cancelled = bank.tercet.cancel({ key: 'again' });
+    undoing.release();
+    expect(await cancelled).toMatchObject({ transactionId, status: 'cancelled' });
   });
 
   test('that repeats a key runs once', async () => {
@@ -139,7 +156,8 @@ describeLogic('a start with tx', (engine) => {
   test('refuses what is not a transaction, and a call that would wait', async () => {
     const bank = await (await World.create(engine)).bank();
     const payout = define(bank);
-    for (const tx of [undefined, bank.db]) await refused(payout.start(1, { tx }), 'NO_TRANSACTION');
+    for (const tx of [undefined, bank.db])
+      await refused(payout.start(1, { tx }), 'NO_TRANSACTION', /tx must be an open transaction/);
     await bank.db.transaction((tx) => refused(payout(1, { tx } as never), 'INVALID_ARGUMENT', /Give tx to start\(\)/));
     expect(bank.began).toEqual([]);
   });

@@ -42,7 +42,7 @@ test("an operator sees a run's calls, its timeline and what it waits for", async
     "It asked for bank-a's pay.",
     'It went to sleep until TIME.',
   ]);
-  expect(explain(view).why.join()).toMatch(/asleep, and wakes in 1[34] d/);
+  expect(JSON.stringify(explain(view).why)).toMatch(/asleep, and wakes in 1[34] d/);
   const text = detailText(await a.engine.handle({ op: 'show', transactionId }), view.nowMs);
   expect(text).toMatch(/payout .* idle .* function\n.*card .* failed [^]*approval .* timed out [^]*It sleeps until/);
 });

@@ -1,10 +1,10 @@
 import { type ScheduleOptions, Tercet } from 'tercet';
 import { TestCoordinator } from 'tercet/testing';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { openOffice } from '../operator/office.js';
 import { describeEngines } from '../support/databases.js';
 import { until } from '../support/wait.js';
-import { refused } from '../support/world.js';
+import { fail, refused } from '../support/world.js';
 import { openDatabase, SILENT } from '../test-kit/support.js';
 
 const MINUTE_MS = 60_000;
@@ -128,6 +128,21 @@ test('an operator pauses it, runs a tick of the pause by hand, and resumes it', 
   await pass(0);
   expect(ticks).toEqual([1, 3, 3.5]);
   expect((await admin.searchAudit({ target: 'shop/settlement', limit: 10 })).entries.length).toBeGreaterThanOrEqual(5);
+});
+
+test('a run that fails is logged, since no caller hears of it', async () => {
+  const warn = vi.fn();
+  const coordinator = new TestCoordinator({ logger: { ...SILENT, warn } });
+  const tercet = new Tercet({ service: 'shop', coordinator, db: await openDatabase() });
+  onTestFinished(() => tercet.stop().then(() => coordinator.stop()));
+  tercet.schedule(
+    'broken',
+    HOURLY,
+    tercet.workflow('broken', () => fail('a bug')),
+  );
+  await tercet.start();
+  await coordinator.advance(HOUR_MS);
+  expect(warn.mock.calls).toMatchObject([[{ error: 'a bug' }, "a schedule's run was cancelled"]]);
 });
 
 test('a trigger does not overlap a run of a schedule that forbids it', async () => {

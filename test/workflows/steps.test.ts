@@ -1,4 +1,4 @@
-import { PermanentError, type StepHandle } from 'tercet';
+import { type Flow, PermanentError, type StepHandle } from 'tercet';
 import { expect, expectTypeOf, test } from 'vitest';
 import { hold } from '../sagas/steps.js';
 import { describeEngines, describeLogic } from '../support/databases.js';
@@ -161,6 +161,82 @@ describeLogic('the steps of a workflow', (engine) => {
     await run(false);
     await refused(run(true), 'TRANSACTION_CANCELLED', /no/);
     expect(await bank.journal()).toEqual(['a.run']);
+  });
+
+  test.each<[string, (flow: Flow, bad: StepHandle, good: StepHandle) => Promise<unknown>, string]>([
+    [
+      'that is handled turns later does no harm',
+      async (flow, bad) => {
+        const helper = (async () => void (await flow.step(bad, 0)))();
+        const both = Promise.all([flow.step(bad, 1)]);
+        await flow.sleep(300);
+        await helper.catch(() => {});
+        try {
+          await both;
+        } catch {
+          await flow.now();
+        }
+      },
+      'confirmed',
+    ],
+    [
+      'in a helper that nothing awaits cancels the run',
+      (flow, bad) => (void (async () => flow.step(bad, 0))(), flow.sleep(300)),
+      'cancelled',
+    ],
+    [
+      'that only passes a finally cancels the run',
+      (flow, bad) => Promise.resolve(void flow.step(bad, 0).finally(() => {})),
+      'cancelled',
+    ],
+    [
+      'that loses a Promise.any does no harm',
+      (flow, bad, good) => Promise.any([flow.step(good, 0), flow.step(bad, 0)]),
+      'confirmed',
+    ],
+    [
+      'that is caught after the return does no harm',
+      (flow, bad) => Promise.resolve(void flow.step(bad, 0).catch(() => {})),
+      'confirmed',
+    ],
+    [
+      'behind a first one does no harm',
+      (flow, bad) => Promise.all([flow.step(bad, 0), flow.step(bad, 1)]).catch(() => {}),
+      'confirmed',
+    ],
+    [
+      'that is settled does no harm',
+      (flow, bad) => Promise.allSettled([(async () => flow.step(bad, 0))()]).then(() => {}),
+      'confirmed',
+    ],
+  ])('an error %s', async (_, code, status) => {
+    const bank = await (await World.create(engine)).bank();
+    const [bad, good] = [declare(bank, 'bad', { run: () => fail() }), declare(bank, 'good')];
+    const run = bank.tercet.workflow('run', (flow) => code(flow, bad, good));
+    const { transactionId } = await run.start();
+    await outcomeOf(run.result(transactionId, { wait: 'settled' }));
+    expect(await bank.tercet.status(transactionId)).toMatchObject({ status });
+  });
+
+  test('cannot commit once the function has heard of their error', async () => {
+    const bank = await (await World.create(engine)).bank();
+    const flaky = declare(bank, 'flaky', { run: () => bank.began.length === 1 && fail() });
+    const run = bank.tercet.workflow('run', (flow) => flow.step(flaky, 0).catch(() => 'failed'));
+    expect(await run()).toBe('failed');
+    const lateCopy = bank.wire.work.find(({ action, phase }) => action === 'flaky' && phase === 'run')!;
+    const { workId: _, ...work } = lateCopy;
+    expect(await bank.wire.deliver(work)).toMatchObject({ kind: 'rejected' });
+    expect(await bank.journal()).toEqual([]);
+  });
+
+  test('refuse options in the place of their input', async () => {
+    const bank = await (await World.create(engine)).bank();
+    const ship = declare(bank, 'ship');
+    const run = bank.tercet.workflow('run', (flow, isInput: boolean) =>
+      flow.step(ship, { pointOfNoReturn: true }, isInput ? {} : undefined),
+    );
+    await refused(run(false), 'TRANSACTION_CANCELLED', /Options come third/);
+    expect(await run(true)).toBe('ship');
   });
 
   test('may be more than run at once', async () => {

@@ -88,7 +88,9 @@ describeLogic('a transaction in a workflow', (engine) => {
     const run = bank.tercet.workflow('run', async (flow) => {
       const hold = await flow.transaction(() => bank.debit(30), { holdMs: 1 });
       await flow.sleep(50);
-      await hold.confirm({ pointOfNoReturn: true });
+      await hold
+        .confirm({ pointOfNoReturn: true })
+        .catch((error: Error) => hold.cancel().then(() => Promise.reject(error)));
     });
     await refused(run(), 'TRANSACTION_CANCELLED', /hold ended before it was confirmed/);
     expect(await bank.account()).toEqual(UNTOUCHED);

@@ -24,7 +24,7 @@ describeLogic('the waits of a workflow', (engine) => {
   test('a signal gives its value, true if it has none, and undefined at its timeout', async () => {
     const bank = await (await World.create(engine)).bank();
     const run = bank.tercet.workflow('run', async (flow) => [
-      await flow.signal('late', { timeoutMs: 20 }),
+      await flow.signal('late', { timeoutMs: -0.5 }),
       await flow.signal('value'),
       await flow.signal('bare'),
       await flow.signal('no'),
@@ -81,6 +81,15 @@ describeLogic('the waits of a workflow', (engine) => {
     await untilWaiting(bank, transactionId, 'sleep');
     await bank.tercet.signal(transactionId, 'stop', 'now');
     expect(await run.result(transactionId)).toBe('now');
+  });
+
+  test('a recorded value is made from the variables as they are at its call', async () => {
+    const { tercet } = await (await World.create(engine)).bank();
+    const run = tercet.workflow('run', (flow) => {
+      let sum = 0;
+      return Promise.all([1, 2, 3].map((cents) => ((sum += cents), flow.record('sum', () => sum))));
+    });
+    expect(await run()).toEqual([1, 3, 6]);
   });
 
   test('a recorded value is made once', async () => {

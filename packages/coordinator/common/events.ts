@@ -3,6 +3,7 @@
 import type { Logger } from '../../kit/environment.js';
 import { type ErrorCode, messageOf, type Reason } from '../../kit/errors.js';
 import type { Outcome, Phase, Request, WorkPhase } from '../../model/rpc/index.js';
+import { TICK_KEY_PREFIX } from '../../model/schedule.js';
 import { isValueUnread, VALUE_UNREAD } from '../../model/transaction/hold.js';
 import { branchOf, decisionOf, isStuck, type Transaction } from '../../model/transaction/model.js';
 
@@ -87,6 +88,9 @@ export class Events {
     if (decision && !(before && decisionOf(before.status))) this.emit({ type: 'decided', decision, reason, ...of });
     if (decision && after.finishedMs !== undefined)
       this.emit({ type: 'finished', decision, reason, ...of, atMs: after.finishedMs });
+    // No caller will hear of it.
+    if (reason && !before?.reason && after.saga && key?.startsWith(TICK_KEY_PREFIX))
+      this.#logger.warn({ transactionId, service, key, error: reason.message }, "a schedule's run was cancelled");
     if (after.finishedMs !== undefined && isValueUnread(after))
       this.#logger.warn({ transactionId, service }, VALUE_UNREAD);
     const item = becameStuck && after.work.find(({ stuck }) => stuck);

@@ -40,7 +40,15 @@ export function historyOf({ saga, branches, work }: Workflow, from: number): His
     from > all.length
       ? activeWork({ work }).flatMap(({ phase, branch }) => (phase === 'run' ? [branch] : []))
       : undefined;
-  return { from, events, running, total: all.length, handler: branches[FUNCTION_BRANCH]?.action ?? '', input };
+  return {
+    from,
+    events,
+    running,
+    total: all.length,
+    calls: branches.length - 1,
+    handler: branches[FUNCTION_BRANCH]?.action ?? '',
+    input,
+  };
 }
 
 function eventOf(branches: readonly Branch[], event: number): HistoryEvent {

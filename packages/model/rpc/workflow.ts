@@ -33,6 +33,8 @@ export interface History {
   readonly events: readonly HistoryEvent[];
   /** How many the run has. */
   readonly total: number;
+  /** How many of those are calls. */
+  readonly calls: number;
   /** The name under which the function was offered when the run began. */
   readonly handler: string;
   /** The calls whose runs are still wanted. Given only in a page that starts past the end. */

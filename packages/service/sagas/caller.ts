@@ -196,6 +196,7 @@ class Caller<Tx> {
               from: 0,
               events: [],
               total: 0,
+              calls: 0,
               handler: first.handler,
               input: request.input,
             })

@@ -1,18 +1,20 @@
 // start({ tx }): the request is stored in the caller's local transaction, and sent once that has committed. The instance
 // that stored it sends it at once, and any other does if that one has died. Its id makes a second sending harmless.
 import { BackgroundJob } from '../../kit/background-job.js';
+import { sleep } from '../../kit/environment.js';
 import { hasCode, messageOf, TercetError } from '../../kit/errors.js';
 import { RecentSet } from '../../kit/recent-set.js';
 import type { Ref } from '../../model/rpc/index.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import { bookkeeping } from '../database/bookkeeping.js';
-import type { SqlRunner } from '../database/port.js';
+import type { AdoptedTransaction, SqlRunner } from '../database/port.js';
 import type { Service, Storage } from '../service.js';
 import { keyPartOf, PAGE_ROWS, type Start, type StartRow, StartRows } from './start-rows.js';
 
 /** How often an instance looks for the starts that another left behind. */
 const SWEEP_MS = 2_000;
 export const SWEEP_QUEUE = 'starts left behind';
+const COMPENSATION_POLL_MS = 100;
 const WARNING_INTERVAL_MS = 60_000;
 /** Far more than are ever on their way from one instance. */
 const STORED_REMEMBERED = 5_000;
@@ -48,13 +50,10 @@ export class CommittedStarts<Tx> {
 
   async store(tx: Tx, start: Start): Promise<void> {
     const { context, link } = this.#service;
-    const adopted = this.#storage.runner.database.adopt?.(tx);
-    if (!adopted) throw new TercetError('INVALID_ARGUMENT', 'This database adapter cannot take tx: it has no adopt().');
+    const adopted = this.#adopt(tx);
     link.requireFeature('committedStarts');
     const name = await this.#rows.insert(adopted, start);
-    const { transactionId, key } = start.request;
-    for (const ref of key === undefined ? [transactionId] : [transactionId, { key }])
-      this.#stored.add(JSON.stringify(ref));
+    for (const ref of refsOf(start)) this.#stored.add(ref);
     adopted.afterCommit(() => {
       this.#fresh.push(name);
       context.run(undefined, () => this.#job.runWithin(0));
@@ -62,28 +61,60 @@ export class CommittedStarts<Tx> {
   }
 
   /**
-   * Asks about a run, and again once its start is sent, if the log had not heard of it. It looks for a start that was
-   * stored `here`, or else by any instance, which makes the answer for a run that does not exist wait for the database.
+   * Asks about a run once a start that was stored here for it is in the log. With `anywhere` it also looks for another
+   * instance's, if the log has no such run. That makes the answer for one that does not exist wait for the database.
    */
   async orOnItsWay<T>(ref: Ref, where: 'here' | 'anywhere', ask: () => Promise<T>): Promise<T> {
+    const { context } = this.#service;
+    const { handler } = context.frame;
+    const holdsDatabase = context.inSubscriber || (handler?.setting.local && !handler.ended);
+    // On SQLite such code holds the lock that a look would wait for.
+    if (holdsDatabase && this.#storage.runner.database.dialect === 'sqlite') return ask();
+    // Beforehand, since with retryCancelled its key still names an earlier run.
+    if (this.#stored.has(JSON.stringify(ref))) await this.#flush(ref);
     try {
       return await ask();
     } catch (error) {
-      const { context } = this.#service;
-      const isWorthALook = where === 'anywhere' || this.#stored.has(JSON.stringify(ref));
-      // On SQLite such code holds the lock that the look would wait for.
-      const holdsDatabase =
-        context.inSubscriber || (context.frame.handler?.setting.local && !context.frame.handler.ended);
-      const wouldBlock = holdsDatabase && this.#storage.runner.database.dialect === 'sqlite';
-      if (!hasCode(error, 'NOT_FOUND') || !isWorthALook || wouldBlock) throw error;
-      const [failure] = await this.#send(await this.#run((sql) => this.#rows.of(sql, ref)));
-      if (failure)
-        throw new TercetError(
-          'UNAVAILABLE',
-          `Its start is committed, and could not be sent yet: ${messageOf(failure)}`,
-          { cause: failure },
-        );
+      if (where === 'here' || !hasCode(error, 'NOT_FOUND')) throw error;
+      await this.#flush(ref);
       return ask();
+    }
+  }
+
+  #adopt(tx: Tx): AdoptedTransaction {
+    const { database } = this.#storage.runner;
+    if (!database.adopt)
+      throw new TercetError('INVALID_ARGUMENT', 'This database adapter cannot take tx: it has no adopt().');
+    try {
+      return database.adopt(tx);
+    } catch (cause) {
+      // The adapters word theirs for a message.
+      if (!(cause instanceof TercetError)) throw cause;
+      const message =
+        "tx must be an open transaction on this service's database, such as the one that db.transaction() gives. Nothing was started.";
+      throw new TercetError(cause.code, message, { cause });
+    }
+  }
+
+  async #flush(ref: Ref): Promise<void> {
+    const {
+      timings,
+      environment: { clock },
+    } = this.#service;
+    const endMs = clock.monotonicMs() + timings.timeoutMs;
+    for (;;) {
+      const {
+        left,
+        failures: [failure],
+      } = await this.#send(await this.#run((sql) => this.#rows.of(sql, ref)));
+      if (left === 0) return;
+      if (failure || clock.monotonicMs() >= endMs) {
+        const why = failure ? messageOf(failure) : "Its key's last run is still being compensated.";
+        throw new TercetError('UNAVAILABLE', `Its start is committed, and could not be sent yet: ${why}`, {
+          cause: failure,
+        });
+      }
+      await sleep(clock, COMPENSATION_POLL_MS);
     }
   }
 
@@ -107,14 +138,16 @@ export class CommittedStarts<Tx> {
     await this.#send(await this.#run((sql) => this.#rows.named(sql, names)));
   }
 
-  /** Deletes the rows that the log now has, and resolves to the errors of the others. Those of one key go in order. */
-  async #send(rows: readonly StartRow[]): Promise<unknown[]> {
+  /** Deletes the rows that the log now has, and says how many are left. Those of one key go in order. */
+  async #send(rows: readonly StartRow[]): Promise<{ left: number; failures: unknown[] }> {
     const sent: string[] = [];
     const failures: unknown[] = [];
     const sendKey = async (keyPart: string): Promise<void> => {
       for (const row of rows.filter((each) => keyPartOf(each) === keyPart)) {
         try {
-          if (!(await this.#sendOne(row))) return;
+          const start = row.read();
+          if (!(await this.#sendOne(start, row.waitedMs))) return;
+          for (const ref of refsOf(start)) this.#stored.delete(ref);
           sent.push(row.name);
         } catch (error) {
           this.#warn(row, error);
@@ -125,13 +158,12 @@ export class CommittedStarts<Tx> {
     await Promise.all([...new Set(rows.map(keyPartOf))].map(sendKey));
     // After a stop the database is no longer Tercet's to use.
     if (sent.length > 0 && this.#service.link.isOpen) await this.#run((sql) => this.#rows.delete(sql, sent.sort()));
-    return failures;
+    return { left: rows.length - sent.length, failures };
   }
 
   /** Says whether the row has done its job. */
-  async #sendOne({ read, waitedMs }: StartRow): Promise<boolean> {
+  async #sendOne({ request, digests }: Start, waitedMs: number): Promise<boolean> {
     const { link, payloads, environment } = this.#service;
-    const { request, digests } = read();
     const { transactionId, name: saga, key, retryCancelled } = request;
     const [digest, ...former] = digests;
     try {
@@ -170,4 +202,8 @@ export class CommittedStarts<Tx> {
     const terms = bookkeeping('The sending of committed starts', queue, environment.clock);
     return context.run(undefined, () => this.#storage.runner.run(terms, work));
   }
+}
+
+function refsOf({ request: { transactionId, key } }: Start): string[] {
+  return (key === undefined ? [transactionId] : [transactionId, { key }]).map((ref) => JSON.stringify(ref));
 }

@@ -4,6 +4,7 @@ import type { Mark, MarkStore } from '../database/strays/router.js';
 import type { Handler } from '../actions/handler.js';
 import type { Scope } from './scope.js';
 import { StrayQueries, type StrayRules } from '../stray-queries.js';
+import type { Rejections } from '../workflows/rejections.js';
 
 /** Where running code stands. A try has both parts; a confirm, a cancel or a saga's step has no scope. */
 export interface Frame<Tx> {
@@ -14,7 +15,7 @@ export interface Frame<Tx> {
   /** The subscriber that started the scope's transaction. */
   readonly startedBy?: Frame<Tx>['subscriber'];
   /** A workflow's function has only this. */
-  readonly workflow?: { readonly name: string; readonly transactionId: string };
+  readonly workflow?: { readonly name: string; readonly transactionId: string; readonly rejections: Rejections };
 }
 
 interface Stored<Tx> {
@@ -95,7 +96,7 @@ export class Context<Tx> implements MarkStore {
     const { workflow } = this.frame;
     if (!workflow) return;
     const message = `${what} cannot be used in the function of workflow ${workflow.name}, which is replayed. Use it in a step, or in flow.transaction().`;
-    throw new TercetError('INVALID_ARGUMENT', message, workflow);
+    throw new TercetError('INVALID_ARGUMENT', message, { transactionId: workflow.transactionId });
   }
 
   /** The scope that a new step would join, if any. Phase two can take no steps. */

@@ -26,7 +26,7 @@ export function defineWorkflow<Tx>(
     handlerNames: terms.names.flatMap((each) => namesUpTo(WORKFLOW_PREFIX + each, version)),
     renamed: new Map(),
     handlers: { try() {}, cancel: NO_COMPENSATION },
-    options: { external: true, version, upgrade } as Implementation<Tx>['options'],
+    options: { external: true, version, upgrade },
     workflow: fn,
   };
   return { ...terms, plan: [{ ...step, own: true }], implementations: [implementation], readResult: decodeValue };

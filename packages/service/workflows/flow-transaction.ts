@@ -66,12 +66,16 @@ function holdOf<Tx>(calls: FlowCalls<Tx>, held: Held): FlowHold<unknown> {
   const { transactionId, result, expiresAt } = held;
   const { undecidedHolds } = calls.replay;
   undecidedHolds.add(transactionId);
+  let hasEnded = false;
   const once = (order: HoldOrder, undo?: Asked): Promise<void> => {
     if (!undecidedHolds.has(transactionId))
       throw new TercetError('CONFLICT', `This run has already decided the hold ${transactionId}.`, { transactionId });
-    const decided = calls.replay.watch(decide(calls, held, order, undo));
+    const decided = decide(calls, held, order, undo);
     undecidedHolds.delete(transactionId);
-    return decided;
+    return decided.catch((error: unknown) => {
+      hasEnded = true;
+      throw error;
+    });
   };
   return {
     transactionId,
@@ -83,7 +87,8 @@ function holdOf<Tx>(calls: FlowCalls<Tx>, held: Held): FlowHold<unknown> {
       const undo = planUndo(calls, what, options ?? {});
       return once({ op: 'confirm', transactionId, value: options.value }, undo);
     },
-    cancel: () => once({ op: 'cancel', transactionId }),
+    // After a confirm that failed, there is nothing left to release.
+    cancel: () => (hasEnded ? Promise.resolve() : once({ op: 'cancel', transactionId })),
   };
 }
 

@@ -1,7 +1,7 @@
 // What a workflow's function is given. Each method checks what it is told, and turns that into calls.
 import { types } from 'node:util';
 import { invalid, quote } from '../../kit/checks.js';
-import { TercetError } from '../../kit/errors.js';
+import { PermanentError, TercetError } from '../../kit/errors.js';
 import { checkName } from '../../model/checks.js';
 import type { PlannedStep } from '../../model/transaction/plan.js';
 import { nameAt } from '../../model/versioned-names.js';
@@ -14,6 +14,7 @@ import { flowTransaction } from './flow-transaction.js';
 import { type Replay, TIME_IS_UP } from './replay.js';
 import type { Flow, FlowSignalOptions, FlowStepOptions, StepHandle } from './types.js';
 
+const STEP_OPTIONS = ['retry', 'pointOfNoReturn', 'anyInput'];
 const NO_INPUT = new Uint8Array(0);
 
 export class FlowCalls<Tx> {
@@ -37,13 +38,12 @@ export class FlowCalls<Tx> {
     return {
       id: replay.transactionId,
       version,
-      step: (handle: StepHandle, input?: unknown, options: FlowStepOptions = {}) =>
-        replay.watch(this.#step(handle, input, options)),
+      step: (handle: StepHandle, input?: unknown, options?: FlowStepOptions) => this.#step(handle, input, options),
       sleep: (ms) => this.#sleep(ms),
       signal: (name, options = {}) => this.#signal(name, options) as never,
       record: (name, make) => this.#record(name, make) as never,
       now: () => this.#record('now', () => new Date(clock.wallMs())) as never,
-      transaction: (fn: () => unknown, options: object) => replay.watch(flowTransaction(this, fn, options)) as never,
+      transaction: (fn: () => unknown, options: object) => flowTransaction(this, fn, options) as never,
     };
   }
 
@@ -67,8 +67,14 @@ export class FlowCalls<Tx> {
     return { step, input: this.#encode(input, name) };
   }
 
-  #step(handle: StepHandle, input: unknown, options: FlowStepOptions): Promise<unknown> {
-    checkOptionNames('flow.step()', options, ['retry', 'pointOfNoReturn', 'anyInput']);
+  #step(handle: StepHandle, input: unknown, given: FlowStepOptions | undefined): Promise<unknown> {
+    const fields = given === undefined && typeof input === 'object' && input !== null ? Object.keys(input) : [];
+    if (fields.length > 0 && fields.every((field) => STEP_OPTIONS.includes(field))) {
+      const message = `flow.step() was given ${fields.join(' and ')} as the step's input. Options come third, as in flow.step(step, undefined, options). If this is the input, add {} after it.`;
+      throw new TercetError('INVALID_ARGUMENT', message);
+    }
+    const options = given ?? {};
+    checkOptionNames('flow.step()', options, STEP_OPTIONS);
     const { retry, pointOfNoReturn, anyInput } = options;
     checkFlag('pointOfNoReturn', pointOfNoReturn);
     checkFlag('anyInput', anyInput);
@@ -80,16 +86,16 @@ export class FlowCalls<Tx> {
   }
 
   #sleep(ms: number): Promise<void> {
-    if (typeof ms !== 'number' || Number.isNaN(ms))
-      throw invalid('The length of a sleep', ms, 'a number of milliseconds');
-    // A sleep until a time that has passed is still a call, since a replay must make the same ones.
-    return this.#wait({ name: 'sleep', role: 'sleep', timeoutMs: Math.max(Math.ceil(ms), 1) }).then(() => undefined);
+    return this.#wait({ name: 'sleep', role: 'sleep', timeoutMs: wholeWait('The length of a sleep', ms) }).then(
+      () => undefined,
+    );
   }
 
   #signal(name: string, options: FlowSignalOptions): Promise<unknown> {
     checkName("A signal's name", name);
     checkOptionNames('flow.signal()', options, ['timeoutMs', 'from']);
-    const { timeoutMs, from } = options;
+    const { from } = options;
+    const timeoutMs = options.timeoutMs === undefined ? undefined : wholeWait('timeoutMs', options.timeoutMs);
     if (this.#signals.has(name)) {
       const message = `This run has already waited for the signal ${quote(name)}, and its first value stands. Give each wait its own name, such as one with an item's id.`;
       throw new TercetError('INVALID_ARGUMENT', message, { transactionId: this.replay.transactionId });
@@ -103,12 +109,12 @@ export class FlowCalls<Tx> {
   #record(name: string, make: () => unknown): Promise<unknown> {
     checkName("A record's name", name);
     checkFunction('The second argument of flow.record()', make);
-    const body = (): unknown => {
-      const value = make();
-      if (!types.isPromise(value)) return value;
-      value.catch(() => {});
-      throw invalid(`What makes the record ${quote(name)}`, make, 'synchronous. Use a step for what has to wait');
-    };
+    const { replay } = this;
+    // Now, while the variables that it reads are as the function has them here.
+    const body =
+      replay.made < replay.logged
+        ? undefined
+        : madeNow(name, () => this.#service.hooks.aroundRecord(`${replay.made} ${name}`, make));
     return this.#wait({ name, role: 'record' }, body);
   }
 
@@ -118,5 +124,26 @@ export class FlowCalls<Tx> {
 
   #encode(input: unknown, name: string): Uint8Array {
     return input === undefined ? NO_INPUT : this.#service.codec.encode(input, `the input of step ${name}`);
+  }
+}
+
+/** A wait until a time that has passed is still a call, since a replay must make the same ones. */
+function wholeWait(what: string, ms: number): number {
+  if (typeof ms !== 'number' || Number.isNaN(ms)) throw invalid(what, ms, 'a number of milliseconds');
+  return Math.max(Math.ceil(ms), 1);
+}
+
+/** Gives the value later. The function must not hear of an error that no replay would repeat, so that is put off too. */
+function madeNow(name: string, make: () => unknown): () => unknown {
+  try {
+    const value = make();
+    if (!types.isPromise(value)) return () => value;
+    throw new PermanentError(
+      `What makes the record ${quote(name)} must be synchronous. Use a step for what has to wait.`,
+    );
+  } catch (error) {
+    return () => {
+      throw error;
+    };
   }
 }

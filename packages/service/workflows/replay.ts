@@ -14,7 +14,7 @@ import type { LoggedReason } from '../../model/transaction/reason.js';
 import { decodeValue, encodeValue } from '../sagas/values.js';
 import type { Service } from '../service.js';
 import { type Asked, describe, differenceBetween } from './call.js';
-import { Watched } from './watched.js';
+import { Rejections } from './rejections.js';
 
 const AWAITS_OTHERS =
   'awaits something other than its flow, which a replay could not repeat. Put a query or a request in a step, and wait with flow.sleep().';
@@ -37,13 +37,15 @@ export class Replay<Tx> {
   seen = 0;
   /** How many calls it has made. */
   made = 0;
+  /** How many calls its history has, of which it may not have heard yet. */
+  logged = 0;
   /** The ids of the holds that it has made, and neither confirmed nor cancelled. */
   readonly undecidedHolds = new Set<string>();
   readonly #service: Service<Tx>;
   readonly #name: string;
   /** By number, oldest first. */
   readonly #open = new Map<number, OpenCall>();
-  readonly #rejections = new Map<Watched<unknown>, unknown>();
+  readonly #rejections: Rejections;
   /** A step's error that the function lets through cancels the run in that step's name. */
   readonly #reasons = new WeakMap<object, LoggedReason>();
   #recorded = 0;
@@ -57,11 +59,12 @@ export class Replay<Tx> {
   constructor(service: Service<Tx>, name: string, transactionId: string) {
     this.#service = service;
     this.#name = name;
+    this.#rejections = new Rejections(service.context);
     this.transactionId = transactionId;
   }
 
   async begin(fn: () => unknown): Promise<void> {
-    const workflow = { name: this.#name, transactionId: this.transactionId };
+    const workflow = { name: this.#name, transactionId: this.transactionId, rejections: this.#rejections };
     const { context } = this.#service;
     const run = async (): Promise<void> => {
       try {
@@ -100,11 +103,6 @@ export class Replay<Tx> {
     });
   }
 
-  /** An error that the function never looked at must not let the run end well. */
-  watch<T>(promise: Promise<T>): Promise<T> {
-    return Watched.of(promise, (watched, error) => watched.wasAwaited || this.#rejections.set(watched, error));
-  }
-
   /** The `fn` of a transaction that has not ended. */
   bodyOf(call: number): (() => unknown) | undefined {
     return this.#open.get(call)?.body;
@@ -113,7 +111,9 @@ export class Replay<Tx> {
   /** What to tell the coordinator, once it has heard the whole history. */
   turn(): Turn {
     const { seen } = this;
-    const exit = this.#exit?.kind === 'returned' ? (this.#unnoticedFailure() ?? this.#exit) : this.#exit;
+    // An error that the function never looked at must not let the run end well.
+    const unhandled = this.#exit?.kind === 'returned' && this.#rejections.unhandled;
+    const exit: Exit | undefined = unhandled ? { kind: 'threw', ...unhandled } : this.#exit;
     if (!this.#strayed) {
       if (exit?.kind === 'threw') return { seen, calls: [], thrown: this.#reasonFor(exit.error) };
       if (exit && this.#openSteps === 0) return { seen, calls: [], ...this.#ending(exit.value) };
@@ -132,9 +132,10 @@ export class Replay<Tx> {
   /** A tick that a microtask asks for comes after all the others, and before any timer or I/O. */
   async #runUntilBlocked(wake: () => unknown): Promise<void> {
     this.#isRunning = true;
+    const stopWatching = this.#rejections.watch();
     wake();
     await Promise.resolve();
-    await new Promise((resolve) => process.nextTick(resolve));
+    await new Promise((resolve) => process.nextTick(() => resolve(stopWatching())));
     this.#isRunning = false;
   }
 
@@ -170,9 +171,7 @@ export class Replay<Tx> {
       return this.#runUntilBlocked(() => call.resolve(value));
     }
     const error = this.#errorFor(failure);
-    // Whatever made this call has been left behind by the function, and can tell nobody.
-    if (this.#exit?.kind === 'returned') this.#exit = { kind: 'threw', error };
-    if (!this.#exit) await this.#runUntilBlocked(() => call.reject(error));
+    await this.#runUntilBlocked(() => call.reject(error));
   }
 
   #errorFor(failure: LoggedReason): unknown {
@@ -188,11 +187,6 @@ export class Replay<Tx> {
     const { name: service, refusals } = this.#service;
     const message = shorten(messageOf(error));
     return this.#reasons.get(error as object) ?? { kind: 'error', service, message, ...refusals.describe(error) };
-  }
-
-  #unnoticedFailure(): Exit | undefined {
-    for (const [{ wasAwaited }, error] of this.#rejections) if (!wasAwaited) return { kind: 'threw', error };
-    return undefined;
   }
 
   #ending(value: unknown): Pick<Turn, 'result' | 'thrown'> {

@@ -92,7 +92,10 @@ export interface Flow {
    */
   signal<Value = unknown>(name: string, options?: FlowSignalOptions): Promise<Value | undefined>;
   /** Stores what `make` returns, so that every replay gets the same. It must be synchronous, and have no effect. */
-  record<Value>(name: string, make: () => Value): Promise<Value>;
+  record<Value>(
+    name: string,
+    make: () => Value & (Value extends PromiseLike<unknown> ? never : unknown),
+  ): Promise<Value>;
   /** The time at which the run first got here. */
   now(): Promise<Date>;
   /** Reserves with `fn`, as `tercet.prepare` does, and leaves the decision to the workflow. */

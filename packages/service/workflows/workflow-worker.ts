@@ -103,7 +103,7 @@ export class WorkflowWorker<Tx> {
     return this.#tell(await this.#begin(transactionId, first), first);
   }
 
-  async #begin(transactionId: string, { handler, input = new Uint8Array(0) }: History): Promise<Replay<Tx>> {
+  async #begin(transactionId: string, { handler, calls, input = new Uint8Array(0) }: History): Promise<Replay<Tx>> {
     const implementation = this.#steps.find(handler);
     // A transaction's call can come to any instance, also one that lacks this version of its workflow.
     if (!implementation?.workflow) throw new PutBack(`A call of ${handler}, which this instance lacks,`);
@@ -111,6 +111,7 @@ export class WorkflowWorker<Tx> {
     const stored = decodeValue(this.#service.payloads, input);
     const value = options.upgrade ? upgraded(implementation, handler, stored) : stored;
     const replay = new Replay(this.#service, name, transactionId);
+    replay.logged = calls;
     const flow = new FlowCalls(this.#service, this.#storage, this.#steps, replay).asFlow(versionIn(handler));
     await replay.begin(() => workflow(flow, value));
     return replay;
@@ -119,6 +120,7 @@ export class WorkflowWorker<Tx> {
   async #tell(replay: Replay<Tx>, given: History | undefined): Promise<Replay<Tx>> {
     let page = given && given.from <= replay.seen ? given : await this.#read(replay.transactionId, replay.seen);
     for (;;) {
+      replay.logged = page.calls;
       for (const event of page.events.slice(replay.seen - page.from)) await replay.hear(event);
       if (replay.seen >= page.total) return replay;
       page = await this.#read(replay.transactionId, replay.seen);

@@ -49,6 +49,7 @@ class Crasher implements Examiner {
   readonly places: string[] = [];
   constructor(
     private readonly place: number,
+    readonly records: Map<string, unknown>,
     private readonly onCrash: () => void,
   ) {}
 
@@ -106,8 +107,9 @@ export async function checkWorkflow<Input>(options: WorkflowCheckOptions<Input>)
   if (typeof signals !== 'object' || signals === null) throw invalid('signals', signals, 'values by name');
   return Instances.during('workflow', options, async (instances, coordinator) => {
     const [second, first] = [await instances.add(), await instances.add()];
+    const records = new Map<string, unknown>();
     const run = async (place: number): Promise<Ending & { places: string[] }> => {
-      const crasher = (coordinator.testHooks.examiner = new Crasher(place, () => {
+      const crasher = (coordinator.testHooks.examiner = new Crasher(place, records, () => {
         internalsOf(first.tercet).lifecycle.workflows?.forgetAll();
         instances.giveWorkTo((each) => each === second.tercet);
       }));
@@ -118,6 +120,9 @@ export async function checkWorkflow<Input>(options: WorkflowCheckOptions<Input>)
     };
     const expected = await run(-1);
     const crashes = expected.places.length;
+    if (crashes === 0) {
+      throw new CheckFailure('nothing-checked', [], `The run had no step to crash at: ${expected.snapshot.text}`);
+    }
     if (crashes > crashesMax) {
       const message = `The run has ${crashes} places to crash at, and crashesMax is ${crashesMax}. Give it a smaller input, or raise that.`;
       throw new TercetError('LIMIT_EXCEEDED', message);

@@ -25,6 +25,8 @@ export interface Examiner {
   diedIn(work: Work, outcome: Outcome): boolean;
   /** Says whether an external step that has just acted is to lose its reply. */
   diedActing?(step: string): boolean;
+  /** What workflows have recorded, by place, so that runs can be compared. */
+  readonly records?: Map<string, unknown>;
 }
 
 /** The inside of a test coordinator: the real engine, and all that stands between it and the services. */
@@ -104,6 +106,13 @@ export class Rig implements TestHooks {
 
   aroundHandler(setting: HandlerSetting<unknown>, body: () => unknown): unknown {
     return this.examiner ? this.examiner.aroundHandler(setting, body) : body();
+  }
+
+  aroundRecord(place: string, make: () => unknown): unknown {
+    const records = this.examiner?.records;
+    if (!records) return make();
+    if (!records.has(place)) records.set(place, make());
+    return records.get(place);
   }
 
   /** Faults strike a run from inside, since what its error means depends on the error and on the step's earlier runs. */

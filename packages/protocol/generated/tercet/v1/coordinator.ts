@@ -404,6 +404,7 @@ export interface RunHistory {
   readonly handler: string;
   readonly input?: Uint8Array | undefined;
   readonly running: readonly number[];
+  readonly calls: number;
 }
 
 export interface Turn {
@@ -4437,7 +4438,7 @@ export const HistoryEvent: MessageFns<HistoryEvent> = {
 };
 
 function createBaseRunHistory(): RunHistory {
-  return { from: 0, events: [], total: 0, handler: "", input: undefined, running: [] };
+  return { from: 0, events: [], total: 0, handler: "", input: undefined, running: [], calls: 0 };
 }
 
 export const RunHistory: MessageFns<RunHistory> = {
@@ -4463,6 +4464,9 @@ export const RunHistory: MessageFns<RunHistory> = {
         writer.int64(v);
       }
       writer.join();
+    }
+    if (message.calls !== 0) {
+      writer.uint32(56).int64(message.calls);
     }
     return writer;
   },
@@ -4537,6 +4541,14 @@ export const RunHistory: MessageFns<RunHistory> = {
             }
 
             break;
+          }
+          case 7: {
+            if (tag !== 56) {
+              break;
+            }
+
+            message.calls = longToNumber(reader.int64());
+            continue;
           }
         }
         if ((tag & 7) === 4 || tag === 0) {
