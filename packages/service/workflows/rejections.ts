@@ -8,11 +8,12 @@ type AnyContext = Pick<Context<unknown>, 'frame'>;
 
 /** One hook serves all the functions of an instance, and is on only while one of them runs. */
 const hooks = new WeakMap<object, { users: number; stop: () => void }>();
+/** Noted without asking whose it is: a context that is lost on the way must not make a handled error look unhandled. */
+const awaited = new WeakSet<Promise<unknown>>();
 
 export class Rejections {
   readonly #context: AnyContext;
   readonly #fresh: Promise<unknown>[] = [];
-  readonly #awaited = new WeakSet<Promise<unknown>>();
   readonly #errors = new Map<Promise<unknown>, unknown>();
 
   constructor(context: AnyContext) {
@@ -27,25 +28,29 @@ export class Rejections {
     hook.users++;
     return () => {
       if (--hook.users === 0 && hooks.delete(context)) hook.stop();
-      for (const promise of this.#fresh.splice(0)) promise.catch((error: unknown) => this.#errors.set(promise, error));
+      for (const promise of this.#fresh.splice(0)) {
+        const wasAwaited = awaited.has(promise);
+        promise.catch((error: unknown) => this.#errors.set(promise, error));
+        // The hook may still be on for another function, and this handler does not count.
+        if (!wasAwaited) awaited.delete(promise);
+      }
     };
   }
 
-  /** `parent` is the promise that this one waits for. */
-  note(promise: Promise<unknown>, parent: Promise<unknown> | undefined): void {
+  note(promise: Promise<unknown>): void {
     this.#fresh.push(promise);
-    if (parent) this.#awaited.add(parent);
   }
 
   /** The first error that nothing in the function has waited for. */
   get unhandled(): { error: unknown } | undefined {
-    for (const [promise, error] of this.#errors) if (!this.#awaited.has(promise)) return { error };
+    for (const [promise, error] of this.#errors) if (!awaited.has(promise)) return { error };
     return undefined;
   }
 }
 
 function startHook(context: AnyContext): () => void {
-  return promiseHooks.onInit((promise, parent) =>
-    context.frame.workflow?.rejections.note(promise, parent),
-  ) as () => void;
+  return promiseHooks.onInit((promise, parent: Promise<unknown> | undefined) => {
+    if (parent) awaited.add(parent);
+    context.frame.workflow?.rejections.note(promise);
+  }) as () => void;
 }

@@ -64,7 +64,12 @@ export function makeProgram({ chance, calm }: World, name: string): Program {
       : ({ ...makeTransaction(chance, true), ending: 'pointOfNoReturn' } as const);
     // A throw after it would be stuck for good.
     body.push(noReturn, ...makeBody(chance, true, 1));
-  } else if (trouble(0.5)) body.push({ kind: 'throw' });
+  } else if (trouble(0.5)) {
+    // By chance alone, too few transactions are undone for each point of that to be crashed.
+    const undone = { kind: 'transaction', holdMs: undefined, ending: 'compensate', fails: false } as const;
+    if (chance.happens(0.6)) body.unshift(undone, undone);
+    body.push({ kind: 'throw' });
+  }
   return {
     name,
     body,
