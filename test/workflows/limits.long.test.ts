@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import { WORKFLOW_CALLS_MAX } from '../../packages/model/limits.js';
-import { describeEngines } from '../support/databases.js';
+import { describeLogic } from '../support/databases.js';
 import { refused, World } from '../support/world.js';
 
-describeEngines('a workflow that never stops', (engine) => {
+describeLogic('a workflow that never stops', (engine) => {
   test('is cancelled past 10,000 steps, and each is compensated', { timeout: 900_000 }, async () => {
     const world = await World.create(engine);
     const { tercet } = await world.bank();
@@ -13,7 +13,8 @@ describeEngines('a workflow that never stops', (engine) => {
       compensate: () => compensations++,
     });
     const endless = tercet.workflow('endless', async (flow) => {
-      for (let seller = 0; ; seller++) await flow.step(pay, { seller: `seller-${seller}`, cents: 12_500 });
+      // About 150 bytes of input and result, with which the manual says that 10,000 fit.
+      for (let seller = 0; ; seller++) await flow.step(pay, { seller: `${seller}`.padEnd(117), cents: 12_500 });
     });
     const { transactionId } = await endless.start();
     await refused(

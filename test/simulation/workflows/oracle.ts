@@ -239,7 +239,9 @@ export class FlowOracle implements LogWatcher, DatabaseWatcher {
     // A transaction has the place of the step that undoes it.
     const inputs = run.logged.branches.map(({ payload }) => Buffer.from(payload, 'base64').toString());
     const placeOf = (each: string): number => inputs.findIndex((input) => input.includes(`"label":"${each}"`));
-    const later = [...run.calls].find(([other, each]) => each.stands && !each.isExternal && placeOf(other) > placeOf(label));
+    const later = [...run.calls].find(
+      ([other, each]) => each.stands && !each.isExternal && placeOf(other) > placeOf(label),
+    );
     if (later) inReverse(`took effect while ${later[0]} stands`);
   }
 
