@@ -94,8 +94,14 @@ function findObstacle(transaction: TransactionView, services: Services | undefin
   const steps = transaction.saga?.steps ?? [];
   for (const branch of branches) {
     const step = steps.find(({ position }) => position === branch.position);
-    // A pause holds no sleep back.
-    if (step?.state === 'sleeping') continue;
+    if (step?.state === 'awaitingSignal' && step.stuck) {
+      return {
+        why: say`the signal ${name(step.name)} has not come, and it is too late to cancel.`,
+        advice: ['Have its sender send it, or mark the step as resolved.'],
+      };
+    }
+    // A wait needs no instance, and a pause does not hold it back.
+    if (step?.state === 'sleeping' || step?.state === 'awaitingSignal') continue;
     const obstacle = obstacleOf(branch, step ? stepWork(step) : branchWork(branch), transaction, services);
     if (obstacle) return obstacle;
   }

@@ -16,7 +16,7 @@ const LONG = ['test/**/*.long.test.ts'];
 const SLOW = [
   'test/{chaos,cli,deployment,examples,simulation}.test.ts',
   'test/{cluster,decorators,docs,examples,explore,install,operations,python,released}/**',
-  'test/**/{*crashes,deadly-work,types,other-runner,examples,console,command,transport-coordinator}.test.ts',
+  'test/**/{*crashes,deadly-work,types,other-runner,examples,console,real-runs,command,transport-coordinator}.test.ts',
   'test/**/{service-check-back,grpc-connection,*-mistakes,large-transactions}.test.ts',
   'test/{fake-clock,holds/test-kit,test-kit/checker}.test.ts',
 ];

@@ -1,9 +1,12 @@
-import type { BranchView, SagaView, ScopeView, TransactionView } from '../../admin-api/contract.js';
+import type { BranchView, SagaStepView, SagaView, ScopeView, TransactionView } from '../../admin-api/contract.js';
 import { call } from '../api.js';
 import { number } from '../format.js';
 import { actionButton } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
 import { ago, badges, code, empty, errorText, facts, moment, muted, payload } from '../ui/widgets.js';
+
+/** The work of a step that failed is done too, and a wait is no run. */
+const STATES_THAT_WORK_HIDES: SagaStepView['state'][] = ['failed', 'timedOut', 'sleeping', 'awaitingSignal'];
 
 export function callTree(transaction: TransactionView): Child {
   const nodes = [
@@ -32,19 +35,21 @@ function scopeNode({ position, type, state, error }: ScopeView): Child {
 
 function branchNode(branch: BranchView, transaction: TransactionView): Child {
   const { position, service, action, phase, state, stuck, paused, failures, dueMs, resolved, publishes } = branch;
-  const { nowMs } = transaction;
+  const { nowMs, saga } = transaction;
+  const step = saga?.steps.find((each) => each.position === position);
+  const ownState = step && STATES_THAT_WORK_HIDES.includes(step.state) ? step.state : undefined;
   return h(
     'div',
     { class: stuck ? 'node bad' : 'node' },
     h(
       'header',
       {},
-      h('h3', {}, muted(position), ' ', code(action), muted(' in '), code(service)),
+      h('h3', {}, muted(position), ' ', code(action || (step?.name ?? '')), muted(' in '), code(service)),
       h(
         'span',
         {},
-        phase && muted(`${publishes ? 'publish' : phase} `),
-        badges(state, stuck && 'stuck', paused && 'paused'),
+        phase && !ownState && muted(`${publishes ? 'publish' : phase} `),
+        badges(ownState ?? state, stuck && 'stuck', paused && 'paused'),
       ),
     ),
     facts([
@@ -54,7 +59,7 @@ function branchNode(branch: BranchView, transaction: TransactionView): Child {
       ['Due', state === 'waiting' && dueMs !== undefined && moment(dueMs, nowMs)],
       ['Waits for', state === 'blocked' && 'The branch ahead of it to finish'],
       ['Resolved', resolved && ['By ', code(resolved.actor), ', ', ago(resolved.atMs, nowMs), ': ', resolved.reason]],
-      ['Database', muted(code(branch.database))],
+      ['Database', branch.database !== '' && muted(code(branch.database))],
     ]),
     phase &&
       (phase === 'confirm' ||

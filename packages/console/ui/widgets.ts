@@ -56,6 +56,7 @@ const WITHHELD = { redacted: 'Redacted', encrypted: 'Encrypted by the service', 
 export function payload(value: Payload): Child {
   const size = counted(value.bytes, 'byte');
   if (value.form !== 'readable') return muted(`${WITHHELD[value.form]} (${size})`);
+  if (value.text === '') return muted('None');
   return [h('pre', {}, value.text), value.truncated && muted(`This is only the start of its ${size}.`)];
 }
 
