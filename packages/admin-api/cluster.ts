@@ -91,6 +91,9 @@ export const ServiceView = z
       )
       .describe('Empty for a service that is absent.'),
     paused: z.object({ actor: z.string(), reason: z.string().optional(), atMs: timeMs }).optional(),
+    heldBack: CappedCount.optional().describe(
+      'Given if work is due that its pause, or the want of an instance, keeps from running. A transaction counts once for each action.',
+    ),
   })
   .meta({ id: 'ServiceView' });
 export type ServiceView = z.infer<typeof ServiceView>;

@@ -12,6 +12,7 @@ import { transactionPage } from './pages/transaction.js';
 import { transactionsPage } from './pages/transactions.js';
 import { keepToken, session } from './session.js';
 import { main, mountShell, showAccount, showPlace } from './shell.js';
+import { notices } from './ui/notices.js';
 import { empty, link } from './ui/widgets.js';
 import { type Page, showView } from './ui/view.js';
 
@@ -36,6 +37,7 @@ let visit = new AbortController();
 function leavePage(): void {
   visit.abort();
   visit = new AbortController();
+  notices.replaceChildren();
   document.querySelector<HTMLDialogElement>('dialog[open]')?.close();
 }
 

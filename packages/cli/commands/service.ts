@@ -36,10 +36,11 @@ function serviceRow({ service, instances, paused }: ServiceView): string[] {
   return [service, String(instances.length), paused ? 'paused' : 'on', actions.join(', ') || NONE];
 }
 
-function pauseNote({ service, paused }: ServiceView): string[] {
+function pauseNote({ service, paused, heldBack }: ServiceView): string[] {
   if (!paused) return [];
   const why = paused.reason === undefined ? '.' : `: ${paused.reason}`;
-  return [neutralise(`${service} was paused by ${paused.actor} at ${timeText(paused.atMs)}${why}`)];
+  const note = neutralise(`${service} was paused by ${paused.actor} at ${timeText(paused.atMs)}${why}`);
+  return heldBack ? [note, `Its work that is held back: ${countText(heldBack)}.`] : [note];
 }
 
 function waitingText(waiting: readonly WaitingWork[]): string {

@@ -1,11 +1,11 @@
-import type { CappedCount, Overview, Quantiles } from '../../admin-api/contract.js';
+import type { CappedCount, Overview, Quantiles, ServiceView } from '../../admin-api/contract.js';
 import { call } from '../api.js';
 import { capped, duration, number } from '../format.js';
 import { linkTo, transactionLink } from '../links.js';
 import { type Sample, withSample } from '../samples.js';
 import { type Chart, chart, type Series } from '../ui/chart.js';
 import { type Child, h } from '../ui/dom.js';
-import { card, link } from '../ui/widgets.js';
+import { card, code, link } from '../ui/widgets.js';
 import type { Page } from '../ui/view.js';
 import { transactionTable } from './transactions.js';
 
@@ -22,13 +22,15 @@ export function overviewPage(): Page {
     title: 'Overview',
     live: true,
     async load() {
-      const overview = await call('overview', {});
+      const [overview, { services }] = await Promise.all([call('overview', {}), call('listServices', {})]);
+      const stopped = services.flatMap(stoppedBanner);
       history = withSample(history, overview);
       const stuck =
         overview.cluster.stuck.count > 0 && (await call('searchTransactions', { stuck: true, limit: STUCK_SHOWN }));
       const figures = charts(overview, history.at(-1)?.rates).map((spec) => chart(spec, history));
       return [
-        health(overview),
+        health(overview, stopped.length > 0),
+        stopped,
         stuck &&
           stuck.transactions.length > 0 &&
           card('Stuck transactions', transactionTable(stuck), link(STUCK_LINK, 'See all')),
@@ -38,12 +40,21 @@ export function overviewPage(): Page {
   };
 }
 
-function health({ cluster: { stuck, messages } }: Overview): Child {
+/** Its work is flagged stuck only after minutes, and is frozen from the start. */
+function stoppedBanner({ service, instances, paused, heldBack }: ServiceView): Child[] {
+  if (!paused && !heldBack) return [];
+  const absence = instances.length === 0 ? ' is not connected' : ' has no instance that can take some of its work';
+  const count = heldBack && [' Work that waits for it: ', link(linkTo('services'), capped(heldBack)), '.'];
+  const text = h('span', {}, code(service), paused ? ' is paused' : absence, '.', count);
+  return [h('p', { class: 'banner warning', 'data-key': `stopped ${service}` }, text)];
+}
+
+function health({ cluster: { stuck, messages } }: Overview, hasWarnings: boolean): Child {
   const tally = (count: CappedCount, noun: string): string => `${capped(count)} ${noun}${count.count === 1 ? '' : 's'}`;
   const stuckLink = stuck.count > 0 && link(STUCK_LINK, tally(stuck, 'stuck transaction'));
   const deadLink = messages.dead.count > 0 && link(DEAD_LINK, tally(messages.dead, 'dead letter'));
   if (!stuckLink && !deadLink) {
-    return h('p', { class: 'banner good' }, 'Nothing is stuck, and there are no dead letters.');
+    return !hasWarnings && h('p', { class: 'banner good' }, 'Nothing is stuck, and there are no dead letters.');
   }
   const lead = h('strong', {}, 'Needs attention: ');
   return h(

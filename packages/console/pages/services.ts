@@ -38,13 +38,14 @@ function waitingTable({ waiting, nowMs }: Services): Child {
   });
 }
 
-function serviceCard({ service, instances, paused }: ServiceView, nowMs: number): Child {
+function serviceCard({ service, instances, paused, heldBack }: ServiceView, nowMs: number): Child {
   const state = badges(instances.length > 0 ? 'connected' : 'absent', paused && 'paused');
   const pause = paused && ['Paused by ', code(paused.actor), ' ', ago(paused.atMs, nowMs)];
   return card(
     service,
     [
       paused && h('p', { class: 'banner warning' }, h('span', {}, pause, paused.reason ? [': ', paused.reason] : '.')),
+      paused && heldBack && h('p', {}, `Work that is held back: ${capped(heldBack)}.`),
       instances.length === 0
         ? h('p', { class: 'muted' }, 'No instance is connected. Its work waits until one is.')
         : table(instances, (row) => row.instanceId, {
@@ -64,8 +65,8 @@ function pauseButton(service: string): Child {
     label: 'Pause',
     subject: service,
     consequence:
-      'Its confirms and cancels are held back until it is resumed, so what it has reserved stays reserved. ' +
-      'New tries still run.',
+      'Its confirms, cancels and saga steps are held back until it is resumed, so what it has reserved stays reserved. ' +
+      'Sagas that need it stop, and are cancelled if their timeouts pass meanwhile. New tries still run.',
     run: (reason) => call('pauseService', { service, reason }),
   });
 }
@@ -75,7 +76,7 @@ export function resumeButton(service: string): Child {
     label: 'Resume',
     subject: service,
     style: 'primary',
-    consequence: 'All the confirms and cancels that were held back for this service will run.',
+    consequence: 'All the confirms, cancels and saga steps that were held back for this service will run.',
     run: (reason) => call('resumeService', { service, reason }),
   });
 }

@@ -37,7 +37,8 @@ export function filterForm(path: string, query: Query, filters: Filter[]): HTMLE
   const form = h('form', { class: 'filters', 'aria-label': 'Filters' }, fields, submit);
   form.onsubmit = (event) => {
     event.preventDefault();
-    navigate(linkTo(path, Object.fromEntries(new FormData(form)) as Query));
+    const typed = [...new FormData(form)].map(([name, value]) => [name, (value as string).trim()]);
+    navigate(linkTo(path, Object.fromEntries(typed) as Query));
   };
   return form;
 }

@@ -111,7 +111,7 @@ export function adminBackend(operator: OperatorService): AdminBackend {
           : ' No service of that name is known to be connected or waited for: check its spelling.';
         const changed = await stores.services.pause(service, { actor, reason, atMs: nowMs() });
         await pauses.read();
-        const paused = `${service} is paused. Work that is already out will end, and other coordinators follow at their next scan.`;
+        const paused = `${service} is paused. Work that is already out will end, and other coordinators follow at their next scan. Sagas that need it stop, and their timeouts still run.`;
         return { changed, message: (changed ? paused : `${service} is already paused.`) + doubt };
       }),
 

@@ -1,4 +1,4 @@
-import type { Overview, Services, ServiceView } from '../../admin-api/contract.js';
+import type { CappedCount, Overview, Services, ServiceView } from '../../admin-api/contract.js';
 import type { ConnectedInstances, Pause, SearchStore } from '../store/operator/port.js';
 import { capped, type QueueGauge } from './waiting.js';
 
@@ -71,13 +71,16 @@ function countsOf<Name extends string>(counts: Record<Name, { count: number }>):
 export function servicesOf(
   announcements: readonly ConnectedInstances[],
   pauses: ReadonlyMap<string, Pause>,
-  waiting: Services['waiting'],
+  heldBack: ReadonlyMap<string, CappedCount>,
 ): ServiceView[] {
-  const names = [...announcements, ...waiting].map(({ service }) => service);
+  const names = announcements.map(({ service }) => service);
   const views = new Map(
-    [...new Set([...names, ...pauses.keys()])]
+    [...new Set([...names, ...heldBack.keys(), ...pauses.keys()])]
       .sort()
-      .map((service): [string, ServiceView] => [service, { service, instances: [], paused: pauses.get(service) }]),
+      .map((service): [string, ServiceView] => [
+        service,
+        { service, instances: [], paused: pauses.get(service), heldBack: heldBack.get(service) },
+      ]),
   );
   for (const { service, coordinatorId, database, actions, steps, instances } of announcements) {
     const offer = { coordinatorId, database, actions: [...actions, ...steps] };

@@ -17,7 +17,7 @@ import { Meter } from './meter.js';
 import { Pauses } from './pauses.js';
 import { Presence } from './presence.js';
 import { OperatorSchedules } from './schedules.js';
-import { findWaiting, measureQueues, type QueueGauge } from './waiting.js';
+import { countHeldBack, findWaiting, measureQueues, type QueueGauge } from './waiting.js';
 
 /** However many consoles and scrapers ask, the log is surveyed no more often than once in this many recovery scans. */
 const SCANS_PER_SURVEY = 2;
@@ -130,7 +130,13 @@ export class OperatorService implements Part {
     const nowMs = this.context.nowMs();
     const { announcements, truncated: tooMany } = await this.presence.everywhere();
     const { waiting, truncated } = await findWaiting(this.stores.searches, announcements, nowMs);
-    const services = servicesOf(announcements, await this.pauses.read(), waiting);
+    const pauses = await this.pauses.read();
+    const paused = announcements.filter(({ service }) => pauses.has(service));
+    const services = servicesOf(
+      announcements,
+      pauses,
+      await countHeldBack(this.stores.searches, paused, waiting, nowMs),
+    );
     return { nowMs, services, waiting, truncated: truncated || tooMany };
   }
 

@@ -38,6 +38,27 @@ export async function findWaiting(
   return { waiting, truncated: heads.length >= QUEUES_MAX || unoffered.length > WAITING_MAX };
 }
 
+/** By service, the work that `waiting` lists, and the due work that only the instances in `paused` offer to take. */
+export async function countHeldBack(
+  searches: SearchStore,
+  paused: readonly ConnectedInstances[],
+  waiting: readonly WaitingWork[],
+  nowMs: number,
+): Promise<Map<string, CappedCount>> {
+  const totals = new Map<string, CappedCount>();
+  function add(service: string, more: CappedCount): void {
+    const { count = 0, capped = false } = totals.get(service) ?? {};
+    totals.set(service, { count: count + more.count, capped: capped || more.capped });
+  }
+  for (const { service, transactions } of waiting) add(service, transactions);
+  const owners = new Map(paused.flatMap((each) => targetsOf(each).map((target) => [queueOf(target), each.service])));
+  for (const { queue, dueMs } of owners.size > 0 ? await headsOfQueues(searches) : []) {
+    const service = owners.get(queue);
+    if (service !== undefined && dueMs <= nowMs) add(service, capped(await searches.countDue(queue, nowMs)));
+  }
+  return totals;
+}
+
 /** The work of one action or step that is due and not yet out, whether or not anybody offers to take it. */
 export interface QueueGauge {
   readonly service: string;

@@ -186,6 +186,10 @@ export class ParticipantSlots implements Iterable<ParticipantSlot> {
     }
   }
 
+  isPaused(service: string): boolean {
+    return this.#paused.has(service);
+  }
+
   pause(services: ReadonlySet<string>): void {
     this.#paused = services;
     for (const slot of this.#byId.values()) slot.paused = services.has(slot.hello.service);

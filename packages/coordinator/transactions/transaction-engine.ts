@@ -62,6 +62,7 @@ export class TransactionEngine implements Part {
         stuckAfterMs: settings.stuckAfterMs,
         stuckRetryMs: settings.stuckRetryMs,
         queueMovedMs: this.moving.movedMs,
+        isPaused: (service) => this.slots.isPaused(service),
       }),
       // Step 3 of the loop.
       lastChange: () => this.dispatcher.leasing(),

@@ -55,7 +55,7 @@ export function cancel(transaction: Transaction, reason: Reason, at: Moment): Tr
 export function age(transaction: Transaction, at: Moment): Transaction {
   const aged = ageWork(isWorkflow(transaction) ? wake(transaction, at) : transaction, at);
   if (decisionOf(aged.status) || at.nowMs < expiryMs(aged)) return aged;
-  if (aged.saga) return cancel(aged, lateReason(aged), at);
+  if (aged.saga) return cancel(aged, lateReason(aged, at), at);
   const message =
     aged.status === 'prepared'
       ? 'its hold ended before it was confirmed.'

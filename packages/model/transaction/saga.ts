@@ -204,7 +204,7 @@ export function sagaExpiryMs(transaction: Transaction, { doubt }: SagaState): nu
 }
 
 /** Names the step that was late. */
-export function lateReason(transaction: Transaction): Reason {
+export function lateReason(transaction: Transaction, { isPaused }: Moment): Reason {
   const { service, deadlineMs, createdMs } = transaction;
   const open = transaction.work.filter((item) => !item.done);
   const [expired] = open
@@ -215,7 +215,12 @@ export function lateReason(transaction: Transaction): Reason {
   let message = expired
     ? `its signal did not come within ${branch?.step?.timeoutMs} ms.`
     : `the saga was not finished within its timeout of ${deadlineMs - createdMs} ms.`;
-  if (branch && !item.signal && item.sentMs === undefined) {
+  const paused = activeWork(transaction)
+    .flatMap((each) => (each.signal || each.lease ? [] : branchOf(transaction, each).service))
+    .find((each) => isPaused?.(each));
+  if (paused !== undefined && !expired) {
+    message += ` An operator had paused ${paused}.`;
+  } else if (branch && !item.signal && item.sentMs === undefined) {
     message += ` No instance of ${branch.service} took the step ${branch.action}.`;
   }
   return { kind: 'timeout', service, action: branch?.step?.name, message };

@@ -26,6 +26,7 @@ export interface Moment {
   readonly stuckRetryMs: number;
   /** When work for this target was last known to end. */
   readonly queueMovedMs?: (target: string) => number | undefined;
+  readonly isPaused?: (service: string) => boolean;
 }
 
 /** What becomes of work that is due: it is leased, or put off. */
