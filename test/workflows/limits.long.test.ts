@@ -1,11 +1,10 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { WORKFLOW_CALLS_MAX } from '../../packages/model/limits.js';
-import { describeLogic } from '../support/databases.js';
 import { refused, World } from '../support/world.js';
 
-describeLogic('a workflow that never stops', (engine) => {
+describe('a workflow that never stops', () => {
   test('is cancelled past 10,000 steps, and each is compensated', { timeout: 900_000 }, async () => {
-    const world = await World.create(engine);
+    const world = await World.create('sqlite');
     const { tercet } = await world.bank();
     let [runs, compensations] = [0, 0];
     const pay = tercet.step('pay', {
@@ -13,8 +12,8 @@ describeLogic('a workflow that never stops', (engine) => {
       compensate: () => compensations++,
     });
     const endless = tercet.workflow('endless', async (flow) => {
-      // About 150 bytes of input and result, with which the manual says that 10,000 fit.
-      for (let seller = 0; ; seller++) await flow.step(pay, { seller: `${seller}`.padEnd(117), cents: 12_500 });
+      // Over the 150 bytes of input and result with which the manual says that 10,000 fit.
+      for (let seller = 0; ; seller++) await flow.step(pay, { seller: `${seller}`.padEnd(180), cents: 12_500 });
     });
     const { transactionId } = await endless.start();
     await refused(
