@@ -1,6 +1,6 @@
 // The state of the log and of this coordinator, the services around them, and who is asking.
 import { z } from 'zod';
-import { CappedCount, nowMs, reasonInput, serviceInput, timeMs } from './fields.js';
+import { CappedCount, nowMs, pause, reasonInput, serviceInput, timeMs } from './fields.js';
 import { ROLES } from './names.js';
 import { TransactionRow } from './transactions.js';
 
@@ -90,7 +90,7 @@ export const ServiceView = z
         }),
       )
       .describe('Empty for a service that is absent.'),
-    paused: z.object({ actor: z.string(), reason: z.string().optional(), atMs: timeMs }).optional(),
+    paused: pause.optional(),
     heldBack: CappedCount.optional().describe(
       'Given if work is due that its pause, or the want of an instance, keeps from running. A transaction counts once for each action.',
     ),

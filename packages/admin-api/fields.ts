@@ -67,6 +67,8 @@ export const periodInput = {
 
 export const timeMs = z.number().describe('UTC milliseconds.');
 
+export const pause = z.object({ actor: z.string(), reason: z.string().optional(), atMs: timeMs });
+
 export const nowMs = z.number().describe("The log's clock, from which to work out ages.");
 
 export const nextCursor = z

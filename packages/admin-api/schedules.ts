@@ -1,7 +1,7 @@
 // Schedules, as an operator lists and steers them.
 import { z } from 'zod';
 import { MISSED_RULES } from '../model/timetable.js';
-import { nowMs, reasonInput, serviceInput, timeInput, timeMs } from './fields.js';
+import { nowMs, pause, reasonInput, serviceInput, timeInput, timeMs } from './fields.js';
 
 export const ScheduleView = z
   .object({
@@ -22,7 +22,7 @@ export const ScheduleView = z
       .object({ fromMs: timeMs, toMs: timeMs })
       .optional()
       .describe('The first and last of the ticks that most lately got no run.'),
-    paused: z.object({ actor: z.string(), reason: z.string().optional(), atMs: timeMs }).optional(),
+    paused: pause.optional(),
   })
   .meta({ id: 'ScheduleView' });
 export type ScheduleView = z.infer<typeof ScheduleView>;

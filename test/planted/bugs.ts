@@ -3,6 +3,7 @@ import { LIMIT_BUGS } from './limit-bugs.js';
 import { MESSAGE_BUGS } from './message-bugs.js';
 import { SEARCH_BUGS } from './search-bugs.js';
 import { WORKFLOW_BUGS } from './workflow-bugs.js';
+import { simulated } from './simulated.js';
 
 export interface Patch {
   readonly file: string;
@@ -27,10 +28,6 @@ const LEDGER = 'packages/coordinator/transactions/ledger.ts';
 const SAGA = 'packages/model/transaction/saga.ts';
 const EXTERNAL_RUN = 'packages/service/sagas/external-run.ts';
 const SQLITE_LOG = 'packages/coordinator/store/sqlite.ts';
-
-function simulated(name: string, file: string, from: string, to: string): Bug {
-  return { name, catcher: 'simulation', patches: [{ file, from, to }] };
-}
 
 function inSql(bug: Bug): Bug {
   return { ...bug, inSql: true };

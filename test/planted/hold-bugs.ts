@@ -1,11 +1,8 @@
 // Bugs in extensions, decisions' values and onSettled.
 import type { Bug } from './bugs.js';
+import { simulated } from './simulated.js';
 
 const HOLD = 'packages/model/transaction/hold.ts';
-
-function simulated(name: string, file: string, from: string, to: string): Bug {
-  return { name, catcher: 'simulation', patches: [{ file, from, to }] };
-}
 
 export const HOLD_BUGS: readonly Bug[] = [
   simulated(

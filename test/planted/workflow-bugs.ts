@@ -1,13 +1,10 @@
 // Bugs in workflows' replays and compensations, in starts with tx, and in schedules.
 import type { Bug } from './bugs.js';
+import { simulated } from './simulated.js';
 
 const SAGA = 'packages/model/transaction/saga.ts';
 const WORKER = 'packages/service/workflows/workflow-worker.ts';
 const STARTS = 'packages/service/sagas/committed-starts.ts';
-
-function simulated(name: string, file: string, from: string, to: string): Bug {
-  return { name, catcher: 'simulation', patches: [{ file, from, to }] };
-}
 
 export const WORKFLOW_BUGS: readonly Bug[] = [
   simulated(

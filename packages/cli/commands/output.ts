@@ -1,5 +1,5 @@
 // What the operator's commands print. Results go to stdout, and progress to stderr.
-import type { ActionResult, CappedCount } from '../../admin-api/contract.js';
+import type { ActionResult, CappedCount, ServiceView } from '../../admin-api/contract.js';
 import { neutralise, neutraliseLines } from '../terminal.js';
 
 export const NONE = '-';
@@ -23,4 +23,8 @@ export function timeText(unixMs: number): string {
 
 export function countText({ count, capped }: CappedCount): string {
   return capped ? `${count}+` : String(count);
+}
+
+export function pauseText(name: string, { actor, reason, atMs }: NonNullable<ServiceView['paused']>): string {
+  return `${name} was paused by ${actor} at ${timeText(atMs)}${reason === undefined ? '.' : `: ${reason}`}`;
 }

@@ -2,7 +2,7 @@ import type { ActionOn, ScheduleList, ScheduleView } from '../../admin-api/contr
 import { neutralise, table } from '../terminal.js';
 import { adminClient } from './client.js';
 import type { ActionFlags, AdminFlags } from './flags.js';
-import { NONE, print, printResult, timeText } from './output.js';
+import { NONE, pauseText, print, printResult, timeText } from './output.js';
 
 export interface ScheduleFlags extends ActionFlags {
   readonly at?: number;
@@ -44,10 +44,7 @@ function schedulesText({ schedules, truncated }: ScheduleList): string {
 
 function notesOn({ service, schedule, waitsFor, skipped, paused }: ScheduleView): string[] {
   const notes: string[] = [];
-  if (paused) {
-    const why = paused.reason === undefined ? '.' : `: ${paused.reason}`;
-    notes.push(`${schedule} was paused by ${paused.actor} at ${timeText(paused.atMs)}${why}`);
-  }
+  if (paused) notes.push(pauseText(schedule, paused));
   if (waitsFor) {
     const cause = waitsFor === 'lastRun' ? 'its last run to end' : `an instance of ${service} that declares it`;
     notes.push(`${schedule} is overdue, and waits for ${cause}.`);

@@ -2,7 +2,7 @@ import type { ActionOn, Services, ServiceView, WaitingWork } from '../../admin-a
 import { neutralise, table } from '../terminal.js';
 import { adminClient } from './client.js';
 import type { ActionFlags, AdminFlags } from './flags.js';
-import { countText, NONE, print, printResult, timeText } from './output.js';
+import { countText, NONE, pauseText, print, printResult, timeText } from './output.js';
 
 export async function list(flags: AdminFlags): Promise<void> {
   const call = await adminClient(flags);
@@ -38,8 +38,7 @@ function serviceRow({ service, instances, paused }: ServiceView): string[] {
 
 function pauseNote({ service, paused, heldBack }: ServiceView): string[] {
   if (!paused) return [];
-  const why = paused.reason === undefined ? '.' : `: ${paused.reason}`;
-  const note = neutralise(`${service} was paused by ${paused.actor} at ${timeText(paused.atMs)}${why}`);
+  const note = neutralise(pauseText(service, paused));
   return heldBack ? [note, `Its work that is held back: ${countText(heldBack)}.`] : [note];
 }
 

@@ -7,8 +7,8 @@ import { progress, timeText } from '../commands/output.js';
 import type { DoctorCheck } from './checks.js';
 import { PAGE_ROWS, triesAt, type TryRow } from './participant.js';
 
-/** Bounds the memory and the output. The count goes on. */
 const START_OVERDUE_MS = 60_000;
+/** Bounds the memory and the output. The count goes on. */
 const LISTED_MAX = 10_000;
 const PROGRESS_EVERY_ROWS = 100 * PAGE_ROWS;
 
