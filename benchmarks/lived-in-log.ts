@@ -9,7 +9,7 @@ export const QUEUE = 'payment.made';
 
 /** One for each so many that are finished. */
 const HELD_EVERY = 200;
-const STUCK_EVERY = 1_000;
+const STUCK_EVERY = 100;
 const MESSAGE_EVERY = 10;
 const DEAD_EVERY = 100;
 const MESSAGE_BATCH = 250;
@@ -27,7 +27,16 @@ export async function fillAsLived(rig: Rig, originalsUrl: string, finished: numb
       (copy) => ({
         ...{ ...copy, ...unfinished, status: 'confirming' },
         branches: copy.branches.map((branch) => ({ ...branch, database: ABSENT_DATABASE })),
-        work: [{ branch: 0, phase: 'confirm', dueMs: copy.createdMs, stuck: true }],
+        work: [
+          {
+            branch: 0,
+            phase: 'confirm',
+            dueMs: copy.createdMs,
+            stuck: true,
+            failures: 10,
+            lastError: `account ${copy.createdMs} is locked`,
+          },
+        ],
       }),
     ],
   ];

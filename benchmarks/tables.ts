@@ -58,12 +58,12 @@ export function comparisonTables(results: readonly Comparison[]): string {
 export function consoleTables(results: readonly Operated[]): string {
   const tables = results.map(({ engine, finished, queries, costs }) => {
     const times = queries.map(({ name, ms }) => ({ '': name, 'ms (range)': withRange(ms, 1) }));
-    const rates = costs.map(({ cell, plain, operated, ran, kept, scrapes }) => ({
+    const rates = costs.map(({ cell, plain, operated, ran, kept, answered }) => ({
       '': cell,
       'transfers/s (range)': withRange(plain, 0),
-      'scraped and purging': withRange(operated, 0),
-      'cost %': (100 * (1 - operated.median / plain.median)).toFixed(1),
-      scrapes: String(scrapes),
+      operated: withRange(operated, 0),
+      ratio: (operated.median / plain.median).toFixed(2),
+      'screens and scrapes': String(answered),
       'not yet purged': `${kept} of ${ran}`,
     }));
     return `${engine}, ${finished} finished\n${table(times)}\n\n${table(rates)}`;

@@ -1,20 +1,25 @@
 import { get } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { TransactionPage } from '../../packages/admin-api/contract.js';
 import { type Bench, progress } from '../bench.js';
-import { DAY_MS, withLog } from '../copies.js';
+import { withLog } from '../copies.js';
 import { runLoad } from '../load.js';
-import { fillAsLived, QUEUE } from '../lived-in-log.js';
+import { fillAsLived } from '../lived-in-log.js';
 import type { Rig } from '../rig.js';
 import { type Spread, spreadOf } from '../statistics.js';
 import { cellsOf } from './compare.js';
+import { OVERVIEW, type Screens, screensOf } from './screens.js';
 
 /** So short that, within a run, transactions are purged as fast as they finish. */
 const RETENTION = '1s';
 /** Three times as often as is usual. */
 const SCRAPE_INTERVAL_MS = 5_000;
-/** Outlasts the coordinator's cache of the overview, so that each round reads the log. */
-const ROUND_PAUSE_MS = 1_100;
+/** As the console has it. */
+const REFRESH_MS = 2_000;
+/** Someone who is in a hurry. */
+const NEXT_SCREEN_MS = 1_000;
+/** A coordinator keeps what it reads for these for a little less than this. */
+const CACHE_MS = 1_100;
+const CACHED = /overview|services|causes|dead-letters|waitingOn/;
 const ROUNDS_MIN = 3;
 
 export interface Operated {
@@ -22,10 +27,10 @@ export interface Operated {
   readonly finished: number;
   readonly queries: { readonly name: string; readonly ms: Spread }[];
   /** `kept` is how many of the transfers that ran the operated log still held, which shows that it was purging. */
-  readonly costs: { cell: string; plain: Spread; operated: Spread; ran: number; kept: number; scrapes: number }[];
+  readonly costs: { cell: string; plain: Spread; operated: Spread; ran: number; kept: number; answered: number }[];
 }
 
-/** Two logs are filled alike. One's coordinator is scraped and purges; the other's does neither. */
+/** Two logs are filled alike. One's coordinator is scraped, purges and serves two consoles; the other's does none of that. */
 export async function consoleQueries(bench: Bench): Promise<Operated[]> {
   const { options, store } = bench;
   const cells = cellsOf(options).filter(({ workload }) => workload === options.workloads[0]);
@@ -49,13 +54,21 @@ export async function consoleQueries(bench: Bench): Promise<Operated[]> {
 
   const admin = `http://${await operated.adminAddress()}`;
   await operated.wake();
-  const queries = await timeQueries(`${admin}/api/v1`, Math.max(options.repeats, ROUNDS_MIN));
+  const api = `${admin}/api/v1`;
+  const screens = await screensOf((path) => read(api + path));
+  const queries = await timeScreens(api, screens, Math.max(options.repeats, ROUNDS_MIN));
   await operated.rest();
 
   const costs: Operated['costs'] = [];
   for (const cell of cells) {
-    const stopScraping = scrape(`${admin}/metrics`);
-    const [without, measured] = await bench.measure(rigs, cell).finally(stopScraping);
+    const stop = new AbortController();
+    const urlsOf = (paths: readonly string[]): string[] => paths.map((path) => api + path);
+    const asked = Promise.all([
+      keepAsking([[`${admin}/metrics`]], SCRAPE_INTERVAL_MS, stop.signal),
+      keepAsking([urlsOf(OVERVIEW)], REFRESH_MS, stop.signal),
+      keepAsking(Object.values(screens).map(urlsOf), NEXT_SCREEN_MS, stop.signal),
+    ]);
+    const [without, measured] = await bench.measure(rigs, cell).finally(() => stop.abort());
     if (!without || !measured) continue;
     const ran = measured.runs.reduce((sum, { transfers }) => sum + transfers, 0);
     const rates = { plain: without.perSecond, operated: measured.perSecond };
@@ -65,68 +78,39 @@ export async function consoleQueries(bench: Bench): Promise<Operated[]> {
       ...rates,
       ran,
       kept,
-      scrapes: stopScraping(),
+      answered: (await asked).reduce((sum, count) => sum + count),
     });
   }
   return [{ engine: store.engine, finished: options.finished, queries, costs }];
 }
 
-async function timeQueries(api: string, rounds: number): Promise<Operated['queries']> {
-  const noonMs = Date.now() - DAY_MS / 2;
-  const { transactions } = JSON.parse(await read(`${api}/transactions?stuck=true`)) as TransactionPage;
-  const { transactionId, key } = transactions.at(-1) ?? {};
-  if (!transactionId) throw new Error('The search for stuck transactions found none.');
-  const paths = {
-    overview: '/overview',
-    diagnosis: '/diagnosis',
-    services: '/services',
-    'one transaction': `/transactions/${transactionId}`,
-    newest: '/transactions',
-    'newest 1,000': '/transactions?limit=1000',
-    'by id': `/transactions?transactionId=${transactionId}`,
-    'by key': `/transactions?key=${key}`,
-    'by a key that none has': '/transactions?key=none',
-    stuck: '/transactions?stuck=true',
-    prepared: '/transactions?status=prepared',
-    confirmed: '/transactions?status=confirmed',
-    'a status that none has': '/transactions?status=cancelled',
-    'an hour, half a day ago': `/transactions?fromMs=${noonMs - DAY_MS / 24}&toMs=${noonMs}`,
-    'a service that none has': '/transactions?service=none',
-    'confirmed, old, of a kind that none has': `/transactions?status=confirmed&kind=saga&toMs=${noonMs}`,
-    messages: '/messages',
-    'dead letters': `/messages?state=dead&queue=${QUEUE}`,
-    'messages by key': '/messages?businessKey=order-0',
-    'a queue that none has': '/messages?queue=none',
-    'one message': '/messages/get?messageId=message-0',
-    audit: '/audit',
-  };
-  const timings = Object.entries(paths).map(([name, path]) => ({ name, path, timesMs: [] as number[] }));
+/** Each after a pause, so that none is answered from what another has read. */
+async function timeScreens(api: string, screens: Screens, rounds: number): Promise<Operated['queries']> {
+  const timings = Object.entries(screens).map(([name, paths]) => ({ name, paths, timesMs: [] as number[] }));
   for (let round = 1; round <= rounds; round++) {
-    progress(`timing the queries, ${round}/${rounds}`);
-    await sleep(ROUND_PAUSE_MS);
-    for (const { path, timesMs } of timings) {
+    progress(`timing the screens, ${round}/${rounds}`);
+    for (const { paths, timesMs } of timings) {
+      if (paths.some((path) => CACHED.test(path))) await sleep(CACHE_MS);
       const startMs = performance.now();
-      await read(api + path);
+      await Promise.all(paths.map((path) => read(api + path)));
       timesMs.push(performance.now() - startMs);
     }
   }
   return timings.map(({ name, timesMs }) => ({ name, ms: spreadOf(timesMs) }));
 }
 
-/** Returns what stops it, and says how many were answered. While the coordinator is frozen, a scrape waits. */
-function scrape(url: string): () => number {
-  const stop = new AbortController();
-  let scrapes = 0;
-  void (async () => {
-    while (!stop.signal.aborted) {
-      if (await read(url, stop.signal).catch(() => '')) scrapes++;
-      await sleep(SCRAPE_INTERVAL_MS, undefined, stop).catch(() => {});
-    }
-  })();
-  return () => {
-    stop.abort();
-    return scrapes;
-  };
+/** Takes the turns round and round. While the coordinator is frozen, a request waits. */
+async function keepAsking(turns: readonly string[][], pauseMs: number, signal: AbortSignal): Promise<number> {
+  let answered = 0;
+  while (!signal.aborted) {
+    const urls = turns[answered % turns.length] ?? [];
+    answered += await Promise.all(urls.map((url) => read(url, signal))).then(
+      () => 1,
+      () => 0,
+    );
+    await sleep(pauseMs, undefined, { signal }).catch(() => {});
+  }
+  return answered;
 }
 
 function countSince({ logUrl }: Rig, fromMs: number): Promise<number> {

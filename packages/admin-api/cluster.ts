@@ -23,6 +23,19 @@ export const Quantiles = z
   .meta({ id: 'Quantiles' });
 export type Quantiles = z.infer<typeof Quantiles>;
 
+export const SystemPace = z
+  .object({
+    coordinators: z.int().describe('How many have lately had work, counting the one that answered.'),
+    perSecond: z
+      .object({ started: z.number(), confirmed: z.number(), cancelled: z.number() })
+      .describe('Over the last ten seconds.'),
+    settled: Quantiles.describe('From the start of a transaction to the end of phase two, over the last minute.'),
+  })
+  .meta({ id: 'SystemPace', description: 'Of all the coordinators on the log together. It lags by a few seconds.' });
+export type SystemPace = z.infer<typeof SystemPace>;
+
+const writeFault = z.string().optional().describe('Why this coordinator cannot write to the log, while it cannot.');
+
 export const Overview = z
   .object({
     nowMs,
@@ -37,8 +50,11 @@ export const Overview = z
         stuck: CappedCount,
         oldestUnfinished: TransactionRow.optional(),
         messages: z.object({ prepared: CappedCount, sending: CappedCount, dead: CappedCount }),
+        deadLetters: z.int().optional().describe("The dead ones of `/dead-letters`, which has services' inboxes too."),
       })
       .describe('From the log, so the same on every coordinator.'),
+    system: SystemPace.optional(),
+    writeFault,
     coordinator: z
       .object({
         instanceId: z.string().describe('New with each start. Compare counters only while it stays the same.'),
@@ -92,8 +108,16 @@ export const ServiceView = z
       .describe('Empty for a service that is absent.'),
     paused: pause.optional(),
     heldBack: CappedCount.optional().describe(
-      'Given if work is due that its pause, or the want of an instance, keeps from running. A transaction counts once for each action.',
+      'Given if its pause, or the want of an instance, keeps the work of some transactions from running.',
     ),
+    work: z
+      .object({
+        failing: CappedCount.describe('Also between retries.'),
+        waiting: CappedCount.describe('For an instance, for a limit, or long for their turn.'),
+        held: CappedCount.describe("By its pause, or by an operator's hold on a branch."),
+      })
+      .optional()
+      .describe('The transactions that it holds up, if there are any.'),
   })
   .meta({ id: 'ServiceView' });
 export type ServiceView = z.infer<typeof ServiceView>;
@@ -119,6 +143,7 @@ export const Diagnosis = z
     store: z.string().describe('Where the log is, without its password.'),
     schema: z.object({ version: z.int().describe("The log's."), latest: z.int().describe("This release's.") }),
     durabilityWarnings: z.array(z.string()),
+    writeFault,
     waiting: z.array(WaitingWork),
   })
   .meta({ id: 'Diagnosis' });

@@ -6,7 +6,9 @@
  * `Authorization: Bearer`. Success is 200 with the output; anything else has an `ErrorBody`.
  */
 import { z } from 'zod';
+import { Causes } from './causes.js';
 import { Diagnosis, Identity, Overview, ServiceAction, Services } from './cluster.js';
+import { DeadLetterAction, DeadLetterPage, DeadLetterResult, DeadLetterSearch } from './dead-letters.js';
 import { ActionResult, keyInput, nameInput, nextCursor, nowMs, pageInput, periodInput, timeMs } from './fields.js';
 import type { Role } from './names.js';
 import { ScheduleAction, ScheduleList, ScheduleTrigger } from './schedules.js';
@@ -15,21 +17,28 @@ import {
   DeadResendResult,
   MessageAction,
   MessagePage,
-  MessageRef,
+  MessageRead,
   MessageSearch,
   MessageView,
 } from './stored-messages.js';
 import {
+  BranchAction,
   BranchResolution,
+  BulkAction,
+  BulkResult,
   HoldExtension,
+  HoldResult,
+  SagaSignal,
   TransactionAction,
   TransactionPage,
-  TransactionRef,
+  TransactionRead,
   TransactionSearch,
   TransactionView,
 } from './transactions.js';
 
+export * from './causes.js';
 export * from './cluster.js';
+export * from './dead-letters.js';
 export { ActionResult, CappedCount, ErrorBody, Payload } from './fields.js';
 export * from './names.js';
 export * from './schedules.js';
@@ -71,10 +80,11 @@ const TABLE = {
   /** Every open console asks every few seconds. */
   overview: read('/overview', nothing, Overview, "The cluster's backlog, and this coordinator's rates and latency"),
   diagnose: read('/diagnosis', nothing, Diagnosis, "The log's identity, schema and durability, and unclaimable work"),
+  listCauses: read('/causes', nothing, Causes, 'What is failing or waiting, by service, action and error'),
 
   /** All the filters that are given apply. A scan may stop early, with a short page and a cursor. */
   searchTransactions: read('/transactions', TransactionSearch, TransactionPage, 'Find transactions and sagas'),
-  getTransaction: read('/transactions/{transactionId}', TransactionRef, TransactionView, 'One transaction or saga'),
+  getTransaction: read('/transactions/{transactionId}', TransactionRead, TransactionView, 'One transaction or saga'),
   /** Changes nothing if no work is waiting. It does not lift a pause. */
   retryTransaction: action(
     '/transactions/{transactionId}/retry',
@@ -97,6 +107,36 @@ const TABLE = {
     BranchResolution,
     ActionResult,
     "Mark a confirm, a cancel or a saga's step as done by hand, without running it",
+  ),
+  /** `CONFLICT` where a resolve would be one. It waits a little for the barrier's answer: repeat it to wait more. */
+  holdBranch: action(
+    '/transactions/{transactionId}/hold',
+    BranchAction,
+    HoldResult,
+    'Keep a branch from running, and find out whether it has committed, before making its change by hand',
+  ),
+  releaseBranch: action(
+    '/transactions/{transactionId}/release',
+    BranchAction,
+    ActionResult,
+    'Let a held branch run again',
+  ),
+  /** `CONFLICT` unless it is a confirm or a cancel that its handler made. */
+  redoBranch: action(
+    '/transactions/{transactionId}/redo',
+    BranchAction,
+    ActionResult,
+    'Send a finished confirm or cancel again, to a database that was restored from a backup',
+  ),
+  /** `CONFLICT` if a workflow is not waiting for it. Changes nothing if the step has had its signal. */
+  signalSaga: action('/transactions/{transactionId}/signal', SagaSignal, ActionResult, "Send a saga's step its signal"),
+  /** These two need a filter, and act on one batch. A run of batches is one audit entry. */
+  retryTransactions: action('/bulk/retry', BulkAction, BulkResult, 'Make the waiting work of all that match due now'),
+  cancelTransactions: action(
+    '/bulk/cancel',
+    BulkAction,
+    BulkResult,
+    'Cancel all that match, are undecided, and have not sent a point of no return',
   ),
 
   listServices: read('/services', nothing, Services, 'Services, their actions, and work that waits for absent ones'),
@@ -122,7 +162,7 @@ const TABLE = {
   ),
 
   searchMessages: read('/messages', MessageSearch, MessagePage, 'Find messages and dead letters'),
-  getMessage: read('/messages/get', MessageRef, MessageView, 'One message'),
+  getMessage: read('/messages/get', MessageRead, MessageView, 'One message'),
   /** `CONFLICT` if it is prepared or discarded. Changes nothing once it is acknowledged. */
   resendMessage: action('/messages/resend', MessageAction, ActionResult, 'Send a sending or dead message again'),
   /** `CONFLICT` unless it is sending or dead. */
@@ -138,6 +178,16 @@ const TABLE = {
     DeadResendResult,
     "Resend one batch of a queue's dead messages",
   ),
+
+  listDeadLetters: read(
+    '/dead-letters',
+    DeadLetterSearch,
+    DeadLetterPage,
+    'Dead, failing and unsent messages, anywhere',
+  ),
+  /** An order for an inbox waits in the log until its service is there. A failing one must be named by its key or id. */
+  resendDeadLetters: action('/dead-letters/resend', DeadLetterAction, DeadLetterResult, 'Run dead letters again'),
+  discardDeadLetters: action('/dead-letters/discard', DeadLetterAction, DeadLetterResult, 'Drop dead letters for good'),
 } as const;
 
 type Table = typeof TABLE;
@@ -152,7 +202,7 @@ export const AUDITED_ACTIONS = (Object.keys(TABLE) as (keyof Table)[]).filter(
 export const AuditSearch = z.strictObject({
   actor: nameInput.optional(),
   action: z.enum(AUDITED_ACTIONS).optional(),
-  target: keyInput.optional(),
+  target: keyInput.optional().describe('Also finds by a business key, and the bulk actions that touched it.'),
   ...periodInput,
   ...pageInput,
 });
@@ -164,7 +214,10 @@ export const AuditEntry = z
     atMs: timeMs,
     actor: z.string(),
     action: z.enum(AUDITED_ACTIONS),
-    target: z.string().describe("A transaction's id, a service, `service/schedule`, a message's id or a queue."),
+    target: z
+      .string()
+      .describe("A transaction's id, a service, `service/schedule`, a message's id, a queue or a filter."),
+    key: z.string().optional().describe("The target's business key."),
     reason: z.string().optional(),
     outcome: z.string().describe('What happened, for people.'),
   })
@@ -190,9 +243,9 @@ export const ROUTE_NAMES = Object.keys(ROUTES) as RouteName[];
 export type InputOf<Name extends RouteName> = z.input<Routes[Name]['input']>;
 export type OutputOf<Name extends RouteName> = z.output<Routes[Name]['output']>;
 
-/** The actions whose input has this field. */
+/** The actions whose input must have this field. */
 export type ActionOn<Field extends string> = {
-  [Name in AuditedAction]: Field extends keyof InputOf<Name> ? Name : never;
+  [Name in AuditedAction]: InputOf<Name> extends Record<Field, unknown> ? Name : never;
 }[AuditedAction];
 
 type ParametersOf<Name extends RouteName> = Name extends AuditedAction
@@ -214,3 +267,11 @@ type ParametersOf<Name extends RouteName> = Name extends AuditedAction
 export type AdminBackend = {
   [Name in Exclude<RouteName, 'whoAmI'>]: (...parameters: ParametersOf<Name>) => Promise<OutputOf<Name>>;
 };
+
+/** Adds to the audit log an action that its caller's role does not allow. The input has been checked. */
+export type RecordRefusal = (
+  action: AuditedAction,
+  input: Record<string, unknown>,
+  actor: string,
+  why: string,
+) => Promise<void>;

@@ -9,6 +9,9 @@ import { PAGE_DEFAULT } from './names.js';
 /** Room for a key, a service and an id, in base64. */
 const CURSOR_MAX_CHARS = 1_024;
 
+/** Fits a request's body, even when escaping doubles it. */
+const JSON_MAX_CHARS = 8_000;
+
 /** The last that a `Date` can hold. */
 const TIME_MAX_MS = 8.64e15;
 
@@ -38,6 +41,7 @@ export const keyInput = textInput(KEY_MAX_BYTES).refine(
 
 export const transactionIdInput = z
   .string()
+  .trim()
   .refine(isTransactionId, 'must be 36 lower-case hex digits')
   .describe("A transaction's id: 36 lower-case hex digits.");
 
@@ -49,6 +53,21 @@ export const positionInput = z
 export const reasonInput = textInput(MESSAGE_MAX_CHARS)
   .regex(/\S/, 'must not be blank')
   .describe('Why. It is kept in the audit log.');
+
+/** For a filter in which spaces at the ends never mean anything. */
+export const trimmedInput = textInput(KEY_MAX_BYTES).trim().min(1, 'must not be blank');
+
+export const causeInput = z
+  .string()
+  .trim()
+  .regex(/^[0-9a-f]{16}$/, 'must be the id of a cause')
+  .describe('A `causeId`.');
+
+export const dryRunInput = z.boolean().optional().describe('Only count what matches. That leaves no audit entry.');
+
+export const wholeInput = z.boolean().optional().describe('Gives long values whole, and not only their start.');
+
+export const jsonInput = textInput(JSON_MAX_CHARS).describe('JSON, as text.');
 
 export const timeInput = z.int().min(0).max(TIME_MAX_MS);
 

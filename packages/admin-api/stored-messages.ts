@@ -12,12 +12,13 @@ import {
   reasonInput,
   serviceInput,
   timeMs,
+  wholeInput,
 } from './fields.js';
 import { MESSAGE_STATES } from './names.js';
 
 export const MessageSearch = z.strictObject({
   state: z.enum(MESSAGE_STATES).optional().describe('`dead` gives the dead letters.'),
-  queue: keyInput.optional(),
+  queue: keyInput.trim().optional(),
   service: serviceInput.optional().describe('The producer.'),
   businessType: keyInput.optional(),
   businessKey: keyInput.optional(),
@@ -47,18 +48,33 @@ export const MessagePage = z
   .meta({ id: 'MessagePage' });
 export type MessagePage = z.infer<typeof MessagePage>;
 
+export const SubscriberState = z
+  .object({
+    service: z.string(),
+    state: z
+      .enum(['queued', 'sent', 'failing', 'dead', 'handled', 'withdrawn'])
+      .describe('`sent` has left its queue, and its service has said nothing of it. An older release never does.'),
+    error: z.string().optional(),
+  })
+  .meta({ id: 'SubscriberState' });
+export type SubscriberState = z.infer<typeof SubscriberState>;
+
 export const MessageView = MessageRow.extend({
   nowMs,
   body: Payload,
   dataType: z.string().optional(),
   fields: z.array(z.object({ name: z.string(), value: z.string() })).describe('Its custom fields.'),
   version: z.int(),
+  subscribers: z.array(SubscriberState).optional().describe('With a broker, only those that have been heard from.'),
   dueMs: timeMs.optional().describe('Its next send or check-back.'),
 }).meta({ id: 'MessageView' });
 export type MessageView = z.infer<typeof MessageView>;
 
 export const MessageRef = z.strictObject({ messageId: keyInput });
 export type MessageRef = z.infer<typeof MessageRef>;
+
+export const MessageRead = MessageRef.extend({ whole: wholeInput });
+export type MessageRead = z.infer<typeof MessageRead>;
 
 export const MessageAction = MessageRef.extend({ reason: reasonInput.optional() });
 export type MessageAction = z.infer<typeof MessageAction>;

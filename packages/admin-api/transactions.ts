@@ -4,6 +4,15 @@ import { HOLD_MAX_MS } from '../model/limits.js';
 import { STATUSES } from '../model/rpc/index.js';
 import { ROLES } from '../model/transaction/plan.js';
 import {
+  ActionResult,
+  CappedCount,
+  causeInput,
+  cursorInput,
+  dryRunInput,
+  jsonInput,
+  nameInput,
+  trimmedInput,
+  wholeInput,
   keyInput,
   nextCursor,
   nowMs,
@@ -18,17 +27,39 @@ import {
 } from './fields.js';
 import { KINDS } from './names.js';
 
-export const TransactionSearch = z.strictObject({
-  transactionId: transactionIdInput.optional(),
-  key: keyInput.optional().describe('The whole key. Without `service`, that of any service.'),
-  service: serviceInput.optional().describe('The service that started it.'),
+const filter = {
+  service: serviceInput.trim().optional().describe('The service that started it.'),
+  waitingOn: trimmedInput.optional().describe('A service that has work to do for it, also between retries.'),
+  cause: causeInput.optional(),
   status: z.enum(STATUSES).optional(),
   stuck: z.boolean().optional().describe('If true, only those flagged as stuck. False is no filter.'),
   kind: z.enum(KINDS).optional(),
   ...periodInput,
+};
+
+export const TransactionSearch = z.strictObject({
+  transactionId: transactionIdInput.optional(),
+  key: keyInput.optional().describe('The whole key. Without `service`, that of any service.'),
+  text: trimmedInput
+    .optional()
+    .describe('A part of its key, id or readable arguments, in any letter case. Unfinished ones then come first.'),
+  ...filter,
+  total: z.boolean().optional().describe('Also count all that match. Not with `text`.'),
   ...pageInput,
 });
 export type TransactionSearch = z.infer<typeof TransactionSearch>;
+
+export const Wait = z
+  .object({
+    service: z.string(),
+    action: z.string().describe("The action, or the saga's step."),
+    waitsFor: z.enum(['signal', 'sleep', 'handler', 'retry', 'limit', 'instance', 'operator']),
+    untilMs: timeMs.optional(),
+    failures: z.int(),
+    lastError: z.string().optional(),
+  })
+  .meta({ id: 'Wait' });
+export type Wait = z.infer<typeof Wait>;
 
 export const TransactionRow = z
   .object({
@@ -39,14 +70,52 @@ export const TransactionRow = z
     status: z.enum(STATUSES),
     stuck: z.boolean(),
     createdMs: timeMs,
+    sagaName: z.string().optional().describe('In a search: the saga or workflow.'),
+    waits: z.array(Wait).optional().describe('In a search: the first few pieces of work that it is at.'),
   })
   .meta({ id: 'TransactionRow' });
 export type TransactionRow = z.infer<typeof TransactionRow>;
 
 export const TransactionPage = z
-  .object({ nowMs, transactions: z.array(TransactionRow).describe('Newest first.'), nextCursor })
+  .object({
+    nowMs,
+    transactions: z.array(TransactionRow).describe('Newest first.'),
+    total: CappedCount.optional(),
+    looked: z
+      .object({
+        count: z.int().describe('How many transactions this request read.'),
+        unfinished: z.boolean().describe('Every unfinished one has now been read.'),
+        backToMs: timeMs.optional().describe('When the oldest finished one that it read was created.'),
+      })
+      .optional()
+      .describe('Given with `text`.'),
+    nextCursor,
+  })
   .meta({ id: 'TransactionPage' });
 export type TransactionPage = z.infer<typeof TransactionPage>;
+
+export const BulkAction = z.strictObject({
+  ...filter,
+  dryRun: dryRunInput,
+  cursor: cursorInput,
+  reason: reasonInput.optional(),
+});
+export type BulkAction = z.infer<typeof BulkAction>;
+
+export const BulkResult = z
+  .object({
+    matched: z.int().describe('So far in this run.'),
+    changed: z.int().describe('How many of those it has retried or cancelled.'),
+    total: CappedCount.optional().describe('All that match. Given at least in the first answer, and for a dry run.'),
+    message: z.string().describe('What has happened so far, for people.'),
+    nextCursor: nextCursor.describe('Send it back, with the same filter, for the next batch. Absent at the end.'),
+  })
+  .meta({ id: 'BulkResult' });
+export type BulkResult = z.infer<typeof BulkResult>;
+
+const FINDING =
+  'Whether its phase has committed. `external` has not, but acts outside the database and may have had its effect. ' +
+  "`unknown` until the service's barrier has answered: a run may still commit.";
 
 export const CancelReason = z
   .object({
@@ -99,6 +168,15 @@ export const BranchView = z
       .object({ actor: z.string(), reason: z.string(), atMs: timeMs })
       .optional()
       .describe('It was marked as done by hand.'),
+    holdable: z.boolean().optional().describe('Its work can be held, to be made by hand.'),
+    held: z
+      .object({
+        actor: z.string(),
+        atMs: timeMs,
+        finding: z.enum(['unknown', 'notCommitted', 'external']).describe(FINDING),
+      })
+      .optional()
+      .describe('An operator holds it: it is not run until it is released.'),
     publishes: z
       .string()
       .optional()
@@ -146,8 +224,9 @@ export const SagaStepView = z
         'skipped',
         'sleeping',
         'timedOut',
+        'waiting',
       ])
-      .describe('The last two are only in a workflow.'),
+      .describe('`sleeping` and `timedOut` are only in a workflow. `waiting` is reached, and no instance has it now.'),
     role: z
       .enum(ROLES)
       .optional()
@@ -201,6 +280,9 @@ export type TransactionView = z.infer<typeof TransactionView>;
 export const TransactionRef = z.strictObject({ transactionId: transactionIdInput });
 export type TransactionRef = z.infer<typeof TransactionRef>;
 
+export const TransactionRead = TransactionRef.extend({ whole: wholeInput });
+export type TransactionRead = z.infer<typeof TransactionRead>;
+
 export const TransactionAction = TransactionRef.extend({ reason: reasonInput.optional() });
 export type TransactionAction = z.infer<typeof TransactionAction>;
 
@@ -211,3 +293,17 @@ export type HoldExtension = z.infer<typeof HoldExtension>;
 
 export const BranchResolution = TransactionRef.extend({ position: positionInput, reason: reasonInput });
 export type BranchResolution = z.infer<typeof BranchResolution>;
+
+export const BranchAction = TransactionAction.extend({ position: positionInput });
+export type BranchAction = z.infer<typeof BranchAction>;
+
+export const HoldResult = ActionResult.extend({
+  finding: z.enum(['committed', 'notCommitted', 'external', 'unknown']).describe(FINDING),
+}).meta({ id: 'HoldResult' });
+export type HoldResult = z.infer<typeof HoldResult>;
+
+export const SagaSignal = TransactionAction.extend({
+  step: nameInput.describe("The signal's name."),
+  value: jsonInput.optional(),
+});
+export type SagaSignal = z.infer<typeof SagaSignal>;

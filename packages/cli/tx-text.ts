@@ -6,17 +6,23 @@ import { NOTICE_ACTION, NOTICE_POSITION } from '../model/transaction/model.js';
 import { NONE, timeText } from './commands/output.js';
 import { neutralise, table } from './terminal.js';
 
-export function listText(transactions: readonly TransactionSummary[], limit: number): string {
+/** `whereOf` adds a column. */
+export function listText<Row extends TransactionSummary>(
+  transactions: readonly Row[],
+  limit: number,
+  whereOf?: (row: Row) => string,
+): string {
   const last = transactions.at(-1);
   if (!last) return 'No transactions.';
   const text = table([
-    ['ID', 'STATUS', 'SERVICE', 'CREATED', 'KEY'],
+    ['ID', 'STATUS', 'SERVICE', 'CREATED', 'KEY', ...(whereOf ? ['AT'] : [])],
     ...transactions.map((each) => [
       each.transactionId,
       statusText(each),
       each.service,
       timeText(each.createdMs),
       each.key ?? NONE,
+      ...(whereOf ? [whereOf(each)] : []),
     ]),
   ]);
   return transactions.length < limit
@@ -113,12 +119,16 @@ function planText({ withPrevious, signal, pointOfNoReturn, role }: StepDetail): 
 }
 
 function notesOn(
-  { position, service, action, database, state, dueMs, waitsForLimit, lastError, step }: BranchDetail,
+  { position, service, action, database, state, dueMs, waitsForLimit, lastError, step, heldBy }: BranchDetail,
   nowMs: number,
 ): string[] {
   const notes: string[] = [];
   const subject = step ? `${step.role === 'function' ? 'Workflow' : 'Step'} ${step.name}` : `Branch ${position}`;
-  if (state === 'waiting' && step?.role === 'sleep') {
+  if (heldBy !== undefined) {
+    notes.push(
+      `${subject} is held by ${heldBy}. End that with "tercet tx resolve" or "tercet tx release", branch ${position}.`,
+    );
+  } else if (state === 'waiting' && step?.role === 'sleep') {
     notes.push(`It sleeps until ${timeText(dueMs ?? nowMs)}.`);
   } else if (state === 'waiting' && step?.signal) {
     notes.push(`${subject} waits for its signal${dueMs === undefined ? '' : ` until ${timeText(dueMs)}`}.`);
@@ -138,7 +148,7 @@ function notesOn(
   if (lastError !== undefined) notes.push(`${subject} last failed with: ${lastError}`);
   if (step?.outcomeUnknown) {
     notes.push(
-      `Ask the other system. If it happened, "tercet tx resolve" branch ${position}; if not, "tercet tx cancel".`,
+      `"tercet tx hold" it, and ask the other system. If it happened, "tercet tx resolve" branch ${position}; if not, "tercet tx cancel".`,
     );
   }
   return notes;

@@ -5,29 +5,37 @@ import { session } from './session.js';
 /** Far longer than any query should take, and short enough that a stalled page says so. */
 const REQUEST_TIMEOUT_MS = 20_000;
 
-/** The field of an action's input that its entry in the audit log has as the target. */
+/** The field of an action's input that its entry in the audit log has as the target. One on a filter has none. */
 export type TargetField = 'transactionId' | 'service' | 'messageId' | 'queue' | 'schedule';
 
 // The contract's own table would bring its schema library along. The types hold these two to it.
 const READS: { [Name in Exclude<RouteName, AuditedAction | 'diagnose'>]: { path: Routes[Name]['path'] } } = {
   whoAmI: { path: '/api/v1/whoami' },
   overview: { path: '/api/v1/overview' },
+  listCauses: { path: '/api/v1/causes' },
   searchTransactions: { path: '/api/v1/transactions' },
   getTransaction: { path: '/api/v1/transactions/{transactionId}' },
   listServices: { path: '/api/v1/services' },
   listSchedules: { path: '/api/v1/schedules' },
   searchMessages: { path: '/api/v1/messages' },
   getMessage: { path: '/api/v1/messages/get' },
+  listDeadLetters: { path: '/api/v1/dead-letters' },
   searchAudit: { path: '/api/v1/audit' },
 };
 
 export const ACTIONS: {
-  [Name in AuditedAction]: { path: Routes[Name]['path']; target: TargetField & keyof InputOf<Name> };
+  [Name in AuditedAction]: { path: Routes[Name]['path']; target?: TargetField & keyof InputOf<Name> };
 } = {
   retryTransaction: { path: '/api/v1/transactions/{transactionId}/retry', target: 'transactionId' },
   cancelTransaction: { path: '/api/v1/transactions/{transactionId}/cancel', target: 'transactionId' },
   extendHold: { path: '/api/v1/transactions/{transactionId}/extend', target: 'transactionId' },
   resolveBranch: { path: '/api/v1/transactions/{transactionId}/resolve', target: 'transactionId' },
+  holdBranch: { path: '/api/v1/transactions/{transactionId}/hold', target: 'transactionId' },
+  releaseBranch: { path: '/api/v1/transactions/{transactionId}/release', target: 'transactionId' },
+  redoBranch: { path: '/api/v1/transactions/{transactionId}/redo', target: 'transactionId' },
+  signalSaga: { path: '/api/v1/transactions/{transactionId}/signal', target: 'transactionId' },
+  retryTransactions: { path: '/api/v1/bulk/retry' },
+  cancelTransactions: { path: '/api/v1/bulk/cancel' },
   pauseService: { path: '/api/v1/services/pause', target: 'service' },
   resumeService: { path: '/api/v1/services/resume', target: 'service' },
   pauseSchedule: { path: '/api/v1/schedules/pause', target: 'schedule' },
@@ -39,6 +47,8 @@ export const ACTIONS: {
   discardMessage: { path: '/api/v1/messages/discard', target: 'messageId' },
   deleteMessage: { path: '/api/v1/messages/delete', target: 'messageId' },
   resendDeadMessages: { path: '/api/v1/messages/resend-dead', target: 'queue' },
+  resendDeadLetters: { path: '/api/v1/dead-letters/resend' },
+  discardDeadLetters: { path: '/api/v1/dead-letters/discard' },
 };
 
 const ROUTES = { ...READS, ...ACTIONS };

@@ -17,7 +17,7 @@ const filesIn = (directory) =>
 /** @type {Map<string, string>} */
 const built = new Map();
 for (const path of filesIn(SOURCE)) {
-  const text = readFileSync(join(SOURCE, path), 'utf8');
+  const text = readFileSync(join(SOURCE, path === 'wording.ts' ? '../admin-api' : '', path), 'utf8');
   if (/\.(html|css|svg)$/.test(path)) built.set(path, text);
   else if (path.endsWith('.ts')) {
     built.set(path.replace(/ts$/, 'js'), ts.transpileModule(text, { compilerOptions }).outputText);

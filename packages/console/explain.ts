@@ -90,14 +90,14 @@ function findObstacle(transaction: TransactionView, services: Services | undefin
   // A blocked branch is only a symptom of the one ahead of it.
   const branches = transaction.branches
     .filter(({ state }) => state === 'waiting' || state === 'running')
-    .sort((a, b) => Number(b.stuck) - Number(a.stuck));
+    .sort((a, b) => Number(!a.held) - Number(!b.held) || Number(b.stuck) - Number(a.stuck));
   const steps = transaction.saga?.steps ?? [];
   for (const branch of branches) {
     const step = steps.find(({ position }) => position === branch.position);
     if (step?.state === 'awaitingSignal' && step.stuck) {
       return {
         why: say`the signal ${name(step.name)} has not come, and it is too late to cancel.`,
-        advice: ['Have its sender send it, or mark the step as resolved.'],
+        advice: ['Have its sender send it, or send it yourself.'],
       };
     }
     // A wait needs no instance, and a pause does not hold it back.
@@ -105,10 +105,12 @@ function findObstacle(transaction: TransactionView, services: Services | undefin
     const obstacle = obstacleOf(branch, step ? stepWork(step) : branchWork(branch), transaction, services);
     if (obstacle) return obstacle;
   }
-  const step =
-    steps.find(({ stuck }) => stuck) ??
-    steps.find(({ state, failures }) => failures > 0 && (state === 'running' || state === 'compensating'));
+  const step = steps.find(({ stuck }) => stuck) ?? steps.find(({ state, failures }) => failures > 0 && isOpen(state));
   return step && failing(step, stepWork(step), transaction.nowMs);
+}
+
+export function isOpen(state: SagaStepView['state']): boolean {
+  return state === 'running' || state === 'waiting' || state === 'compensating';
 }
 
 function branchWork({ phase, action, publishes }: BranchView): Phrase {
@@ -130,6 +132,15 @@ function obstacleOf(
 ): Obstacle | undefined {
   const service = name(branch.service);
   const view = services?.services.find((other) => other.service === branch.service);
+  if (branch.held) {
+    const findings = {
+      notCommitted: say`It has not committed, and cannot. Make its change by hand and mark it as resolved, or release it.`,
+      external: say`It may have had its effect outside the database. Ask the other system, and then mark it as resolved or release it.`,
+      unknown: say`Whether it has committed is unknown until ${service} answers. Change nothing by hand before then.`,
+    };
+    const why = say`${work} in ${service} is held by ${name(branch.held.actor)}.`;
+    return { why, error: branch.lastError, advice: findings[branch.held.finding] };
+  }
   if (branch.paused) {
     const who = view?.paused ? name(view.paused.actor) : 'an operator';
     const reason = view?.paused?.reason === undefined ? '' : say` It was paused for: ${name(view.paused.reason)}.`;

@@ -60,3 +60,27 @@ export function timestamp(atMs: number): string {
 export function words(identifier: string): string {
   return identifier.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
 }
+
+/** Up to here, one line reads better. */
+const ONE_LINE_MAX_CHARS = 120;
+/** Deeper levels are not indented further, or a value of only brackets would grow with its square. */
+const INDENTS_MAX = 20;
+const JSON_TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|\{\s*\}|\[\s*\]|[^\s"{}[\],:]+|\S/g;
+
+/** Lays long JSON out. It moves the text's own tokens, since parsing would round large numbers. */
+export function indented(text: string): string {
+  try {
+    if (text.length <= ONE_LINE_MAX_CHARS) return text;
+    JSON.parse(text);
+  } catch {
+    return text;
+  }
+  let depth = 0;
+  const newLine = (): string => `\n${'  '.repeat(Math.min(depth, INDENTS_MAX))}`;
+  const pieces = (text.match(JSON_TOKEN) ?? []).map((token) => {
+    if (token === '{' || token === '[') return (depth++, token + newLine());
+    if (token === '}' || token === ']') return (depth--, newLine() + token);
+    return token === ',' ? `,${newLine()}` : token === ':' ? ': ' : token;
+  });
+  return pieces.join('');
+}

@@ -1,6 +1,7 @@
-import { call } from './api.js';
+import { call, hasCode } from './api.js';
 import { linkTo, parseLink, type Query } from './links.js';
 import { auditPage } from './pages/audit.js';
+import { deadLettersPage } from './pages/dead-letters.js';
 import { findPage } from './pages/find.js';
 import { messagePage } from './pages/message.js';
 import { messagesPage } from './pages/messages.js';
@@ -10,11 +11,11 @@ import { servicesPage } from './pages/services.js';
 import { signInForm } from './pages/sign-in.js';
 import { transactionPage } from './pages/transaction.js';
 import { transactionsPage } from './pages/transactions.js';
-import { keepToken, session } from './session.js';
+import { joinTabs, keepToken, session } from './session.js';
 import { main, mountShell, showAccount, showPlace } from './shell.js';
 import { notices } from './ui/notices.js';
 import { empty, link } from './ui/widgets.js';
-import { type Page, showView } from './ui/view.js';
+import { type Page, refreshView, showView } from './ui/view.js';
 
 const PAGES = new Map<string, (query: Query) => Page>([
   ['', overviewPage],
@@ -22,6 +23,7 @@ const PAGES = new Map<string, (query: Query) => Page>([
   ['transactions', transactionsPage],
   ['messages', messagesPage],
   ['messages/show', messagePage],
+  ['dead-letters', deadLettersPage],
   ['schedules', schedulesPage],
   ['services', servicesPage],
   ['audit', auditPage],
@@ -31,6 +33,9 @@ const NO_SUCH_PAGE: Page = {
   title: 'No such page',
   load: () => Promise.resolve(empty('This link leads nowhere', ['Go to the ', link(linkTo(''), 'overview'), '.'])),
 };
+
+/** How soon a tab shows that its token has another role, or is revoked. */
+const IDENTITY_CHECK_MS = 5_000;
 
 let visit = new AbortController();
 
@@ -43,7 +48,7 @@ function leavePage(): void {
 
 function pageAt(path: string, query: Query): Page {
   const transactionId = /^transactions\/(\w+)$/.exec(path)?.[1];
-  return transactionId ? transactionPage(transactionId) : (PAGES.get(path)?.(query) ?? NO_SUCH_PAGE);
+  return transactionId ? transactionPage(transactionId, query) : (PAGES.get(path)?.(query) ?? NO_SUCH_PAGE);
 }
 
 function showPage(): void {
@@ -61,9 +66,25 @@ function showPage(): void {
   }
   document.title = `${page.title} · Tercet`;
   showPlace(path, query);
-  showView(main, { ...page, load }, visit.signal, () =>
-    signOut(session.token === undefined ? undefined : 'Your token is no longer accepted. Sign in again.'),
-  );
+  showView(main, { ...page, load }, visit.signal, turnedAway);
+}
+
+function turnedAway(): void {
+  signOut(session.token === undefined ? undefined : 'Your token is no longer accepted. Sign in again.');
+}
+
+async function checkIdentity(): Promise<void> {
+  const { identity: before, token } = session;
+  if (!before?.authenticated || document.hidden) return;
+  try {
+    const identity = await call('whoAmI', {});
+    if (session.token !== token || JSON.stringify(identity) === JSON.stringify(before)) return;
+    session.identity = identity;
+    showAccount(identity, () => signOut());
+    refreshView();
+  } catch (error) {
+    if (session.token === token && hasCode(error, 'UNAUTHENTICATED')) turnedAway();
+  }
 }
 
 function goToPage(): void {
@@ -84,5 +105,8 @@ function signOut(notice?: string): void {
 }
 
 mountShell();
+await joinTabs(() => (session.token === undefined ? signOut() : showPage()));
 addEventListener('hashchange', goToPage);
+document.addEventListener('visibilitychange', () => void checkIdentity());
+setInterval(() => void checkIdentity(), IDENTITY_CHECK_MS);
 showPage();

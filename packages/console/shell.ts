@@ -11,7 +11,7 @@ const SECTIONS = {
   Sagas: linkTo('transactions', { kind: 'saga' }),
   Schedules: linkTo('schedules'),
   Messages: linkTo('messages'),
-  'Dead letters': linkTo('messages', { state: 'dead' }),
+  'Dead letters': linkTo('dead-letters'),
   Services: linkTo('services'),
   'Audit log': linkTo('audit'),
 };
@@ -63,9 +63,9 @@ export function showAccount(identity: Identity | undefined, signOut: () => void)
   account.append(h('span', {}, identity.name), badges(identity.role), button('Sign out', signOut, { class: 'quiet' }));
 }
 
-export function showPlace(path: string, { kind, state, q }: Query): void {
+export function showPlace(path: string, { kind, q }: Query): void {
   const [section = ''] = path.split('/');
-  const narrowed = linkTo(section, { kind, state });
+  const narrowed = linkTo(section, { kind });
   const current = Object.values(SECTIONS).includes(narrowed) ? narrowed : linkTo(section);
   for (const tab of tabs) tab.ariaCurrent = tab.hash === current ? 'page' : null;
   searchBox.value = section === 'find' ? (q ?? '') : '';

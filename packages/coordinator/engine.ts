@@ -1,7 +1,8 @@
-import type { AdminBackend } from '../admin-api/contract.js';
+import type { AdminBackend, RecordRefusal } from '../admin-api/contract.js';
 import type { Environment } from '../kit/environment.js';
 import type { MessageTransport } from '../model/message/transport.js';
 import { MessageServer } from './messages/message-server.js';
+import type { AlarmSource } from './operator/alarms.js';
 import type { Gauges } from './operator/cluster.js';
 import { OperatorService } from './operator/operator-service.js';
 import { type CoordinatorOptions, resolveSettings } from './settings.js';
@@ -30,6 +31,14 @@ export class Engine extends Supervisor {
 
   get admin(): AdminBackend {
     return this.#operator.admin;
+  }
+
+  get recordRefusal(): RecordRefusal {
+    return this.#operator.recordRefusal;
+  }
+
+  get alarms(): AlarmSource {
+    return this.#operator.alarms;
   }
 
   /** At most two recovery intervals old. Rejects with `UNAVAILABLE` without the log. */

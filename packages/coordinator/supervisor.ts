@@ -59,9 +59,13 @@ export class Supervisor {
     return this.#context.events.observe(listener);
   }
 
-  /** False before the start, while draining, and while the log cannot be reached. */
+  /** False before the start, while draining, and while the log cannot be reached or takes no writes. */
   get ready(): boolean {
     return this.#context.lifecycle.ready;
+  }
+
+  get writeFault(): string | undefined {
+    return this.#context.lifecycle.writeFault;
   }
 
   onReadyChange(listener: () => void): () => void {

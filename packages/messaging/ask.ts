@@ -21,10 +21,10 @@ export async function ask<Call extends MessageCall>(
  * Tells the message service that a consumer has handled a message. It resolves too if there is nothing to acknowledge,
  * as when the record has been purged, so a rejection is always worth another try.
  */
-export async function acknowledgeMessage(link: CoordinatorLink, messageId: string): Promise<void> {
+export async function acknowledgeMessage(link: CoordinatorLink, messageId: string, service: string): Promise<void> {
   if (!isMessageId(messageId)) return;
   try {
-    await ask(link, { op: 'acknowledge', messageId });
+    await ask(link, { op: 'acknowledge', messageId, service });
   } catch (error) {
     if (!hasCode(error, 'NOT_FOUND') && !hasCode(error, 'CONFLICT')) throw error;
   }

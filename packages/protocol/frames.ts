@@ -119,7 +119,10 @@ function outcomeToWire(outcome: Outcome): wire.Outcome {
     case 'rejected':
       return { workId, kind: { $case: 'rejected', value: { ...outcome, ...refusalToWire(outcome) } } };
     case 'deferred':
-      return { workId, kind: { $case: 'deferred', value: { ...outcome, delayMs: whole(outcome.delayMs) } } };
+      return {
+        workId,
+        kind: { $case: 'deferred', value: { ...outcome, delayMs: whole(outcome.delayMs), fenced: outcome.fenced } },
+      };
   }
 }
 

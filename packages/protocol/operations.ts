@@ -1,6 +1,7 @@
 // How each operation travels. A conversion spreads its input, and names only the fields that the wire holds differently.
 import type { BinaryReader } from '@bufbuild/protobuf/wire';
 import { bulkOfEvent, NAME_BYTES, SUMMARY_BYTES } from '../model/message/calls.js';
+import { bulkOfReport, type LetterReport } from '../model/message/letters.js';
 import { bulkOfTurn, type OperationName, operationOf, type Request, type Usage } from '../model/rpc/index.js';
 import type { Timetable } from '../model/timetable.js';
 import type { PlannedStep } from '../model/transaction/plan.js';
@@ -356,6 +357,16 @@ export const OPERATIONS: { readonly [Op in OperationName]: WireOperation<Op> } =
     reply: SAME,
   },
   leave: { decoder: messaging.LeaveRequest, request: { ...SAME, bulk: bulkOfReceipts }, reply: SAME },
+  reportLetters: {
+    decoder: messaging.ReportLettersRequest,
+    request: {
+      toWire: (call) => ({ ...call, report: call.report }),
+      // The states are checked with the rest of the call.
+      fromWire: (call) => ({ ...call, report: call.report as LetterReport | undefined }),
+      bulk: ({ report, doneOrders }) => (report ? bulkOfReport(report) : 0) + doneOrders.length * NAME_BYTES,
+    },
+    reply: SAME,
+  },
 };
 
 export const OPERATION_NAMES = Object.keys(OPERATIONS) as OperationName[];

@@ -12,6 +12,8 @@ const READS = [
   'whoAmI',
   'overview',
   'diagnose',
+  'listCauses',
+  'listDeadLetters',
   'searchTransactions',
   'getTransaction',
   'listServices',

@@ -53,9 +53,16 @@ export class MemoryBackend implements Api.AdminBackend {
     return answer(() => ({ nowMs: Date.now(), version: '0.0.0', ...log, durabilityWarnings: [], waiting }));
   }
 
-  searchTransactions({ stuck, ...search }: Api.TransactionSearch) {
+  listCauses() {
+    return answer(() => ({ nowMs: Date.now(), causes: this.contents.causes, truncated: false }));
+  }
+
+  searchTransactions({ stuck, total: _, text, ...search }: Api.TransactionSearch) {
     return answer(() => {
-      const { rows, ...page } = this.#page(this.contents.transactions, { ...search, stuck: stuck || undefined });
+      const found = this.contents.transactions.filter(({ transactionId, key }) =>
+        `${transactionId} ${key}`.includes(text ?? ''),
+      );
+      const { rows, ...page } = this.#page(found, { ...search, stuck: stuck || undefined });
       return { ...page, transactions: rows };
     });
   }
@@ -111,6 +118,22 @@ export class MemoryBackend implements Api.AdminBackend {
       finish(transaction, branch);
       return `Branch ${action.position} is resolved.`;
     });
+  }
+
+  // What these do is tested on real coordinators.
+  holdBranch = this.#recorded('holdBranch', { finding: 'notCommitted' as const });
+  releaseBranch = this.#recorded('releaseBranch', {});
+  redoBranch = this.#recorded('redoBranch', {});
+  signalSaga = this.#recorded('signalSaga', {});
+  retryTransactions = this.#recorded('retryTransactions', { matched: 1, changed: 1 });
+  cancelTransactions = this.#recorded('cancelTransactions', { matched: 1, changed: 1 });
+  resendDeadLetters = this.#recorded('resendDeadLetters', { count: 1 });
+  discardDeadLetters = this.#recorded('discardDeadLetters', { count: 1 });
+
+  listDeadLetters({ key }: Api.DeadLetterSearch) {
+    const letters = this.contents.letters.filter((letter) => (key ?? letter.key) === letter.key);
+    const counts = letters.map(({ place, state, service, topic }) => ({ place, state, service, topic, count: 1 }));
+    return answer(() => ({ nowMs: Date.now(), letters, counts, notes: [] }));
   }
 
   listServices() {
@@ -194,6 +217,15 @@ export class MemoryBackend implements Api.AdminBackend {
       const { rows, ...page } = this.#page(this.audit, search);
       return { ...page, entries: rows };
     });
+  }
+
+  #recorded<Rest extends object>(name: Api.AuditedAction, rest: Rest) {
+    return async (action: { reason?: string }, actor: string) =>
+      ({ ...(await this.#act(name, '', action, actor, () => 'Done.')), ...rest }) as Omit<
+        Api.ActionResult,
+        keyof Rest
+      > &
+        Rest;
   }
 
   #transaction({ transactionId }: Api.TransactionRef): Api.TransactionView {

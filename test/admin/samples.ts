@@ -1,6 +1,8 @@
 // What the in-memory backend holds when it is full: one of everything that an operator can meet.
 import type {
   BranchView,
+  Cause,
+  DeadLetter,
   MessageView,
   Payload,
   SagaStepView,
@@ -24,10 +26,12 @@ export interface Contents {
   services: ServiceView[];
   waiting: WaitingWork[];
   schedules: ScheduleView[];
+  causes: Cause[];
+  letters: DeadLetter[];
 }
 
 export function noContents(): Contents {
-  return { transactions: [], messages: [], services: [], waiting: [], schedules: [] };
+  return { transactions: [], messages: [], services: [], waiting: [], schedules: [], causes: [], letters: [] };
 }
 
 export function sampleId(minute: number): string {
@@ -104,7 +108,13 @@ export function sampleContents(): Contents {
   const lastError = 'the account B-7 is locked';
   const timetable = { cron: '0 2 * * *', timeZone: 'Europe/Berlin', missed: 'all', overlap: true } as const;
   const overdue = { nextMs: SAMPLE_MS, waitsFor: 'instance' } as const;
+  const cause = { count: { count: 1, capped: false }, stuck: 1, sinceMs: SAMPLE_MS, causeId: '0123456789abcdef' };
+  const letter = { ref: '7', key: UNRULY, error: UNRULY, failures: 16, sinceMs: SAMPLE_MS, behind: 2 };
   return {
+    causes: [
+      { subject: 'transactions', kind: 'failing', service: 'bank-b', action: 'credit', error: UNRULY, ...cause },
+    ],
+    letters: [{ place: 'inbox', state: 'dead', service: 'stock', topic: 'order.paid', ...letter }],
     schedules: [{ service: 'bank-a', schedule: 'settlement', saga: UNRULY, ...timetable, ...overdue }],
     transactions: [
       sampleTransaction(1, { status: 'confirmed', finishedMs: SAMPLE_MS + MINUTE_MS + 20, branches: [debited] }),

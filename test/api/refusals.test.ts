@@ -179,7 +179,7 @@ describe('a typed refusal', () => {
     const parts = { reason, explanations: { 1: reason }, branches: [], work: [], ...times };
     const transaction = { id: 'a', kind: 'tcc', service: 'shop', status: 'cancelled', ...parts } as const;
     const shown = (redact: boolean) =>
-      JSON.stringify(viewOf(transaction, { nowMs: 0, redact, isPaused: () => false, audit: [] }));
+      JSON.stringify(viewOf(transaction, { nowMs: 0, showing: { redact }, isPaused: () => false, audit: [] }));
     expect(shown(false)).toContain('4242');
     expect(shown(true)).toContain('Declined');
     for (const secret of ['4242', payload]) expect(shown(true)).not.toContain(secret);

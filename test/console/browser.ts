@@ -46,8 +46,9 @@ export async function buildConsole(): Promise<string> {
 }
 
 async function openPage(browser: Browser, url: string, options?: BrowserContextOptions): Promise<Page> {
-  const page = await browser.newPage(options);
-  page.setDefaultTimeout(WAIT_TIMEOUT_MS);
+  const context = await browser.newContext(options);
+  context.setDefaultTimeout(WAIT_TIMEOUT_MS);
+  const page = await context.newPage();
   const faults: string[] = [];
   page.on('pageerror', (error) => faults.push(String(error)));
   page.on('console', (message) => {
@@ -61,7 +62,7 @@ async function openPage(browser: Browser, url: string, options?: BrowserContextO
     void dialog.dismiss();
   });
   onTestFinished(async () => {
-    await page.close();
+    await context.close();
     expect(faults).toEqual([]);
   });
   await page.goto(url);

@@ -5,6 +5,7 @@ import type { Page } from 'playwright-core';
 import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { TercetError } from '../../packages/kit/errors.js';
 import * as samples from '../admin/index.js';
+import { replaceFile } from '../security/secured.js';
 import { LOOPBACK } from '../support/ports.js';
 import { gate, until } from '../support/wait.js';
 import { act, buildConsole, describeInBrowser, signIn, visit } from './browser.js';
@@ -35,6 +36,7 @@ describeInBrowser('the console', (open) => {
         [`#/transactions/${IDS.saga}`]: 'step pay cannot run, because no instance of wallet is connected',
         '#/messages?state=dead': 'payment-4',
         '#/messages/show?id=message-3': 'Redacted (13 bytes)',
+        '#/dead-letters': 'in its inbox',
         '#/services': '1,000+',
         '#/schedules': 'An instance of bank-a that declares it',
       },
@@ -48,6 +50,7 @@ describeInBrowser('the console', (open) => {
         [STUCK]: 'Not found',
         '#/find?q=order-9': 'Nothing found',
         '#/messages?state=dead': 'No dead letters',
+        '#/dead-letters': 'No dead letters',
         '#/services': 'No services are connected',
         '#/schedules': 'No schedules',
         '#/audit': 'No entries yet',
@@ -100,6 +103,8 @@ describeInBrowser('the console', (open) => {
     await backend.pauseService({ service: '<b>bank</b>', reason: UNRULY }, UNRULY);
     const page = await open(url);
     for (const link of [
+      '#/',
+      '#/dead-letters',
       '#/transactions',
       STUCK,
       `#/transactions/${IDS.cancelled}`,
@@ -114,7 +119,7 @@ describeInBrowser('the console', (open) => {
       const main = page.getByRole('main');
       expect(await main.textContent(), link).toContain('<b>bold</b>U+001B[31mU+202E&amp;');
       expect(await main.innerHTML(), link).not.toMatch(/[^\P{C}\n]/u);
-      expect(await main.locator('b').count(), link).toBe(0);
+      expect(await main.locator('b:has-text("bold")').count(), link).toBe(0);
     }
   });
 
@@ -142,6 +147,24 @@ describeInBrowser('the console', (open) => {
     expect([...urls, page.url()].filter((each) => each.includes('the-token'))).toEqual([]);
   });
 
+  test('shares a sign-in, a changed role and a sign-out among its tabs', async () => {
+    const { url, tokensPath } = await start({ secured: true });
+    const first = await open(`${url}/${STUCK}`);
+    await signIn(first, TOKENS.operator);
+    const second = await first.context().newPage();
+    await second.goto(`${url}/${STUCK}`);
+    await second.getByRole('button', { name: 'Retry now' }).waitFor();
+    expect(await second.evaluate('JSON.stringify(localStorage)')).not.toContain(TOKENS.operator);
+
+    replaceFile(tokensPath, `- { name: on-call, role: read-only, token: ${TOKENS.operator} }`);
+    for (const tab of [first, second])
+      await tab.getByRole('button', { name: 'Retry now' }).waitFor({ state: 'detached' });
+    await second.getByRole('button', { name: 'Sign out' }).click();
+    await first.getByLabel('Token').waitFor();
+    await first.reload();
+    await first.getByLabel('Token').waitFor();
+  });
+
   test('carries out each action, and resolves a branch only with a reason', async () => {
     const { url, backend } = await start();
     const page = await open(`${url}/#/services`);
@@ -153,30 +176,31 @@ describeInBrowser('the console', (open) => {
     await page.keyboard.type('\n \ncredited by hand\n');
     await shows(page, 'Confirmed, with 1 branch resolved by hand.');
     await visit(page, `#/transactions/${IDS.trying}`);
-    await act(page, 'Cancel transaction');
+    await act(page, 'Cancel transaction', 'fraud');
     await visit(page, '#/messages/show?id=message-5');
     await act(page, 'Mark as dead');
     await act(page, 'Resend');
     await visit(page, '#/messages/show?id=message-6');
-    await act(page, 'Discard');
-    await act(page, 'Delete');
+    await act(page, 'Discard', 'refunded');
+    await act(page, 'Delete', 'refunded');
     await shows(page, 'Not found');
     await visit(page, '#/schedules');
-    for (const label of ['Pause:', 'Resume:', 'Run now', 'Delete']) await act(page, label);
+    for (const label of ['Pause:', 'Resume:', 'Run now']) await act(page, label);
+    await act(page, 'Delete', 'retired');
     await shows(page, 'No schedules');
     expect(backend.audit.map(({ action, reason }) => [action, reason ?? []].flat().join(': '))).toEqual([
       'pauseService',
       'resumeService',
       'resolveBranch: credited by hand',
-      'cancelTransaction',
+      'cancelTransaction: fraud',
       'markMessageDead',
       'resendMessage',
-      'discardMessage',
-      'deleteMessage',
+      'discardMessage: refunded',
+      'deleteMessage: refunded',
       'pauseSchedule',
       'resumeSchedule',
       'triggerSchedule',
-      'deleteSchedule',
+      'deleteSchedule: retired',
     ]);
   });
 

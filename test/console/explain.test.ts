@@ -1,6 +1,5 @@
 import { expect, test } from 'vitest';
 import { explain, type Phrase } from '../../packages/console/explain.js';
-import { withSample } from '../../packages/console/samples.js';
 
 const NOW_MS = 1_000_000;
 const branch = (change: object) => ({
@@ -77,13 +76,4 @@ test.each([
   const explanation = explain(transaction(change), services);
   expect(textOf(explanation.why)).toContain(why);
   expect(textOf(explanation.advice)).toContain(advice);
-});
-
-test('a rate compares answers of one coordinator only', () => {
-  const answer = (instanceId: string, uptimeMs: number, started: number): any => ({
-    nowMs: NOW_MS,
-    coordinator: { instanceId, uptimeMs, counters: { started, confirmed: 0, cancelled: 0 } },
-  });
-  const history = [answer('a', 1_000, 10), answer('b', 2_000, 9_000), answer('a', 5_000, 50)].reduce(withSample, []);
-  expect(history.map((sample: any) => sample.rates?.started)).toEqual([undefined, undefined, 10]);
 });

@@ -1,7 +1,7 @@
 // The page on a real coordinator, with a real service behind it.
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { startAdmin } from '../admin/index.js';
-import { type Node, openOffice, viewWhen } from '../operator/office.js';
+import { commit, type Node, openOffice, viewWhen } from '../operator/office.js';
 import { fail } from '../support/world.js';
 import { declare } from '../workflows/steps.js';
 import { act, buildConsole, describeInBrowser, visit } from './browser.js';
@@ -86,6 +86,17 @@ describeInBrowser('the console, on real runs,', (open) => {
     await b.admin.resumeService({ service: 'bank-a' }, 'on-call');
     for (const { transactionId } of held) await local.result(transactionId);
     await main.getByText('bank-a is paused').waitFor({ state: 'detached' });
+  });
+
+  test('shows a large value whole and formatted when asked', async () => {
+    const { b, bank: start } = await openOffice('sqlite');
+    const bank = await start();
+    const post = bank.action('post');
+    const id = await commit(bank, () => post({ lines: 'x'.repeat(20_000), last: 'the end' }));
+    const main = await mainOf(b, `#/transactions/${id}`);
+    expect(await main.innerText()).not.toContain('the end');
+    await main.getByRole('link', { name: 'whole' }).click();
+    await main.getByText('"last": "the end"').waitFor();
   });
 
   test('finds a key that was pasted with spaces', async () => {

@@ -245,7 +245,7 @@ describe('the message service', () => {
     await messages.prepare(large);
     await refused(messages.prepare({ ...large, body: Buffer.alloc(1) }), 'CONFLICT', /another message/);
     await refused((await rig.service('other')).messages.prepare(large), 'CONFLICT', /another message/);
-    for (const nothingToDo of ['large', 'none', 'a b']) await acknowledgeMessage(link, nothingToDo);
+    for (const nothingToDo of ['large', 'none', 'a b']) await acknowledgeMessage(link, nothingToDo, 'shop');
     await messages.confirm('large');
     await books.gets(1);
     expect(large.body.equals(books.bodies()[0] as Buffer)).toBe(true);

@@ -99,7 +99,12 @@ test('the metrics give the depth and age of each queue in the log', async () => 
 test('service labels are capped, and a log that cannot be read gives no counts', async () => {
   const events = new Events(SILENT);
   const gauges = () => Promise.reject(new Error('down'));
-  const metrics = startMetrics({ observe: (listener) => events.observe(listener), gauges, ready: false });
+  const metrics = startMetrics({
+    observe: (listener) => events.observe(listener),
+    gauges,
+    ready: false,
+    writeFault: undefined,
+  });
   for (let count = 0; count < SERVICES_MAX + 7; count++) events.emit({ type: 'streamOpened', service: `s${count}` });
   const { body } = await metrics.render();
   expect(body.match(/^tercet_streams\{/gm)).toHaveLength(SERVICES_MAX + 1);

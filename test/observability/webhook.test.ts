@@ -16,6 +16,7 @@ const DEAD = { messageId: 'm', queue: 'paid', service: 'shop', atMs: 2 };
 const OF = { transactionId: 't', kind: 'tcc', service: 'shop', key: 'ordér-1', atMs: 2 } as const;
 const BRANCH = { position: '1', service: 'bank', action: 'debit', phase: 'confirm', failures: 10 } as const;
 const dead: EngineEvent = { type: 'messageDead', ...DEAD, lastError: 'card 4111' };
+const alarms = { open: async () => [], close: async () => {} };
 
 /** The receiver gives these statuses in turn, and then the last for ever. With 0 it says nothing. */
 async function start(...statuses: number[]) {
@@ -33,7 +34,11 @@ async function start(...statuses: number[]) {
   const environment = { ...systemEnvironment({ info: log, warn: log, error: log }), clock };
   const events = new Events(environment.logger);
   const url = `http://user:hunter2%40@${LOOPBACK}:${(server.address() as AddressInfo).port}/hunter2?key=hunter2`;
-  const webhook = startWebhook(events, { url, secret }, environment);
+  const webhook = startWebhook(
+    { observe: (listener) => events.observe(listener), alarms },
+    { url, secret },
+    environment,
+  );
   async function stop() {
     await Promise.all([webhook.stop(), clock.advance(1_000)]);
   }
@@ -90,7 +95,7 @@ test('a notice is given up in the end, and says so', async () => {
 
 test('the pending notices are bounded, and a receiver that hangs does not hold up the stop', async () => {
   const { events, received, logged, clock, stop } = await start(0);
-  for (let count = 0; count < PENDING_MAX + 2; count++) events.emit(dead);
+  for (let count = 0; count < PENDING_MAX + 2; count++) events.emit({ ...dead, messageId: `m${count}` });
   await clock.advance(0);
   await until(() => received.length === 8, 'a round of requests');
   await stop();
@@ -103,7 +108,7 @@ test.each([
   { url: 'file:///hunter2', secret },
   { url: `http://${LOOPBACK}/`, secret: 'hunter2' },
 ])('bad options %# are refused unquoted', (options) => {
-  expect(() => startWebhook({ observe: () => () => {} }, options, systemEnvironment())).toThrow(
+  expect(() => startWebhook({ observe: () => () => {}, alarms }, options, systemEnvironment())).toThrow(
     expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.not.stringContaining('hunter2') }),
   );
 });

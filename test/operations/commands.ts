@@ -20,5 +20,6 @@ export async function run(args: string[], env: NodeJS.ProcessEnv = {}) {
 
 export async function serve(args: string[], env: NodeJS.ProcessEnv = {}) {
   const child = start(['serve', '--listen', ANY_PORT, '--admin', ANY_PORT, ...args], env);
-  return JSON.parse(await child.waitForLine('"msg":"listening"')) as { address: string; admin: string };
+  const addresses = JSON.parse(await child.waitForLine('"msg":"listening"')) as { address: string; admin: string };
+  return { ...addresses, pid: child.pid };
 }

@@ -47,7 +47,7 @@ test('a log that exists is switched only by --switch, and doctor says that it is
     { toVersion: 3, sql: expect.not.stringContaining('RENAME') },
     { code: 8, schema: { status: 'warning', message: expect.stringContaining('tercet migrate --switch') } },
   ]);
-  expect(await migrate('--switch')).toMatchObject({ fromVersion: 3, toVersion: 5, changed: true });
+  expect(await migrate('--switch')).toMatchObject({ fromVersion: 3, toVersion: 6, changed: true });
 });
 
 test('--switch makes no log where there is none, since the store was probably mistyped', MANY_PROCESSES, async () => {

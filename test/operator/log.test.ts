@@ -53,7 +53,7 @@ describeEngines('the log, for operators,', (engine) => {
       return (await startNode(url, {}, { createSchema: false })).admin.diagnose();
     };
     const [first, second] = [await makeLog(), await makeLog()];
-    expect(first).toMatchObject({ schema: { version: 5, latest: 5 }, logId: expect.stringMatching(/^[0-9a-f]{16}$/) });
+    expect(first).toMatchObject({ schema: { version: 6, latest: 6 }, logId: expect.stringMatching(/^[0-9a-f]{16}$/) });
     expect(second.logId).not.toBe(first.logId);
   });
 
@@ -89,7 +89,12 @@ describeEngines('the log, for operators,', (engine) => {
     expect(await find({ stuck: true })).toEqual([[20_807, 10_407], [7]]);
     expect(await find({ status: 'cancelled', limit: 9 })).toEqual([[20_001, 15_001, 10_001, 5_001, 1]]);
     expect(await find({ kind: 'saga' })).toEqual([[20_807, 10_407], [7]]);
-    expect(await find({ service: 'shop ' })).toEqual([[], [1]]);
+    const spaced = { service: 'shop ', limit: 2 };
+    const { transactions, nextCursor: cursor } = await log.operator.searches.search(spaced);
+    expect([transactions, await log.operator.searches.search({ ...spaced, cursor })]).toMatchObject([
+      [],
+      { transactions: [{ transactionId: rows[1]!.id }] },
+    ]);
     expect(await find({ fromMs: startMs + 500, toMs: startMs + 900, status: 'confirmed' })).toEqual([[8, 6], [5]]);
     expect((await find({ limit: 1_000 })).flat()).toEqual(range(21_000, 0).reverse());
     await refused(admin.searchTransactions({ limit: 2, cursor: 'next' }), 'INVALID_ARGUMENT', /cursor/);

@@ -6,6 +6,9 @@ import { logAt } from '../../packages/coordinator/store/index.js';
 import type { CoordinatorOptions, Settings } from '../../packages/coordinator/settings.js';
 import { type AdminBackend, ROUTES, type TransactionView } from '../../packages/admin-api/contract.js';
 import { systemEnvironment } from '../../packages/kit/system.js';
+import type { Transport } from '../../packages/model/rpc/transport.js';
+import { startAdmin } from '../admin/index.js';
+import { runCommand } from '../admin/run-command.js';
 import { createDatabase, type Engine as Database } from '../support/databases.js';
 import { until } from '../support/wait.js';
 import { type Bank, type BankOptions, World } from '../support/world.js';
@@ -36,13 +39,24 @@ export async function startNode(store: string, settings: Partial<Settings> = {},
 }
 
 /** Services connect to `a`, and the operator mostly asks `b`, which shares only the log with it. */
-export async function openOffice(database: Database, settings: Partial<Settings> = {}) {
+export async function openOffice(database: Database, settings: Partial<Settings> = {}, ofBanks: Database = 'sqlite') {
   const { url: store } = await createDatabase(database);
   const [a, b] = await Promise.all([startNode(store, settings), startNode(store, settings)]);
-  const world = await World.create('sqlite', { recoveryIntervalMs: NEVER_MS });
-  const bank = (name = 'bank-a', { engine } = a, options: BankOptions = {}): Promise<Bank> =>
-    world.bank(name, { ...options, coordinator: { label: 'test', connect: (receiver) => engine.connect(receiver) } });
+  const world = await World.create(ofBanks, { recoveryIntervalMs: NEVER_MS });
+  const bank = (name = 'bank-a', node = a, options: BankOptions = {}): Promise<Bank> =>
+    world.bank(name, { ...options, coordinator: transportTo(node) });
   return { store, a, b, bank };
+}
+
+export function transportTo({ engine }: Node): Transport {
+  return { label: 'test', connect: (receiver) => engine.connect(receiver) };
+}
+
+/** Gives what runs a `tercet` command against it. */
+export async function commandsOf({ admin }: Node) {
+  const { url, close } = await startAdmin({ backend: admin as never });
+  onTestFinished(close);
+  return (...args: string[]) => runCommand({ TERCET_ADMIN_URL: url }, args);
 }
 
 /** Gives the id once it is decided to confirm. */

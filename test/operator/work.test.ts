@@ -50,6 +50,6 @@ test("a permanent rejection uses up a step's attempts", async () => {
   const { workId, traceparent } = await until(() => work[0], 'the step');
   expect(traceparent).toBeUndefined();
   channel.send({ requests: [], outcomes: [{ workId, kind: 'rejected', message: 'declined', permanent: true }] });
-  const view = await viewWhen(node, transactionId, ({ saga }) => saga?.steps[0]?.failures);
+  const view = await viewWhen(node, transactionId, ({ timeline }) => timeline.some(({ type }) => type === 'failed'));
   expect(view).toMatchObject({ status: 'cancelling', reason: { message: 'declined' } });
 });

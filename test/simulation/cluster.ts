@@ -14,6 +14,7 @@ import { LogServer } from './log.js';
 import { Oracle } from './oracle.js';
 import { type Body, makePlan, type Plan, serviceName, TIMEOUT_MAX_MS } from './plan.js';
 import { drain, environmentOf, restart, spawn } from './processes.js';
+import { Repairer } from './repairer.js';
 import { serveRequest } from './requests.js';
 import { callSaga, meddleWith } from './sagas/callers.js';
 import { defineSagas } from './sagas/handlers.js';
@@ -69,6 +70,7 @@ export class Cluster implements Stage, Scenario {
     const { chance, calm, purges, hasSagas } = (this.world = world);
     this.oracle = new Oracle(world);
     const log = new LogServer(world, this.oracle);
+    if (world.hasRepairs) this.oracle.repairer = new Repairer(world, log, this.oracle);
     this.#coordinators = new Coordinators(world, (process, settings, environment) =>
       transactionsOnly(log.clientFor(process), settings, environment),
     );

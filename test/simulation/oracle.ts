@@ -3,6 +3,7 @@ import { HoldOracle } from './holds.js';
 import { EXTERNAL_GRACE_MS, RETRY_MAX } from './limits.js';
 import type { Request } from './plan.js';
 import { type LoggedWork, Poison } from './poison.js';
+import type { Repairer } from './repairer.js';
 import { SagaOracle } from './sagas/oracle.js';
 import type { LoggedSaga, StepEffect } from './sagas/record.js';
 import { EPOCH_MS } from './scheduler.js';
@@ -97,6 +98,7 @@ export class Oracle {
   readonly sagas: SagaOracle;
   readonly poison: Poison;
   readonly holds: HoldOracle;
+  repairer: Repairer | undefined;
   readonly #world: World;
   readonly #transactions = new Map<string, Transaction>();
   readonly #unlogged = new Map<string, Run>();
@@ -120,6 +122,7 @@ export class Oracle {
     this.holds.logged(logged);
     this.poison.logged(logged);
     if ('saga' in logged) return this.sagas.logged(who, version, logged);
+    this.repairer?.logged(logged);
     const { id, status } = logged;
     world.trace?.(who, `LOG ${id} v${version} ${describe(logged)}`);
     let transaction = this.#transactions.get(id);
@@ -207,6 +210,7 @@ export class Oracle {
         this.sagas.committed(who, effect);
         continue;
       }
+      this.repairer?.committed(effect);
       const { phase, transactionId, position } = effect;
       this.#world.trace?.(who, `EFFECT ${phase} ${transactionId} ${position}${effect.external ? ' (external)' : ''}`);
       const transaction = this.#transactions.get(transactionId);

@@ -42,6 +42,9 @@ export const MESSAGE_SEED_STRIDE = 8;
 /** In this many seeds, one has a crowd of sagas at a step with limits, and one of those with messages has limits too. */
 const LIMIT_SEED_STRIDE = 64;
 
+/** In one seed in this many, which has no sagas, an operator holds branches. */
+const REPAIR_SEED_STRIDE = 8;
+
 export function isMessageSeed(seed: number): boolean {
   return seed % MESSAGE_SEED_STRIDE === 1;
 }
@@ -82,6 +85,7 @@ export type Invariant =
   | '26 a replay is faithful'
   | '27 started if and only if committed'
   | '28 one run for each tick'
+  | '29 a held branch is made once'
   | 'no failure without a cause';
 
 export interface Violation {
@@ -110,6 +114,7 @@ export class World {
   readonly hasSagas: boolean;
   readonly hasMessages: boolean;
   readonly hasLimits: boolean;
+  readonly hasRepairs: boolean;
   /** Call it as `trace?.(...)`, so that no text is built unless it is wanted. */
   readonly trace: ((who: string, text: string) => void) | undefined;
   violation: Violation | undefined;
@@ -130,6 +135,7 @@ export class World {
     this.hasLimits = seed % LIMIT_SEED_STRIDE === (hasMessages ? 1 : 2);
     this.hasSagas = seed % SAGA_SEED_STRIDE === 0 || (this.hasLimits && !hasMessages);
     this.calm = chance.happens(0.08);
+    this.hasRepairs = seed % REPAIR_SEED_STRIDE === 6 && !this.calm;
     this.purges = chance.happens(hasMessages ? 0.35 : 0.05) && !isWorkflowSeed(seed);
     // A few kinds at a time reach deeper than all at once, which would cancel everything early.
     const share = chance.pick([0.03, 0.1, 0.25, 0.5]);

@@ -22,12 +22,17 @@ export interface ActionFlags extends AdminFlags {
   readonly reason?: string;
 }
 
-export interface SearchFlags extends AdminFlags {
+export interface PeriodFlags {
   readonly since?: number;
   readonly until?: number;
+}
+
+export interface PageFlags {
   readonly limit: number;
   readonly cursor?: string;
 }
+
+export type SearchFlags = AdminFlags & PeriodFlags & PageFlags;
 
 const DATE_OR_ZONED_TIME = /^(\d{4}-\d\d-\d\d)(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/;
 
@@ -77,9 +82,17 @@ export function actionCommand(parent: Command, name: string, description: string
 }
 
 export function searchCommand(parent: Command, name: string, description: string): Command {
-  return adminCommand(parent, name, description)
+  return withPageFlags(withPeriodFlags(adminCommand(parent, name, description)));
+}
+
+export function withPeriodFlags(command: Command): Command {
+  return command
     .option('--since <time>', 'only from this time on: an age such as 30m, a date, or a time with its zone', time)
-    .option('--until <time>', 'only before this time', time)
+    .option('--until <time>', 'only before this time', time);
+}
+
+export function withPageFlags(command: Command): Command {
+  return command
     .option('--limit <count>', `how many, up to ${PAGE_MAX}`, count, PAGE_DEFAULT)
     .option('--cursor <cursor>', 'go on from where the same search stopped');
 }

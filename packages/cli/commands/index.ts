@@ -1,9 +1,8 @@
 // The commands that use the admin API. Each loads its code only when it is run.
 import { type Command, Option } from 'commander';
 import type { ActionOn, AuditedAction } from '../../admin-api/contract.js';
-import { KINDS, MESSAGE_STATES, ROLES } from '../../admin-api/names.js';
+import { MESSAGE_STATES, ROLES } from '../../admin-api/names.js';
 import { PAGE_MAX } from '../../model/limits.js';
-import { STATUSES } from '../../model/rpc/index.js';
 import { reportingFailure } from './failure.js';
 import {
   type ActionFlags,
@@ -11,16 +10,18 @@ import {
   adminCommand,
   type AdminFlags,
   count,
-  duration,
+  type PageFlags,
   searchCommand,
   type SearchFlags,
   time,
+  withPageFlags,
 } from './flags.js';
 import type { AuditFilters } from './audit.js';
+import type { LetterFlags } from './dead.js';
 import type { MessageFilters, ResendDeadFlags } from './message.js';
 import type { ScheduleFlags } from './schedule.js';
 import type { TokenFlags } from './token.js';
-import type { TransactionFilters } from './transaction.js';
+import { addTransactionCommands } from './transaction-commands.js';
 
 /** Small enough to be one quick write of the log. */
 const RESEND_BATCH_DEFAULT = 200;
@@ -28,10 +29,6 @@ const RESEND_BATCH_DEFAULT = 200;
 type ActionCommands<Name extends AuditedAction> = Record<Name, [command: string, description: string]>;
 
 // The actions that take only a target and a reason. The types hold these to the contract, which is slow to load.
-const TRANSACTION_ACTIONS: ActionCommands<Exclude<ActionOn<'transactionId'>, 'extendHold' | 'resolveBranch'>> = {
-  retryTransaction: ['retry', "make a transaction's waiting work due now"],
-  cancelTransaction: ['cancel', 'cancel an undecided transaction, even if its point of no return may have happened'],
-};
 const SERVICE_ACTIONS: ActionCommands<Exclude<ActionOn<'service'>, ActionOn<'schedule'>>> = {
   pauseService: ['pause', "hold back a service's phase two, on every coordinator"],
   resumeService: ['resume', "let a service's phase two go on"],
@@ -50,16 +47,25 @@ const MESSAGE_ACTIONS: ActionCommands<ActionOn<'messageId'>> = {
 };
 
 const AUDITED_ACTIONS = Object.keys({
-  ...TRANSACTION_ACTIONS,
+  retryTransaction: true,
+  cancelTransaction: true,
   extendHold: true,
   resolveBranch: true,
+  holdBranch: true,
+  releaseBranch: true,
+  redoBranch: true,
+  signalSaga: true,
+  retryTransactions: true,
+  cancelTransactions: true,
   ...SERVICE_ACTIONS,
   ...SCHEDULE_ACTIONS,
   ...MESSAGE_ACTIONS,
   resendDeadMessages: true,
+  resendDeadLetters: true,
+  discardDeadLetters: true,
 } satisfies Record<AuditedAction, unknown>);
 
-const transactions = () => import('./transaction.js');
+const letters = () => import('./dead.js');
 const services = () => import('./service.js');
 const schedules = () => import('./schedule.js');
 const messages = () => import('./message.js');
@@ -70,12 +76,20 @@ export function addOperatorCommands(program: Command): void {
   addTransactionCommands(tx.description('inspect and repair transactions'));
   addServiceCommands(program.command('service').description('inspect services, and pause their phase two'));
   addScheduleCommands(program.command('schedule').description('list, pause and trigger schedules'));
-  addMessageCommands(program.command('message').description('inspect and repair messages and dead letters'));
+  addMessageCommands(program.command('message').description("inspect and repair the message service's messages"));
+  addDeadLetterCommands(
+    program.command('dead').description('list, resend and discard dead letters, wherever they are'),
+  );
+
+  adminCommand(program, 'causes', 'group what is failing or waiting by service, action and error').action(
+    reportingFailure(async (flags: AdminFlags) => (await import('./causes.js')).list(flags)),
+  );
 
   searchCommand(program, 'audit', 'list what operators have done, newest first')
     .option('--actor <name>', 'only by the token of this name')
     .addOption(new Option('--action <action>', 'only this action').choices(AUDITED_ACTIONS))
     .option('--target <target>', "only on this transaction's id, service, service/schedule, message's id or queue")
+    .addOption(new Option('--key <key>', 'only on what has this business key').conflicts('target'))
     .action(reportingFailure(async (flags: SearchFlags & AuditFilters) => (await import('./audit.js')).audit(flags)));
 
   program
@@ -92,36 +106,24 @@ export function addOperatorCommands(program: Command): void {
     );
 }
 
-function addTransactionCommands(tx: Command): void {
-  searchCommand(tx, 'search', 'find transactions and sagas, newest first')
-    .option('--id <id>', 'only the one with this id')
-    .option('--key <key>', 'only those with this key')
-    .option('--service <name>', 'only those that this service started')
-    .addOption(new Option('--status <status>', 'only those with this status').choices(STATUSES))
-    .option('--stuck', 'only those flagged as stuck')
-    .addOption(new Option('--kind <kind>', 'only those of this kind').choices(KINDS))
-    .action(reportingFailure(async (flags: SearchFlags & TransactionFilters) => (await transactions()).search(flags)));
-
-  addActions(tx, TRANSACTION_ACTIONS, ['<id>', "the transaction's id"], transactions);
-
-  actionCommand(tx, 'extend', "make a prepared transaction's hold last longer")
-    .argument('<id>', "the transaction's id")
-    .argument('<duration>', 'how long from now, such as 30m or 2d', duration)
-    .action(
-      reportingFailure(async (id: string, holdMs: number, flags: ActionFlags) =>
-        (await transactions()).extend(id, holdMs, flags),
-      ),
-    );
-
-  adminCommand(tx, 'resolve', "mark a confirm, a cancel or a saga's step as done by hand: its handler will not be run")
-    .argument('<id>', "the transaction's id")
-    .argument('<branch>', 'the position of the branch, as "tx show" gives it')
-    .requiredOption('--reason <text>', 'what was done instead, for the audit log')
-    .action(
-      reportingFailure(async (id: string, position: string, flags: AdminFlags & { reason: string }) =>
-        (await transactions()).resolve(id, position, flags),
-      ),
-    );
+function addDeadLetterCommands(dead: Command): void {
+  const withFilters = (command: Command): Command =>
+    command
+      .option('--service <name>', "only those in this subscriber's inbox or, if they are in none, from this producer")
+      .option('--topic <topic>', 'only those of this topic or queue')
+      .option('--key <key>', 'only those with this key or business key')
+      .option('--id <id>', 'only those with this message id');
+  withPageFlags(withFilters(adminCommand(dead, 'list', 'list dead, failing and unsent messages, with counts by queue')))
+    .option('--cause <id>', 'only those of this cause, as "tercet causes" gives it')
+    .action(reportingFailure(async (flags: AdminFlags & PageFlags & LetterFlags) => (await letters()).list(flags)));
+  for (const [route, name, description] of [
+    ['resendDeadLetters', 'resend', 'run dead letters again; a service that is away does so when it is back'],
+    ['discardDeadLetters', 'discard', 'drop dead letters for good, and let the later messages of their keys go on'],
+  ] as const) {
+    withFilters(actionCommand(dead, name, description))
+      .option('--dry-run', 'only count them')
+      .action(reportingFailure(async (flags: ActionFlags & LetterFlags) => (await letters()).change(route, flags)));
+  }
 }
 
 function addServiceCommands(service: Command): void {
@@ -160,7 +162,12 @@ function addMessageCommands(message: Command): void {
 
   adminCommand(message, 'show', 'show a message and its body')
     .argument('<id>', "the message's id")
-    .action(reportingFailure(async (id: string, flags: AdminFlags) => (await messages()).show(id, flags)));
+    .option('--whole', 'print all of a long body')
+    .action(
+      reportingFailure(async (id: string, flags: AdminFlags & { whole?: boolean }) =>
+        (await messages()).show(id, flags),
+      ),
+    );
 
   addActions(message, MESSAGE_ACTIONS, ['<id>', "the message's id"], messages);
 

@@ -1,4 +1,5 @@
 import type { ActionOn, MessageRow, MessageSearch, MessageView, Payload } from '../../admin-api/contract.js';
+import { SUBSCRIBER_STATES } from '../../admin-api/wording.js';
 import { neutralise, neutraliseLines, table } from '../terminal.js';
 import { adminClient } from './client.js';
 import type { ActionFlags, AdminFlags, SearchFlags } from './flags.js';
@@ -21,9 +22,9 @@ export async function list(flags: SearchFlags & MessageFilters): Promise<void> {
   });
 }
 
-export async function show(messageId: string, flags: AdminFlags): Promise<void> {
+export async function show(messageId: string, flags: AdminFlags & { whole?: boolean }): Promise<void> {
   const call = await adminClient(flags);
-  const message = await call('getMessage', { messageId });
+  const message = await call('getMessage', { messageId, whole: flags.whole });
   print(flags, message, () => detailText(message));
 }
 
@@ -75,6 +76,10 @@ function detailText(message: MessageView): string {
     ['Updated', timeText(message.updatedMs)],
     ['Next due', message.dueMs === undefined ? NONE : timeText(message.dueMs)],
     ['Last error', message.lastError ?? NONE],
+    ...(message.subscribers ?? []).map(({ service, state, error = '' }) => [
+      `Subscriber ${service}`,
+      `${SUBSCRIBER_STATES[state] ?? state} ${error}`,
+    ]),
     ...message.fields.map(({ name, value }) => [`Field ${name}`, value]),
   ]);
   return `${facts}\n\n${bodyText(message.body)}`;
@@ -84,5 +89,5 @@ function bodyText(body: Payload): string {
   if (body.form !== 'readable') return neutralise(`The body is ${body.form} (${body.bytes} bytes).`);
   // Indented, so that no line of it can pass for one of ours.
   const text = neutraliseLines(body.text).replace(/^/gm, '  ');
-  return `${body.truncated ? 'The start of the body' : 'Body'} (${body.bytes} bytes):\n${text}`;
+  return `${body.truncated ? 'The start of the body' : 'Body'} (${body.bytes} bytes${body.truncated ? '; --whole prints it all' : ''}):\n${text}`;
 }

@@ -22,7 +22,10 @@ export async function change(
 function servicesText({ services, waiting, truncated }: Services): string {
   const parts = [
     services.length > 0
-      ? table([['SERVICE', 'INSTANCES', 'PHASE TWO', 'ACTIONS'], ...services.map(serviceRow)])
+      ? table([
+          ['SERVICE', 'INSTANCES', 'PHASE TWO', 'FAILING', 'WAITING', 'HELD', 'ACTIONS'],
+          ...services.map(serviceRow),
+        ])
       : 'No services.',
     services.flatMap(pauseNote).join('\n'),
     waiting.length > 0 ? waitingText(waiting) : '',
@@ -31,9 +34,10 @@ function servicesText({ services, waiting, truncated }: Services): string {
   return parts.filter((part) => part !== '').join('\n\n');
 }
 
-function serviceRow({ service, instances, paused }: ServiceView): string[] {
+function serviceRow({ service, instances, paused, work }: ServiceView): string[] {
   const actions = [...new Set(instances.flatMap((instance) => instance.actions))].sort();
-  return [service, String(instances.length), paused ? 'paused' : 'on', actions.join(', ') || NONE];
+  const counts = [work?.failing, work?.waiting, work?.held].map((count) => (count ? countText(count) : '0'));
+  return [service, String(instances.length), paused ? 'paused' : 'on', ...counts, actions.join(', ') || NONE];
 }
 
 function pauseNote({ service, paused, heldBack }: ServiceView): string[] {

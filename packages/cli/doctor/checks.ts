@@ -4,7 +4,7 @@ import { UNSWITCHED_VERSION } from '../../coordinator/store/index.js';
 import { countText, timeText } from '../commands/output.js';
 
 export interface DoctorCheck {
-  readonly name: 'log' | 'coordinator' | 'schema' | 'durability' | 'work' | 'participant' | 'reservations';
+  readonly name: 'log' | 'coordinator' | 'schema' | 'durability' | 'writes' | 'work' | 'participant' | 'reservations';
   readonly status: 'ok' | 'warning' | 'problem';
   readonly message: string;
   /** One line for each thing found. */

@@ -22,6 +22,7 @@ import { neutralise } from '../terminal.js';
 import { type DoctorCheck, checksOf, durabilityCheck, schemaCheck } from './checks.js';
 import { durabilityWarningsAt } from './participant.js';
 import { reservationsCheck } from './reservations.js';
+import { tryWriting, writesCheck } from './writes.js';
 
 /** They follow those of `exitCodeOf`, which a check that could not be made gives. */
 const EXIT_PROBLEM = 7;
@@ -108,6 +109,7 @@ async function examineLog(
     const nowMs = await log.now();
     const { waiting } = await findWaiting(searches, await services.announcements(nowMs, ANNOUNCEMENTS_MAX), nowMs);
     checks.push(...checksOf({ ...(await log.operator.inspect()), waiting }, await announcedOlder(services, nowMs)));
+    checks.push(await tryWriting(log));
     const open = { log, logId, purgedBeforeMs: nowMs - retentionMs };
     for (const url of participants) {
       await report.attempt('reservations', async () => {
@@ -135,6 +137,7 @@ async function ask(
       ? { name: 'coordinator', status: 'ok', message: `${about}.` }
       : { name: 'coordinator', status: 'problem', message: `${about}, which is another log. Check both addresses.` },
   );
+  if (diagnosis.writeFault !== undefined) checks.push(writesCheck(diagnosis.writeFault, 'The coordinator'));
   if (store === undefined) checks.push(...checksOf(diagnosis));
 }
 

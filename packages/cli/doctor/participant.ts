@@ -17,6 +17,7 @@ export interface TryRow {
   readonly transaction_id: string;
   readonly branch: string;
   readonly log_id: string;
+  readonly origin: string;
   readonly created_ms: number | string;
   /** 1 if its try ran, and neither its confirm nor its cancel has. */
   readonly is_open: number | string;
@@ -48,23 +49,33 @@ export async function durabilityWarningsAt(url: string): Promise<string[] | unde
   }
 }
 
+export interface TryPage {
+  readonly rows: readonly TryRow[];
+  /** The rows from the same place on, as they are now. */
+  readonly readAgain: () => Promise<TryRow[]>;
+}
+
 /** Every try, a page at a time in the order of the primary key. */
-export async function* triesAt(url: string): AsyncGenerator<TryRow[]> {
+export async function* triesAt(url: string): AsyncGenerator<TryPage> {
   const database = parseStoreUrl(url);
-  let reader: Reader | undefined;
+  function unreadable(error: unknown): never {
+    const problem = `Cannot read the barrier tables in ${database.label} (${messageOf(error)}).`;
+    throw new TercetError('UNAVAILABLE', `${problem} Check that this is a participant's own database.`);
+  }
+  const reader = await readerOf(database).catch(unreadable);
+  const readAfter = async (last: TryRow | undefined): Promise<TryRow[]> =>
+    reader.query(pageSql(last?.transaction_id ?? '', last?.branch ?? ''));
   try {
-    reader = await readerOf(database);
     for (let last: TryRow | undefined; ;) {
-      const rows = await reader.query(pageSql(last?.transaction_id ?? '', last?.branch ?? ''));
-      yield rows;
+      const start = last;
+      const readAgain = (): Promise<TryRow[]> => readAfter(start).catch(unreadable);
+      const rows = await readAgain();
+      yield { rows, readAgain };
       if (rows.length < PAGE_ROWS) return;
       last = rows.at(-1);
     }
-  } catch (error) {
-    const problem = `Cannot read the barrier tables in ${database.label} (${messageOf(error)}).`;
-    throw new TercetError('UNAVAILABLE', `${problem} Check that this is a participant's own database.`);
   } finally {
-    reader?.close();
+    reader.close();
   }
 }
 
@@ -72,8 +83,8 @@ function pageSql(id: string, branch: string): string {
   if (!PLAIN.test(id + branch)) throw new Error('tercet_try_log has a row that Tercet did not write');
   const lacks = (phase: string): string =>
     `NOT EXISTS (SELECT 1 FROM tercet_${phase}_log p WHERE p.transaction_id = t.transaction_id AND p.branch = t.branch)`;
-  return `SELECT transaction_id, branch, log_id, created_ms,
-      CASE WHEN origin <> 'cancel' AND ${lacks('confirm')} AND ${lacks('cancel')} THEN 1 ELSE 0 END AS is_open
+  return `SELECT transaction_id, branch, log_id, origin, created_ms,
+      CASE WHEN origin NOT IN ('cancel', 'fence') AND ${lacks('confirm')} AND ${lacks('cancel')} THEN 1 ELSE 0 END AS is_open
     FROM tercet_try_log t WHERE transaction_id >= '${id}' AND (transaction_id > '${id}' OR branch > '${branch}')
     ORDER BY transaction_id, branch LIMIT ${PAGE_ROWS}`;
 }

@@ -1,8 +1,8 @@
-import type { AuditSearch } from '../../admin-api/contract.js';
+import type { AuditEntry, AuditSearch } from '../../admin-api/contract.js';
 import { ACTIONS, call, type TargetField } from '../api.js';
 import { timestamp, words } from '../format.js';
 import { linkTo, messageLink, type Query, transactionLink } from '../links.js';
-import { h } from '../ui/dom.js';
+import { type Child, h } from '../ui/dom.js';
 import { ago, code, link, muted, table } from '../ui/widgets.js';
 import { type Filter, filterForm, noResults, pager, PERIOD, periodAndPage } from '../ui/search.js';
 import type { Page } from '../ui/view.js';
@@ -18,13 +18,14 @@ const TARGET_LINKS: Record<TargetField, (target: string) => string> = {
 const FILTERS: Filter[] = [
   { name: 'actor', label: 'Operator' },
   { name: 'action', label: 'Action', choices: Object.keys(ACTIONS) },
-  { name: 'target', label: 'Target' },
+  { name: 'target', label: 'Target or key' },
   ...PERIOD,
 ];
 
 export function auditPage(query: Query): Page {
   return {
     title: 'Audit log',
+    live: true,
     controls: filterForm('audit', query, FILTERS),
     async load() {
       const { actor, action, target } = query as Partial<AuditSearch>;
@@ -37,17 +38,7 @@ export function auditPage(query: Query): Page {
       const rows = table(entries, (row) => row.auditId, {
         When: (row) => [h('time', {}, timestamp(row.atMs)), h('small', {}, muted(ago(row.atMs, nowMs)))],
         Operator: (row) => row.actor,
-        // A newer coordinator on the same log may have recorded an action that this one does not know.
-        Action: (row) => [
-          words(row.action),
-          h(
-            'small',
-            {},
-            row.action in ACTIONS
-              ? link(TARGET_LINKS[ACTIONS[row.action].target](row.target), code(row.target))
-              : row.target,
-          ),
-        ],
+        Action: (row) => [words(row.action), h('small', {}, targetOf(row))],
         Reason: (row) => row.reason ?? muted('–'),
         Outcome: (row) => row.outcome,
       });
@@ -59,4 +50,10 @@ export function auditPage(query: Query): Page {
       ];
     },
   };
+}
+
+function targetOf({ action, target, key }: AuditEntry): Child {
+  // A newer coordinator on the same log may have recorded an action that this one does not know.
+  const field = action in ACTIONS ? ACTIONS[action].target : undefined;
+  return field ? link(TARGET_LINKS[field](target), key ?? code(target)) : code(target);
 }

@@ -1,9 +1,8 @@
-import type { BranchView, SagaStepView, SagaView, ScopeView, TransactionView } from '../../admin-api/contract.js';
-import { call } from '../api.js';
+import type { BranchView, SagaStepView, ScopeView, TransactionView } from '../../admin-api/contract.js';
 import { number } from '../format.js';
-import { actionButton } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
 import { ago, badges, code, empty, errorText, facts, moment, muted, payload } from '../ui/widgets.js';
+import { repairButtons } from './repair.js';
 
 /** The work of a step that failed is done too, and a wait is no run. */
 const STATES_THAT_WORK_HIDES: SagaStepView['state'][] = ['failed', 'timedOut', 'sleeping', 'awaitingSignal'];
@@ -34,9 +33,10 @@ function scopeNode({ position, type, state, error }: ScopeView): Child {
 }
 
 function branchNode(branch: BranchView, transaction: TransactionView): Child {
-  const { position, service, action, phase, state, stuck, paused, failures, dueMs, resolved, publishes } = branch;
+  const { position, service, action, phase, state, stuck, paused, failures, dueMs, resolved, publishes, held } = branch;
   const { nowMs, saga } = transaction;
   const step = saga?.steps.find((each) => each.position === position);
+  const repairs = repairButtons(branch, transaction);
   const ownState = step && STATES_THAT_WORK_HIDES.includes(step.state) ? step.state : undefined;
   return h(
     'div',
@@ -49,7 +49,7 @@ function branchNode(branch: BranchView, transaction: TransactionView): Child {
         'span',
         {},
         phase && !ownState && muted(`${publishes ? 'publish' : phase} `),
-        badges(ownState ?? state, stuck && 'stuck', paused && 'paused'),
+        badges(held ? 'held' : (ownState ?? state), stuck && 'stuck', paused && 'paused'),
       ),
     ),
     facts([
@@ -58,48 +58,10 @@ function branchNode(branch: BranchView, transaction: TransactionView): Child {
       ['Last error', errorText(branch.lastError)],
       ['Due', state === 'waiting' && dueMs !== undefined && moment(dueMs, nowMs)],
       ['Waits for', state === 'blocked' && 'The branch ahead of it to finish'],
+      ['Held', held && ['By ', code(held.actor), ', ', ago(held.atMs, nowMs)]],
       ['Resolved', resolved && ['By ', code(resolved.actor), ', ', ago(resolved.atMs, nowMs), ': ', resolved.reason]],
       ['Database', branch.database !== '' && muted(code(branch.database))],
     ]),
-    phase &&
-      (phase === 'confirm' ||
-        phase === 'cancel' ||
-        branch.outcomeUnknown ||
-        transaction.status === 'confirming' ||
-        (transaction.status === 'cancelling' && phase === 'run')) &&
-      state !== 'done' &&
-      h('div', { class: 'actions' }, resolveButton(branch, phase, transaction)),
+    repairs && h('div', { class: 'actions' }, repairs),
   );
-}
-
-function resolveButton(branch: BranchView, phase: string, { transactionId, saga }: TransactionView): Child {
-  const { position, action, service } = branch;
-  return actionButton({
-    label: 'Mark as resolved',
-    subject: `branch ${position}, ${action} in ${service}`,
-    style: 'danger',
-    needsReason: true,
-    consequence: consequenceOf(branch, phase, saga),
-    run: (reason = '') => call('resolveBranch', { transactionId, position, reason }),
-  });
-}
-
-function consequenceOf(
-  { service, outcomeUnknown, publishes, position }: BranchView,
-  phase: string,
-  saga: SagaView | undefined,
-): Child {
-  if (saga?.refused) return 'Nothing of it ran. This only dismisses it, so first start it again if it is still wanted.';
-  if (saga?.steps.find((step) => step.position === position)?.role === 'function') {
-    return 'The run ends as confirmed, with no result, and the rest of its function never runs. This is final.';
-  }
-  if (publishes) return ['The message ', code(publishes), ' will not be published. This is final.'];
-  if (outcomeUnknown) {
-    return 'The saga goes on as if this step had succeeded, with no result. Do this only if the other system says that it happened. This is final.';
-  }
-  return [
-    `Tercet will count this ${phase} as done, and will not run it. Do this only if you have made its change in `,
-    code(service),
-    ' by hand: otherwise what it reserved stays reserved. This is final.',
-  ];
 }

@@ -5,8 +5,9 @@ import { counted, number } from '../format.js';
 import { linkTo, type Query } from '../links.js';
 import { type OperatorAction, actionButton } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
-import { badges, card, code, facts, link, moment, payload, verdict } from '../ui/widgets.js';
+import { badges, card, code, errorText, facts, link, moment, payload, table, verdict } from '../ui/widgets.js';
 import type { Page } from '../ui/view.js';
+import { SUBSCRIBER_STATES } from '../wording.js';
 
 interface Operation extends Pick<OperatorAction, 'label' | 'consequence' | 'style'> {
   route: ActionOn<'messageId'>;
@@ -14,19 +15,22 @@ interface Operation extends Pick<OperatorAction, 'label' | 'consequence' | 'styl
   from: MessageView['state'][];
 }
 
+const COPIES =
+  "Copies in the coordinator's queues are withdrawn. One that a subscriber or a broker already has cannot be, and may still be handled.";
+
 const OPERATIONS: Operation[] = [
   {
     route: 'resendMessage',
     from: ['sending', 'dead'],
     label: 'Resend',
     style: 'primary',
-    consequence: 'The message is sent to its queue again now.',
+    consequence: 'The message is sent to its queue again now. A subscriber that had given it up runs it again.',
   },
   {
     route: 'markMessageDead',
     from: ['sending'],
     label: 'Mark as dead',
-    consequence: 'Sending stops. The message is kept among the dead letters, and can be resent from there.',
+    consequence: `Sending stops. The message is kept among the dead letters, and can be resent from there. ${COPIES}`,
   },
   {
     route: 'discardMessage',
@@ -40,20 +44,20 @@ const OPERATIONS: Operation[] = [
     from: ['acknowledged', 'dead', 'discarded'],
     label: 'Delete',
     style: 'danger',
-    consequence: 'The message and its body are removed for good. If it has not been delivered, it never will be.',
+    consequence: `The message and its body are removed for good. ${COPIES}`,
   },
 ];
 
-export function messagePage({ id: messageId = '' }: Query): Page {
+export function messagePage({ id: messageId = '', whole }: Query): Page {
   return {
     title: 'Message',
-    live: true,
+    live: whole === undefined,
     async load() {
-      const message = await call('getMessage', { messageId });
+      const message = await call('getMessage', { messageId, whole: whole === 'true' || undefined });
       const buttons = OPERATIONS.filter(({ from }) => from.includes(message.state)).map((operation) =>
         actionButton({
           ...operation,
-          subject: messageId,
+          subject: message.businessKey ?? messageId,
           run: (reason) => call(operation.route, { messageId, reason }),
         }),
       );
@@ -67,6 +71,7 @@ export function messagePage({ id: messageId = '' }: Query): Page {
           h(
             'div',
             { class: 'stack' },
+            subscribersCard(message),
             card('Body', payload(message.body)),
             message.fields.length > 0 && card('Custom fields', fields),
           ),
@@ -77,15 +82,22 @@ export function messagePage({ id: messageId = '' }: Query): Page {
   };
 }
 
-function explainMessage({ state, service, queue, sendCount, lastError: error }: MessageView): Explanation {
+function explainMessage({ state, service, queue, sendCount, lastError, subscribers = [] }: MessageView): Explanation {
   const sends = counted(sendCount, 'send');
+  const troubled =
+    subscribers.find((each) => each.state === 'dead') ?? subscribers.find((each) => each.state === 'failing');
+  const error = troubled?.error ?? lastError;
   switch (state) {
     case 'prepared':
       return { tone: 'busy', error, why: ['Not sent yet: ', { name: service }, ' has still to confirm it.'] };
     case 'sending':
       return { tone: error ? 'warning' : 'busy', error, why: [`Being sent: not acknowledged yet, after ${sends}.`] };
-    case 'acknowledged':
-      return { tone: 'good', why: ['Delivered and acknowledged. Nothing is left to do.'] };
+    case 'acknowledged': {
+      const behind = troubled ?? subscribers.find((each) => each.state !== 'handled');
+      if (!behind) return { tone: 'good', why: ['Delivered and acknowledged. Nothing is left to do.'] };
+      const why = ['Acknowledged, but not by ', { name: behind.service }, `. ${SUBSCRIBER_STATES[behind.state]}`];
+      return { tone: behind.state === 'dead' ? 'bad' : 'warning', error, why };
+    }
     case 'discarded':
       return { tone: 'plain', why: ['Discarded: it will not be sent.'] };
     case 'dead':
@@ -96,6 +108,23 @@ function explainMessage({ state, service, queue, sendCount, lastError: error }: 
         advice: ['Fix the cause in the consumer of ', { name: queue }, ' or in the broker, then resend it.'],
       };
   }
+}
+
+function subscribersCard({ subscribers = [], messageId }: MessageView): Child {
+  if (subscribers.length === 0) return undefined;
+  const rows = table(subscribers, (row) => row.service, {
+    Subscriber: (row) => row.service,
+    State: (row) => badges(row.state),
+    Details: ({ service, state, error }) => [
+      SUBSCRIBER_STATES[state],
+      error !== undefined && [
+        ' ',
+        link(linkTo('dead-letters', { service, messageId }), 'Resend or discard it there'),
+        errorText(error),
+      ],
+    ],
+  });
+  return card('Subscribers', rows);
 }
 
 function details(message: MessageView): Child {

@@ -1,7 +1,7 @@
 import type { ActionResult, MESSAGE_STATES, MessagePage, MessageSearch } from '../../admin-api/contract.js';
 import { call, messageOf } from '../api.js';
 import { counted, number } from '../format.js';
-import { messageLink, type Query } from '../links.js';
+import { linkTo, messageLink, type Query } from '../links.js';
 import { actionButton, type Progress } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
 import { ago, badges, code, empty, link, muted, table } from '../ui/widgets.js';
@@ -23,7 +23,8 @@ export function messagesPage(query: Query): Page {
   const { state, queue, service, businessType, businessKey } = query as Partial<MessageSearch>;
   const dead = state === 'dead';
   return {
-    title: dead ? 'Dead letters' : 'Messages',
+    title: 'Messages',
+    live: true,
     controls: filterForm('messages', query, FILTERS),
     async load() {
       const filters = { state, queue, service, businessType, businessKey };
@@ -38,7 +39,8 @@ export function messagesPage(query: Query): Page {
         ];
       }
       if (dead && !pages && Object.keys(query).length === 1) {
-        return empty('No dead letters', 'A message that is given up on is kept here until you resend or delete it.');
+        const hint = ["Those in subscribers' inboxes are under ", link(linkTo('dead-letters'), 'Dead letters'), '.'];
+        return empty('No dead letters in the message service', hint);
       }
       return [noResults('messages', query, page.nextCursor, 'They appear here as soon as a service sends one.'), pages];
     },

@@ -1,7 +1,7 @@
 import type { Services, ServiceView } from '../../admin-api/contract.js';
 import { call } from '../api.js';
 import { capped } from '../format.js';
-import { transactionLink } from '../links.js';
+import { linkTo, transactionLink } from '../links.js';
 import { actionButton } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
 import { ago, badges, card, code, empty, link, muted, table } from '../ui/widgets.js';
@@ -38,14 +38,20 @@ function waitingTable({ waiting, nowMs }: Services): Child {
   });
 }
 
-function serviceCard({ service, instances, paused, heldBack }: ServiceView, nowMs: number): Child {
+function serviceCard({ service, instances, paused, work }: ServiceView, nowMs: number): Child {
   const state = badges(instances.length > 0 ? 'connected' : 'absent', paused && 'paused');
   const pause = paused && ['Paused by ', code(paused.actor), ' ', ago(paused.atMs, nowMs)];
   return card(
     service,
     [
       paused && h('p', { class: 'banner warning' }, h('span', {}, pause, paused.reason ? [': ', paused.reason] : '.')),
-      paused && heldBack && h('p', {}, `Work that is held back: ${capped(heldBack)}.`),
+      work &&
+        h(
+          'p',
+          {},
+          `Transactions with work here: ${capped(work.failing)} failing, ${capped(work.waiting)} waiting, ${capped(work.held)} held. `,
+          link(linkTo('transactions', { waitingOn: service }), 'List them'),
+        ),
       instances.length === 0
         ? h('p', { class: 'muted' }, 'No instance is connected. Its work waits until one is.')
         : table(instances, (row) => row.instanceId, {

@@ -10,7 +10,11 @@ export function signInForm(notice: string | undefined, onSignedIn: () => void): 
     'form',
     { class: 'card stack sign-in' },
     h('h1', {}, 'Sign in'),
-    h('p', { class: 'muted' }, 'Use an operator or read-only token. It is kept in this tab until you close it.'),
+    h(
+      'p',
+      { class: 'muted' },
+      'Use an operator or read-only token. Your tabs share it, until you sign out or close the last of them.',
+    ),
     h('label', {}, h('span', {}, 'Token'), input),
     problem,
     h('button', { class: 'primary' }, 'Sign in'),

@@ -1,8 +1,8 @@
 import type { TransactionView } from '../../admin-api/contract.js';
 import { call } from '../api.js';
-import { explain } from '../explain.js';
+import { explain, isOpen } from '../explain.js';
 import { timestamp } from '../format.js';
-import { linkTo } from '../links.js';
+import { linkTo, type Query } from '../links.js';
 import { actionButton } from '../ui/action.js';
 import { type Child, h } from '../ui/dom.js';
 import { badges, card, code, errorText, facts, link, moment, muted, payload, verdict } from '../ui/widgets.js';
@@ -13,12 +13,12 @@ import { resumeButton } from './services.js';
 
 const EXTENSION_MS = 60 * 60_000;
 
-export function transactionPage(transactionId: string): Page {
+export function transactionPage(transactionId: string, { whole }: Query): Page {
   return {
     title: 'Transaction',
-    live: true,
+    live: whole === undefined,
     async load() {
-      const transaction = await call('getTransaction', { transactionId });
+      const transaction = await call('getTransaction', { transactionId, whole: whole === 'true' || undefined });
       const waiting = transaction.branches.some(({ state }) => state === 'waiting');
       const services = waiting ? await call('listServices', {}).catch(() => undefined) : undefined;
       const explanation = explain(transaction, services);
@@ -32,6 +32,7 @@ export function transactionPage(transactionId: string): Page {
         ),
         verdict(explanation, [
           paused === undefined ? retryButton(transaction) : resumeButton(paused),
+          signalButtons(transaction),
           extendButton(transaction),
           cancelButton(transaction),
         ]),
@@ -62,16 +63,18 @@ export function transactionPage(transactionId: string): Page {
 
 const isUndecided = ({ status }: TransactionView): boolean => status === 'trying' || status === 'prepared';
 
-function retryButton({ transactionId, key, stuck, branches, saga }: TransactionView): Child {
-  if (saga?.refused) return undefined;
-  const idle = saga?.steps.filter(({ state }) => state === 'sleeping').map(({ position }) => position);
+function retryButton({ transactionId, key, branches, saga }: TransactionView): Child {
+  if (saga?.refused || branches.some(({ held }) => held)) return undefined;
+  const idle = saga?.steps
+    .filter(({ state }) => state === 'sleeping' || state === 'awaitingSignal')
+    .map(({ position }) => position);
   const waits =
     branches.some(
       ({ state, failures, position }) =>
         (state === 'waiting' && !idle?.includes(position)) || (state === 'running' && failures > 0),
-    ) || saga?.steps.some(({ state, failures }) => failures > 0 && (state === 'running' || state === 'compensating'));
+    ) || saga?.steps.some(({ state, failures }) => failures > 0 && isOpen(state));
   return (
-    (stuck || waits) &&
+    waits &&
     actionButton({
       label: 'Retry now',
       subject: key ?? transactionId,
@@ -80,6 +83,24 @@ function retryButton({ transactionId, key, stuck, branches, saga }: TransactionV
         'Its waiting work runs now, without waiting for its next retry. Work that is done does not run again.',
       run: (reason) => call('retryTransaction', { transactionId, reason }),
     })
+  );
+}
+
+function signalButtons({ transactionId, key = transactionId, saga }: TransactionView): Child {
+  const awaited = saga?.steps.filter(({ state }) => state === 'awaitingSignal') ?? [];
+  return awaited.map(({ name: step }) =>
+    actionButton(
+      {
+        label: 'Send signal',
+        subject: `${key}, ${step}`,
+        style: 'danger',
+        field: 'Its value, as JSON (optional)',
+        consequence:
+          "The saga goes on with this value, as if its sender had sent it. The sender's own then has no effect. This is final.",
+        run: (reason, _, value) => call('signalSaga', { transactionId, step, value, reason }),
+      },
+      ['Send signal ', code(step)],
+    ),
   );
 }
 
@@ -107,7 +128,6 @@ function cancelButton(transaction: TransactionView): Child {
       label: 'Cancel transaction',
       subject: key ?? transactionId,
       style: 'danger',
-      needsReason: overrules,
       consequence: overrules
         ? 'Its point of no return may have happened. Do this only if the other system says that it did not: the earlier steps are undone, and a fresh run would repeat it under a new key. This is final.'
         : 'All that it has done or reserved is undone, and it can never be confirmed. This is final.',

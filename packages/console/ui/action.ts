@@ -12,46 +12,67 @@ export interface Progress {
   signal: AbortSignal;
 }
 
-export interface OperatorAction {
+export interface OperatorAction<Result extends ActionResult = ActionResult> {
   label: string;
-  /** What it acts on. */
+  /** On the dialog's button, if not the label. */
+  submit?: string;
+  /** What it acts on, by the name that people know it by. */
   subject: string;
   consequence: Child;
+  /** A `danger` is final, and needs a reason. */
   style?: 'primary' | 'danger';
-  needsReason?: boolean;
-  run(reason: string | undefined, progress: Progress): Promise<ActionResult>;
+  /** One more thing to type. */
+  field?: string;
+  /** Says how many it would act on. It cannot be submitted before that is shown. */
+  count?: () => Promise<string>;
+  run(reason: string | undefined, progress: Progress, typed: string | undefined): Promise<Result>;
+  /** A dialog to go on with, in place of a notice. */
+  next?(result: Result): OperatorAction | undefined;
 }
 
 /** Nothing, for a role that may not act. */
-export function actionButton(action: OperatorAction, text: Child = action.label): Child {
+export function actionButton<Result extends ActionResult>(
+  action: OperatorAction<Result>,
+  text: Child = action.label,
+): Child {
   const { label, subject, style } = action;
   const attributes = { class: style, 'data-key': `${label} ${subject}`, 'aria-label': `${label}: ${subject}` };
   return mayOperate() && button(text, () => openDialog(action), attributes);
 }
 
-function openDialog(action: OperatorAction): void {
+function openDialog<Result extends ActionResult>(action: OperatorAction<Result>): void {
   let running: AbortController | undefined;
-  const reason = h('input', { required: action.needsReason, pattern: '.*\\S.*', autocomplete: 'off', autofocus: true });
+  let isCounted = !action.count;
+  const needsReason = action.style === 'danger';
+  const field = h('input', { autocomplete: 'off', spellcheck: 'false', autofocus: true });
+  const reason = h('input', { required: needsReason, pattern: '.*\\S.*', autocomplete: 'off', autofocus: true });
+  const count = h('p', { role: 'status' }, 'Counting…');
   const problem = h('div', { role: 'alert' });
   const progress = h('div', { role: 'status', class: 'progress' });
-  const submit = h('button', { class: action.style === 'danger' ? 'danger solid' : 'primary' }, action.label);
+  const submit = h(
+    'button',
+    { class: action.style === 'danger' ? 'danger solid' : 'primary' },
+    action.submit ?? action.label,
+  );
   const back = button('Go back', () => (running ? running.abort() : dialog.close()));
   const form = h(
     'form',
     { class: 'stack' },
     h('h2', { id: 'dialog-title' }, action.label),
     h('div', { id: 'dialog-text' }, h('p', {}, h('code', {}, action.subject)), h('p', {}, action.consequence)),
-    h(
-      'label',
-      {},
-      h('span', {}, `Reason, for the audit log (${action.needsReason ? 'required' : 'optional'})`),
-      reason,
-    ),
+    action.count && count,
+    action.field !== undefined && h('label', {}, h('span', {}, action.field), field),
+    h('label', {}, h('span', {}, `Reason, for the audit log (${needsReason ? 'required' : 'optional'})`), reason),
     progress,
     problem,
     h('div', { class: 'actions end' }, back, submit),
   );
   const dialog = h('dialog', { 'aria-labelledby': 'dialog-title', 'aria-describedby': 'dialog-text' }, form);
+
+  const place = location.hash;
+  function tell(message: string, tone: Parameters<typeof notify>[1]): void {
+    if (location.hash === place) notify(`${action.subject}: ${message}`, tone);
+  }
 
   function report(text: string): void {
     back.textContent = 'Stop';
@@ -64,12 +85,17 @@ function openDialog(action: OperatorAction): void {
     submit.ariaDisabled = 'true';
     problem.replaceChildren();
     try {
-      const result = await action.run(reason.value.trim() || undefined, { report, signal: running.signal });
+      const [why, typed] = [reason, field].map(({ value }) => value.trim() || undefined);
+      const result = await action.run(why, { report, signal: running.signal }, typed);
+      const next = dialog.open && action.next?.(result);
       dialog.close();
-      notify(result.message, result.changed ? 'good' : 'plain');
+      // What stops the way to a next dialog must not be missed.
+      const tone = action.next ? 'bad' : result.changed ? 'good' : 'plain';
+      if (next) openDialog(next);
+      else tell(result.message, tone);
     } catch (error) {
       if (dialog.open) problem.replaceChildren(h('p', { class: 'banner bad' }, messageOf(error)));
-      else notify(messageOf(error), 'bad');
+      else tell(messageOf(error), 'bad');
     }
     running = undefined;
     submit.ariaDisabled = null;
@@ -80,7 +106,7 @@ function openDialog(action: OperatorAction): void {
 
   form.onsubmit = (event) => {
     event.preventDefault();
-    if (!running) void run();
+    if (!running && isCounted) void run();
   };
   dialog.onclose = () => {
     running?.abort();
@@ -90,4 +116,12 @@ function openDialog(action: OperatorAction): void {
   };
   document.body.append(dialog);
   dialog.showModal();
+  submit.ariaDisabled = isCounted ? null : 'true';
+  action.count?.().then(
+    (text) => {
+      count.replaceChildren(h('strong', {}, text));
+      [isCounted, submit.ariaDisabled] = [true, null];
+    },
+    (error: unknown) => count.replaceChildren(h('span', {}, `They could not be counted. ${messageOf(error)}`)),
+  );
 }

@@ -1,5 +1,6 @@
+import type { Overview } from '../../admin-api/contract.js';
 import { duration } from '../format.js';
-import { HISTORY_MS, type Sample } from '../samples.js';
+import { HISTORY_MS } from '../samples.js';
 import { type Child, h, svg } from './dom.js';
 
 /** Samples further apart than this were not watched in between, so no line joins them. */
@@ -9,12 +10,11 @@ const SPANS_MS = [30_000, 60_000, 120_000, 300_000];
 export interface Series {
   label: string;
   tone: 'busy' | 'good' | 'warning' | 'bad' | 'plain';
-  value(sample: Sample): number | undefined;
+  value(sample: Overview): number | undefined;
 }
 
 export interface Chart {
   title: string;
-  note: string;
   headline: Child;
   format(value: number): string;
   /** Round values for the top of the axis, if powers of ten do not give them. */
@@ -22,10 +22,10 @@ export interface Chart {
   series: Series[];
 }
 
-export function chart(spec: Chart, history: readonly Sample[]): HTMLElement {
+export function chart(spec: Chart, history: readonly Overview[]): HTMLElement {
   const last = history.at(-1);
-  const endMs = last?.overview.nowMs ?? 0;
-  const seenMs = endMs - (history[0]?.overview.nowMs ?? 0);
+  const endMs = last?.nowMs ?? 0;
+  const seenMs = endMs - (history[0]?.nowMs ?? 0);
   const spanMs = SPANS_MS.find((span) => span >= seenMs) ?? HISTORY_MS;
   const peak = Math.max(0, ...spec.series.flatMap((series) => history.map((sample) => series.value(sample) ?? 0)));
   const top = spec.tops?.find((value) => value >= peak) ?? roundUp(peak);
@@ -35,7 +35,7 @@ export function chart(spec: Chart, history: readonly Sample[]): HTMLElement {
     let previousMs = -Infinity;
     for (const sample of history) {
       const value = series.value(sample);
-      const atMs = sample.overview.nowMs;
+      const atMs = sample.nowMs;
       if (value === undefined) continue;
       const point = `${(100 - ((endMs - atMs) / spanMs) * 100).toFixed(2)} ${(100 - (value / top) * 100).toFixed(2)}`;
       // A stroke of no length draws a dot, so that a lone sample shows.
@@ -58,7 +58,7 @@ export function chart(spec: Chart, history: readonly Sample[]): HTMLElement {
   return h(
     'section',
     { class: 'card chart' },
-    h('header', {}, h('h2', {}, spec.title), h('span', { class: 'muted' }, spec.note)),
+    h('header', {}, h('h2', {}, spec.title)),
     h('p', { class: 'headline' }, spec.headline),
     h(
       'div',

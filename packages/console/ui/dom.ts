@@ -1,6 +1,8 @@
 // The only way in which the console makes elements. A string always becomes text, never markup.
 import { codePointOf, UNSEEN, visible } from '../format.js';
 
+const UNSEEN_BUT_LAYOUT = new RegExp(`(?![\\n\\t])${UNSEEN.source}`, UNSEEN.flags);
+
 export type Child = Node | string | false | undefined | readonly Child[];
 
 /** `data-key` names an element among its siblings, so that a refresh keeps it. */
@@ -39,9 +41,8 @@ function append(parent: Element, child: Child): void {
 }
 
 function appendText(parent: Element, text: string): void {
-  for (const [index, piece] of text.split(UNSEEN).entries()) {
-    const isLayout = parent.localName === 'pre' && (piece === '\n' || piece === '\t');
-    if (index % 2 === 1 && !isLayout) parent.append(h('span', { class: 'unseen' }, codePointOf(piece)));
+  for (const [index, piece] of text.split(parent.localName === 'pre' ? UNSEEN_BUT_LAYOUT : UNSEEN).entries()) {
+    if (index % 2 === 1) parent.append(h('span', { class: 'unseen' }, codePointOf(piece)));
     else if (piece) parent.append(piece);
   }
 }

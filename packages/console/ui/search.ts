@@ -32,13 +32,13 @@ export function filterForm(path: string, query: Query, filters: Filter[]): HTMLE
   const fields = filters.map((filter) =>
     h('label', { class: filter.type }, h('span', {}, filter.label), control(filter, query[filter.name])),
   );
-  const clear = filters.some(({ name }) => query[name]) && link(linkTo(path), 'Clear');
+  const clear = (query.cause !== undefined || filters.some(({ name }) => query[name])) && link(linkTo(path), 'Clear');
   const submit = h('div', { class: 'actions' }, h('button', { id: 'filter-submit' }, 'Search'), clear);
   const form = h('form', { class: 'filters', 'aria-label': 'Filters' }, fields, submit);
   form.onsubmit = (event) => {
     event.preventDefault();
     const typed = [...new FormData(form)].map(([name, value]) => [name, (value as string).trim()]);
-    navigate(linkTo(path, Object.fromEntries(typed) as Query));
+    navigate(linkTo(path, { cause: query.cause, ...(Object.fromEntries(typed) as Query) }));
   };
   return form;
 }

@@ -10,7 +10,7 @@ export interface Page {
   title: string;
   /** Made once, so that a refresh cannot disturb what is being typed. */
   controls?: Child;
-  /** Search results are not live: their rows would move while they are being read. */
+  /** It is loaded again every few seconds. */
   live?: boolean;
   /** `signal` aborts when the operator has left the page. */
   load(signal: AbortSignal): Promise<Child>;

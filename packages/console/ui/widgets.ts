@@ -1,14 +1,19 @@
 import type { Payload } from '../../admin-api/contract.js';
 import type { Explanation, Phrase } from '../explain.js';
-import { counted, relative, timestamp, words } from '../format.js';
+import { counted, indented, relative, timestamp, words } from '../format.js';
+import { linkTo, parseLink } from '../links.js';
 import { type Child, h } from './dom.js';
 
 const TONES = new Map<string, Explanation['tone']>([
-  ...['confirmed', 'done', 'acknowledged', 'connected', 'reported', 'kept'].map((state) => [state, 'good'] as const),
+  ...['confirmed', 'done', 'acknowledged', 'connected', 'reported', 'kept', 'handled'].map(
+    (state) => [state, 'good'] as const,
+  ),
   ...['trying', 'prepared', 'confirming', 'running', 'sending', 'awaitingSignal', 'sleeping'].map(
     (state) => [state, 'busy'] as const,
   ),
-  ...['cancelling', 'compensating', 'waiting', 'paused', 'overdue'].map((state) => [state, 'warning'] as const),
+  ...['cancelling', 'compensating', 'waiting', 'paused', 'overdue', 'held', 'failing', 'unsent', 'queued'].map(
+    (state) => [state, 'warning'] as const,
+  ),
   ...['stuck', 'dead', 'failed', 'absent'].map((state) => [state, 'bad'] as const),
 ]);
 
@@ -32,8 +37,9 @@ export function moment(atMs: number, nowMs: number): Child {
   return [h('time', {}, timestamp(atMs)), ' ', h('span', { class: 'muted nowrap' }, `(${relative(atMs, nowMs)})`)];
 }
 
-export function card(title: string, body: Child, aside?: Child): HTMLElement {
-  return h('section', { class: 'card', 'data-key': title }, h('header', {}, h('h2', {}, title), aside), body);
+/** `key` is for a card whose title changes. */
+export function card(title: string, body: Child, aside?: Child, key = title): HTMLElement {
+  return h('section', { class: 'card', 'data-key': key }, h('header', {}, h('h2', {}, title), aside), body);
 }
 
 export function empty(title: string, hint: Child): HTMLElement {
@@ -57,7 +63,12 @@ export function payload(value: Payload): Child {
   const size = counted(value.bytes, 'byte');
   if (value.form !== 'readable') return muted(`${WITHHELD[value.form]} (${size})`);
   if (value.text === '') return muted('None');
-  return [h('pre', {}, value.text), value.truncated && muted(`This is only the start of its ${size}.`)];
+  const { path, query } = parseLink(location.hash);
+  const whole = link(linkTo(path, { ...query, whole: 'true' }), 'Read it whole');
+  return [
+    h('pre', {}, indented(value.text)),
+    value.truncated && muted(`This is only the start of its ${size}. `, whole),
+  ];
 }
 
 export function verdict({ tone, why, error, advice }: Explanation, actions: Child): HTMLElement {

@@ -4,6 +4,7 @@ import type { Logger } from '../../kit/environment.js';
 import { type ErrorCode, messageOf, type Reason } from '../../kit/errors.js';
 import type { Outcome, Phase, Request, WorkPhase } from '../../model/rpc/index.js';
 import { TICK_KEY_PREFIX } from '../../model/schedule.js';
+import { activeWork } from '../../model/transaction/active-work.js';
 import { isValueUnread, VALUE_UNREAD } from '../../model/transaction/hold.js';
 import { branchOf, decisionOf, isStuck, type Transaction } from '../../model/transaction/model.js';
 
@@ -46,7 +47,16 @@ export type EngineEvent =
     } & OfWork)
   | ({ readonly type: 'messageSent' } & OfMessage)
   | ({ readonly type: 'messageDead'; readonly lastError?: string; readonly atMs: number } & OfMessage)
-  | { readonly type: 'batch'; readonly size: number; readonly durationMs: number; readonly failed: boolean }
+  /** A service has reported that some of its inbox is dead, and something about that is new. */
+  | { readonly type: 'lettersDead'; readonly service: string }
+  | {
+      readonly type: 'batch';
+      readonly size: number;
+      readonly durationMs: number;
+      readonly failed: boolean;
+      /** Why it failed, if the log and not the batch was at fault. */
+      readonly outage?: string;
+    }
   | { readonly type: 'refused'; readonly op: Request['op']; readonly code: ErrorCode }
   | { readonly type: 'jobFailed'; readonly job: string }
   | { readonly type: 'streamOpened' | 'streamClosed'; readonly service: string };
@@ -93,12 +103,23 @@ export class Events {
       this.#logger.warn({ transactionId, service, key, error: reason.message }, "a schedule's run was cancelled");
     if (after.finishedMs !== undefined && isValueUnread(after))
       this.#logger.warn({ transactionId, service }, VALUE_UNREAD);
-    const item = becameStuck && after.work.find(({ stuck }) => stuck);
-    if (!item) return;
-    const { position, service: owner, action } = branchOf(after, item);
-    const { phase, failures = 0, lastError } = item;
-    const work = { position, service: owner, action, phase, failures, lastError };
+    const stuck = becameStuck && stuckEventOf(after);
+    if (!stuck) return;
+    const { service: owner, action, phase, lastError } = stuck.work;
     this.#logger.warn({ transactionId, service: owner, action, phase, error: lastError }, 'a transaction is stuck');
-    this.emit({ type: 'stuck', work, ...of });
+    this.emit(stuck);
   }
+}
+
+export type StuckEvent = Extract<EngineEvent, { type: 'stuck' }>;
+
+/** Its time is that of the flag, so that whoever reads the same state tells the same event. */
+export function stuckEventOf(transaction: Transaction): StuckEvent | undefined {
+  const item = activeWork(transaction).find(({ stuck }) => stuck);
+  if (!item) return undefined;
+  const { id: transactionId, kind, service, key, createdMs } = transaction;
+  const { position, service: owner, action } = branchOf(transaction, item);
+  const { phase, failures = 0, lastError, flaggedMs: atMs = createdMs } = item;
+  const work = { position, service: owner, action, phase, failures, lastError };
+  return { type: 'stuck', work, transactionId, kind, service, key, createdMs, atMs };
 }

@@ -14,13 +14,28 @@ export class EngineLifecycle {
   readonly #outageListeners: ((outage: TercetError) => void)[] = [];
   #stage: Stage = 'new';
   #outage: TercetError | undefined;
+  #writeFault: string | undefined;
 
   get stage(): Stage {
     return this.#stage;
   }
 
   get ready(): boolean {
+    return this.takesStreams && this.#writeFault === undefined;
+  }
+
+  /** Even while the log takes no writes: services can then still read from it, and theirs show when it does again. */
+  get takesStreams(): boolean {
     return this.#stage === 'running' && !this.#outage;
+  }
+
+  /** Why the log takes no writes, while it does not. */
+  get writeFault(): string | undefined {
+    return this.#writeFault;
+  }
+
+  noteWrites(fault: string | undefined): void {
+    this.#change(() => (this.#writeFault = fault));
   }
 
   whyNotReady(): TercetError {

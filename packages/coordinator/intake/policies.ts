@@ -220,7 +220,10 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   deleteMessage: { access: ON_OWN_MESSAGE, load: 'messages' },
   // Roles read bodies through the admin API, which can redact them.
   getMessage: { access: ON_OWN_MESSAGE, load: 'listings', weight: () => DETAIL_BYTES },
-  acknowledge: { access: { callers: 'services', checkedInLog: true }, load: 'messages' },
+  acknowledge: {
+    access: { callers: 'services', actsAs: ({ service }, caller) => service ?? caller, checkedInLog: true },
+    load: 'messages',
+  },
   // A queue holds the messages of every producer.
   resendDead: { access: { callers: 'nobody' }, load: 'messages' },
   listMessages: {
@@ -238,6 +241,7 @@ const POLICIES: { readonly [Op in OperationName]: Policy<Extract<Operation, { op
   unsubscribe: { access: AS_SERVICE, load: 'messages' },
   receive: { access: { ...AS_SERVICE, checkedInLog: true }, load: 'polls' },
   leave: { access: AS_SERVICE, load: 'messages' },
+  reportLetters: { access: AS_SERVICE, load: 'messages' },
   enqueue: {
     access: {
       callers: 'services',

@@ -40,7 +40,7 @@ export class Sessions implements SessionOwner {
 
   admit(session: ParticipantSession): string {
     const { lifecycle, settings } = this.#context;
-    if (!lifecycle.ready) throw lifecycle.whyNotReady();
+    if (!lifecycle.takesStreams) throw lifecycle.whyNotReady();
     if (this.#admitted.size >= settings.streamsMax) {
       const message = `The coordinator has its limit of ${settings.streamsMax} streams. Add a coordinator, or raise streamsMax.`;
       throw new TercetError('LIMIT_EXCEEDED', message);

@@ -22,6 +22,7 @@ import { CheckBacks } from './check-backs.js';
 import { Consumers } from './consumers.js';
 import { FanOut } from './fan-out.js';
 import { deadIndex, FINISHED_INDEX } from './due-index.js';
+import { takeReport } from './letter-reports.js';
 import { type RecordChange, MessageRecords } from './records.js';
 import { checkSendable, MessageSender } from './sender.js';
 
@@ -31,7 +32,6 @@ const CHANGES = {
   discard: states.discard,
   resendById: states.resend,
   markDead: states.markDead,
-  acknowledge: states.acknowledge,
 } satisfies Record<string, RecordChange>;
 
 /** The calls that bring a message, and what each does to it once it is stored. */
@@ -58,8 +58,10 @@ export class MessageServer implements Part {
     this.#context = context;
     this.#consumers = new Consumers(stores.queues, context);
     this.#fanOut = new FanOut(stores.queues, (service) => this.#consumers.wake(service));
-    this.#records = new MessageRecords(stores.records, context, ({ state, dueMs, id, queue, producer, lastError }) => {
-      if (state === 'dead') {
+    this.#records = new MessageRecords(stores.records, context, (record) => {
+      const { state, dueMs, id, queue, producer, lastError, withdrawnFrom } = record;
+      // A withdrawal is noted in one that was dead already.
+      if (state === 'dead' && !withdrawnFrom) {
         const message = { messageId: id, queue, service: producer };
         context.events.emit({ type: 'messageDead', ...message, lastError, atMs: dueMs });
       }
@@ -73,6 +75,11 @@ export class MessageServer implements Part {
 
   get records(): MessageRecords {
     return this.#records;
+  }
+
+  /** Its messages then leave for a broker, and not for the log's own queues. */
+  get hasBroker(): boolean {
+    return this.#broker !== undefined;
   }
 
   start(): void {
@@ -105,8 +112,11 @@ export class MessageServer implements Part {
       case 'discard':
       case 'resendById':
       case 'markDead':
-      case 'acknowledge':
         return { op, message: messageSummaryOf(await this.#records.update(call.messageId, CHANGES[op])) };
+      case 'acknowledge': {
+        const change: RecordChange = (record, nowMs) => states.acknowledge(record, nowMs, call.service);
+        return { op, message: messageSummaryOf(await this.#records.update(call.messageId, change)) };
+      }
       case 'reportUnknown': {
         const change: RecordChange = (record) => states.noteUnknown(record, call.reason);
         return { op, message: messageSummaryOf(await this.#records.update(call.messageId, change)) };
@@ -148,6 +158,8 @@ export class MessageServer implements Part {
       case 'leave':
         await this.#consumers.leave(call);
         return { op };
+      case 'reportLetters':
+        return takeReport(call, this.stores.letters, this.#context);
     }
   }
 

@@ -137,10 +137,10 @@ export function checkSendable(content: MessageContent): void {
     outgoing(content, { id: content.id, createdMs: 0, firstSentMs: 0 });
 }
 
-/** Every copy of a stored message is the same event, so that an inbox knows it for a duplicate. */
+/** Every copy of a stored message has the same id and times, so that an inbox knows it for a duplicate. */
 function outgoing(
   content: MessageContent,
-  stored?: Pick<MessageRecord, 'id' | 'createdMs' | 'firstSentMs'>,
+  stored?: Pick<MessageRecord, 'id' | 'createdMs' | 'firstSentMs' | 'resends'>,
 ): OutgoingMessage {
   const { id, producer, queue, dataType, businessType, businessKey, body } = content;
   const event = {
@@ -150,6 +150,7 @@ function outgoing(
     timeMs: stored?.createdMs,
     dueMs: stored?.firstSentMs,
     ackId: stored?.id,
+    resent: stored?.resends?.toString(),
     extensions: {
       ...(businessType && { businesstype: businessType }),
       ...(businessKey && { businesskey: businessKey }),

@@ -10,7 +10,7 @@ export interface Metrics {
 }
 
 /** Counts what the engine does from now on, on a registry that nothing else in the process shares. */
-export function startMetrics(engine: Pick<Engine, 'observe' | 'gauges' | 'ready'>): Metrics {
+export function startMetrics(engine: Pick<Engine, 'observe' | 'gauges' | 'ready' | 'writeFault'>): Metrics {
   const registry = new Registry();
   addProcessMetrics(registry);
   const readGauges = addLogGauges(registry, engine);

@@ -10,7 +10,10 @@ import type { QueueGauge } from '../operator/waiting.js';
 const READ_TIMEOUT_MS = 3_000;
 
 /** Returns the function that brings them up to date. */
-export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' | 'ready'>): () => Promise<void> {
+export function addLogGauges(
+  registry: Registry,
+  engine: Pick<Engine, 'gauges' | 'ready' | 'writeFault'>,
+): () => Promise<void> {
   let latest: Gauges | undefined;
 
   function gauge(name: string, help: string, read: () => number | undefined): void {
@@ -38,7 +41,7 @@ export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' |
         registers: [],
         collect() {
           this.reset();
-          for (const [labels, value] of read()) this.labels(...labels).set(value);
+          for (const [labels, value] of read()) this.labels(...labels).inc(value);
         },
       }),
     );
@@ -55,7 +58,11 @@ export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' |
   }
 
   gauge('tercet_ready', 'Whether this coordinator takes work.', () => Number(engine.ready));
-  gauge('tercet_log_up', "Whether the log's gauges could be read.", () => Number(latest !== undefined));
+  const isWritable = (): boolean => engine.writeFault === undefined;
+  gauge('tercet_log_up', 'Whether the log can be read and written.', () =>
+    Number(latest !== undefined && isWritable()),
+  );
+  gauge('tercet_log_writable', 'Whether the log takes writes.', () => Number(isWritable()));
   gaugeBy('status', 'tercet_transactions_unfinished', 'Unfinished transactions.', () => latest?.backlog);
   gauge('tercet_transactions_stuck', 'Transactions that are flagged stuck.', () => latest?.stuck);
   gauge('tercet_transactions_waiting', 'Transactions with work that nobody can take.', () => latest?.waiting);
@@ -67,6 +74,9 @@ export function addLogGauges(registry: Registry, engine: Pick<Engine, 'gauges' |
   queueGauge('tercet_queue_depth', 'Transactions whose work waits in the log for its turn.', ({ depth }) => depth);
   queueGauge('tercet_queue_age_seconds', 'How long the oldest of them has waited.', ({ ageMs }) => ageMs / 1000);
   gaugeBy('state', 'tercet_messages', 'Stored messages that are not finished.', () => latest?.messages);
+  labelled(['service', 'place', 'state'], 'tercet_dead_letters', 'Messages that are dead, failing or unsent.', () =>
+    (latest?.letters ?? []).map(({ service, place, state, count }) => [[service, place, state], count]),
+  );
   gauge('tercet_services_paused', 'Services whose phase two is paused.', () => latest?.pausedServices);
 
   return async () => {

@@ -2,6 +2,7 @@ import type { AuditEntry, AuditPage, AuditSearch } from '../../admin-api/contrac
 import { invalid } from '../../kit/checks.js';
 import { hasCode, messageOf } from '../../kit/errors.js';
 import { isTransactionId, transactionIdPrefix } from '../../model/ids.js';
+import { KEY_MAX_BYTES } from '../../model/limits.js';
 import type { EngineContext } from '../common/context.js';
 import type { AuditStore } from '../store/operator/port.js';
 
@@ -10,7 +11,12 @@ export const AUDIT_RETENTION_MS = 400 * 24 * 60 * 60_000;
 
 const UNCONCLUDED = 'It was begun, and its outcome is not recorded: it may or may not have taken effect.';
 
-export type Intent = Pick<AuditEntry, 'actor' | 'action' | 'target' | 'reason'>;
+export interface Intent extends Pick<AuditEntry, 'actor' | 'action' | 'target' | 'key' | 'reason'> {
+  /** The ids and keys, besides its own, by which the entry is to be found. */
+  readonly subjects?: readonly string[];
+  /** The entry of the batches before this one, which is used if it is of the same operator, action and target. */
+  readonly continues?: string;
+}
 
 export class Audit {
   readonly #store: AuditStore;
@@ -23,15 +29,13 @@ export class Audit {
   }
 
   /** The entry is durable before the action starts, so that no crash can leave an effect without one. */
-  async record<Result extends { message: string }>(intent: Intent, act: () => Promise<Result>): Promise<Result> {
-    const { environment, nowMs } = this.#context;
-    // One coordinator's entries never share a time, so they are listed in the order in which they were made.
-    const atMs = (this.#lastMs = Math.max(nowMs(), this.#lastMs + 1));
-    const auditId = transactionIdPrefix(atMs) + environment.random.hex(12);
-    const entry = { ...intent, auditId, atMs, outcome: UNCONCLUDED };
-    await this.#store.add(entry);
+  async record<Result extends { message: string }>(
+    intent: Intent,
+    act: (auditId: string) => Promise<Result>,
+  ): Promise<Result> {
+    const entry = await this.#open(intent);
     try {
-      const result = await act();
+      const result = await act(entry.auditId);
       await this.#conclude({ ...entry, outcome: result.message });
       return result;
     } catch (error) {
@@ -41,12 +45,32 @@ export class Audit {
     }
   }
 
+  async refuse(intent: Intent, why: string): Promise<void> {
+    await this.#conclude({ ...(await this.#open(intent)), outcome: `Refused: ${why}` });
+  }
+
   async search(search: AuditSearch): Promise<AuditPage> {
     const { limit } = search;
     checkIdCursor(search.cursor);
     const found = await this.#store.search({ ...search, limit: limit + 1 });
     const nextCursor = found.length > limit ? found[limit - 1]?.auditId : undefined;
     return { nowMs: this.#context.nowMs(), entries: found.slice(0, limit), nextCursor };
+  }
+
+  async #open({ subjects = [], continues, ...intent }: Intent): Promise<AuditEntry> {
+    const { environment, nowMs } = this.#context;
+    const { actor, action, key } = intent;
+    const target = fitted(intent.target);
+    let entry = continues === undefined ? undefined : await this.#store.read(continues);
+    if (entry?.actor !== actor || entry.action !== action || entry.target !== target) {
+      // One coordinator's entries never share a time, so they are listed in the order in which they were made.
+      const atMs = (this.#lastMs = Math.max(nowMs(), this.#lastMs + 1));
+      const auditId = transactionIdPrefix(atMs) + environment.random.hex(12);
+      entry = { ...intent, target, auditId, atMs, outcome: UNCONCLUDED };
+      await this.#store.add(entry);
+    }
+    await this.#store.link(entry.auditId, key === undefined ? subjects : [key, ...subjects]);
+    return entry;
   }
 
   async #conclude(entry: AuditEntry): Promise<void> {
@@ -59,6 +83,12 @@ export class Audit {
       logger.warn({ ...fields, error: messageOf(error) }, "an action's outcome could not be added to its audit entry");
     });
   }
+}
+
+/** A filter can be longer than any name. */
+function fitted(target: string): string {
+  const { read } = new TextEncoder().encodeInto(target, new Uint8Array(KEY_MAX_BYTES));
+  return target.slice(0, read);
 }
 
 export function checkIdCursor(cursor: string | undefined): void {

@@ -1,5 +1,6 @@
-import type { CappedCount, Overview, Services, ServiceView } from '../../admin-api/contract.js';
+import type { DeadLetterCount, Overview, ServiceView, WaitingWork } from '../../admin-api/contract.js';
 import type { ConnectedInstances, Pause, SearchStore } from '../store/operator/port.js';
+import type { ServiceWork } from './causes.js';
 import { capped, type QueueGauge } from './waiting.js';
 
 /** The state of the whole log, and so the same on every coordinator. A count stops at `COUNT_MAX`. */
@@ -13,6 +14,7 @@ export interface Gauges {
   readonly waiting: number;
   readonly pausedServices: number;
   readonly queues: readonly QueueGauge[];
+  readonly letters: readonly DeadLetterCount[];
 }
 
 /** One statement after another, so that it takes one connection. */
@@ -48,8 +50,8 @@ export async function surveyLog(searches: SearchStore): Promise<Overview['cluste
 
 export function gaugesOf(
   { backlog, stuck, oldestUnfinished, messages }: Overview['cluster'],
-  { services, waiting }: Services,
-  queues: readonly QueueGauge[],
+  waiting: readonly WaitingWork[],
+  rest: Pick<Gauges, 'pausedServices' | 'queues' | 'letters'>,
   nowMs: number,
 ): Gauges {
   return {
@@ -58,8 +60,7 @@ export function gaugesOf(
     oldestUnfinishedAgeMs: Math.max(nowMs - (oldestUnfinished?.createdMs ?? nowMs), 0),
     messages: countsOf(messages),
     waiting: waiting.reduce((sum, { transactions }) => sum + transactions.count, 0),
-    pausedServices: services.filter(({ paused }) => paused).length,
-    queues,
+    ...rest,
   };
 }
 
@@ -71,15 +72,15 @@ function countsOf<Name extends string>(counts: Record<Name, { count: number }>):
 export function servicesOf(
   announcements: readonly ConnectedInstances[],
   pauses: ReadonlyMap<string, Pause>,
-  heldBack: ReadonlyMap<string, CappedCount>,
+  work: ReadonlyMap<string, ServiceWork>,
 ): ServiceView[] {
   const names = announcements.map(({ service }) => service);
   const views = new Map(
-    [...new Set([...names, ...heldBack.keys(), ...pauses.keys()])]
+    [...new Set([...names, ...work.keys(), ...pauses.keys()])]
       .sort()
       .map((service): [string, ServiceView] => [
         service,
-        { service, instances: [], paused: pauses.get(service), heldBack: heldBack.get(service) },
+        { service, instances: [], paused: pauses.get(service), ...work.get(service) },
       ]),
   );
   for (const { service, coordinatorId, database, actions, steps, instances } of announcements) {

@@ -8,6 +8,7 @@ import type { EngineContext } from '../common/context.js';
 import type { MessageServer } from '../messages/message-server.js';
 import { messageNotFound, type RecordStore } from '../store/messages/port.js';
 import type { SearchStore } from '../store/operator/port.js';
+import { subscribersOf, withdraw } from './copies.js';
 import { shownBody } from './payloads.js';
 
 /** No message's id sorts before it. */
@@ -42,16 +43,17 @@ export class OperatorMessages {
     return { nowMs: nowMs(), messages: found.slice(0, limit).map(rowOf), nextCursor: last && formatCursor(last) };
   }
 
-  async get(messageId: string): Promise<api.MessageView> {
+  async get({ messageId, whole }: api.MessageRead): Promise<api.MessageView> {
     const { nowMs, settings } = this.#context;
-    const record = await this.#read(messageId);
+    const record = await this.read(messageId);
     const body = record && (await this.#records.readBodies([messageId])).get(messageId);
     if (!record || !body) throw messageNotFound(messageId);
     const { dataType, fields, version, dueMs } = record;
     return {
       ...rowOf(record),
       nowMs: nowMs(),
-      body: shownBody(body, settings.redactArguments),
+      body: shownBody(body, { redact: settings.redactArguments, whole }),
+      subscribers: await subscribersOf(this.#server, record, nowMs()),
       dataType,
       fields: Object.entries(fields).map(([name, value]) => ({ name, value })),
       version,
@@ -62,25 +64,34 @@ export class OperatorMessages {
   async change(messageId: string, change: MessageChange): Promise<api.ActionResult> {
     if (!isMessageId(messageId)) throw messageNotFound(messageId);
     let changed = false;
-    const { state } = await this.#server.records.update(messageId, (before, nowMs) => {
+    const record = await this.#server.records.update(messageId, (before, nowMs) => {
       const after = change(before, nowMs);
       changed = after !== before;
       return after;
     });
-    return { changed, message: `It is ${changed ? 'now' : 'already'} ${state}.` };
+    const copies = record.state === 'dead' ? await withdraw(this.#server, [record], this.#context.nowMs()) : '';
+    return { changed, message: `It is ${changed ? 'now' : 'already'} ${record.state}. ${copies}`.trim() };
   }
 
   async delete(messageId: string): Promise<api.ActionResult> {
-    const record = await this.#read(messageId);
+    const record = await this.read(messageId);
     if (!record) return { changed: false, message: 'The log holds no such message.' };
     if (isUnderWay(record)) {
       const remedy = record.state === 'prepared' ? 'Discard it first.' : 'Mark it dead first.';
       const message = `Message ${quote(messageId)} is ${record.state}, so it cannot be deleted. ${remedy}`;
       throw new TercetError('CONFLICT', message);
     }
-    // By its version, since a dead one may be resent meanwhile.
-    if (await this.#records.deleteVersion(record)) return { changed: true, message: 'It is deleted.' };
+    const { deleted, copies } = await this.deleteEach([record]);
+    if (deleted > 0) return { changed: true, message: `It is deleted. ${copies}`.trim() };
     throw new TercetError('CONFLICT', `Message ${quote(messageId)} has just changed. Look at it again.`);
+  }
+
+  /** Says how many it deleted, and what became of their copies. */
+  async deleteEach(records: readonly MessageRecord[]): Promise<{ deleted: number; copies: string }> {
+    const deleted: MessageRecord[] = [];
+    // By its version, since a dead one may be resent meanwhile.
+    for (const record of records) if (await this.#records.deleteVersion(record)) deleted.push(record);
+    return { deleted: deleted.length, copies: await withdraw(this.#server, deleted, this.#context.nowMs()) };
   }
 
   async resendDead({ queue, limit, cursor }: api.DeadResend): Promise<api.DeadResendResult> {
@@ -94,7 +105,7 @@ export class OperatorMessages {
     return { resent: reply.resent, nextCursor: reply.more ? String(reply.diedByMs) : undefined };
   }
 
-  async #read(messageId: string): Promise<MessageRecord | undefined> {
+  async read(messageId: string): Promise<MessageRecord | undefined> {
     return (await this.#records.read(isMessageId(messageId) ? [messageId] : []))[0];
   }
 }

@@ -1,23 +1,32 @@
-import type { AdminBackend, Overview, Services } from '../../admin-api/contract.js';
+import type { AdminBackend, Causes, Overview, RecordRefusal, Services } from '../../admin-api/contract.js';
 import type { BackgroundJob } from '../../kit/background-job.js';
 import { newIdentity } from '../../model/ids.js';
+import { REPORT_RETENTION_MS } from '../messages/letter-reports.js';
 import type { MessageServer } from '../messages/message-server.js';
 import type { EngineContext, Part } from '../common/context.js';
 import type { Ledger } from '../transactions/ledger.js';
+import { targetsOf } from '../transactions/participant-slot.js';
 import { ObservedJob, startPurge } from '../common/jobs.js';
 import type { TransactionEngine } from '../transactions/transaction-engine.js';
 import type { Store } from '../store/index.js';
 import type { OperatorStores } from '../store/operator/port.js';
+import { type Alarm, ALARM_LIFE_MS, alarmOf, alarmOfLetter, type AlarmSource } from './alarms.js';
 import { Audit, AUDIT_RETENTION_MS } from './audit.js';
 import { adminBackend } from './backend.js';
 import { Cached } from './cached.js';
+import { causesOf, type Circumstances, workByService } from './causes.js';
+import { Census, type CensusReading } from './census.js';
 import { type Gauges, gaugesOf, servicesOf, surveyLog } from './cluster.js';
+import { type AllLetters, DeadLetters, totalOf } from './dead-letters.js';
+import { Finder } from './finder.js';
+import { intentOf } from './intents.js';
 import { OperatorMessages } from './messages.js';
 import { Meter } from './meter.js';
 import { Pauses } from './pauses.js';
 import { Presence } from './presence.js';
+import { Pulse } from './pulse.js';
 import { OperatorSchedules } from './schedules.js';
-import { countHeldBack, findWaiting, measureQueues, type QueueGauge } from './waiting.js';
+import { findWaiting, measureQueues, type QueueGauge } from './waiting.js';
 
 /** However many consoles and scrapers ask, the log is surveyed no more often than once in this many recovery scans. */
 const SCANS_PER_SURVEY = 2;
@@ -29,6 +38,8 @@ const EXCHANGE_MIN_MS = 200;
 const EXCHANGE_MAX_MS = 60_000;
 /** The audit log and the announcements grow slowly. */
 const TIDY_INTERVAL_MS = 60 * 60_000;
+/** More than anyone reads. */
+const CAUSES_MAX = 200;
 
 /** The part of a coordinator that serves operators. It looks into the other two, which do not know of it. */
 export class OperatorService implements Part {
@@ -41,10 +52,19 @@ export class OperatorService implements Part {
   readonly presence: Presence;
   readonly messages: OperatorMessages;
   readonly schedules: OperatorSchedules;
+  readonly finder: Finder;
+  readonly deadLetters: DeadLetters;
+  readonly letters: Cached<AllLetters>;
+  readonly alarms: AlarmSource = { open: () => this.#openAlarms(), close: (id) => this.stores.notices.close(id) };
+  readonly recordRefusal: RecordRefusal = (action, input, actor, why) =>
+    this.context.lifecycle.whileRunning(async () => this.audit.refuse(await intentOf(this, action, input, actor), why));
   readonly #instanceId: string;
+  readonly #pulse: Pulse;
+  readonly #letterStore: Store['messages']['letters'];
+  readonly #census: Cached<CensusReading>;
   readonly #meter = new Meter();
   readonly #survey: Cached<Overview['cluster']>;
-  readonly #services: Cached<Services>;
+  readonly #waiting: Cached<Awaited<ReturnType<typeof findWaiting>>>;
   readonly #queues: Cached<QueueGauge[]>;
   readonly #jobs: BackgroundJob[] = [];
   readonly #madeMs: number;
@@ -66,10 +86,18 @@ export class OperatorService implements Part {
     this.schedules = new OperatorSchedules(context, store, store.schedules, transactions.schedules);
     const freshMs = SCANS_PER_SURVEY * settings.recoveryIntervalMs;
     this.#survey = new Cached(clock, freshMs, () => surveyLog(stores.searches));
-    this.#services = new Cached(clock, freshMs, () => this.services());
+    this.#waiting = new Cached(clock, freshMs, () => this.waiting());
+    const census = new Census(stores.searches);
+    this.#census = new Cached(clock, freshMs, () => census.read());
+    this.finder = new Finder(stores.searches, context, () => this.#situation());
+    this.deadLetters = new DeadLetters(messages, this.messages, stores.searches, context);
+    this.letters = new Cached(clock, freshMs, () => this.deadLetters.all());
+    this.#letterStore = store.messages.letters;
+    this.#pulse = new Pulse(stores.services, this.#meter, context);
     this.#queues = new Cached(clock, freshMs, () => measureQueues(stores.searches, context.nowMs()));
     events.observe((event) => {
       this.#meter.note(event);
+      this.#pulse.note(event);
       if (event.type === 'streamClosed') this.presence.changed();
     });
     dispatcher.onOffer(() => this.presence.changed());
@@ -100,51 +128,92 @@ export class OperatorService implements Part {
       return exchangeMs;
     });
     this.presence.start();
+    this.#pulse.start();
     exchange.start(exchangeMs);
     this.#jobs.push(
       exchange,
       purge('purge the audit log', Math.max(AUDIT_RETENTION_MS, settings.retentionMs), stores.audit),
       purge('purge old announcements', PRESENCE_RETENTION_MS, stores.services),
+      purge('purge old reports of dead letters', REPORT_RETENTION_MS, this.#letterStore),
+      purge("purge the webhook's records", 2 * ALARM_LIFE_MS, stores.notices),
     );
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.presence.stop(), ...this.#jobs.map((job) => job.stop())]);
+    await Promise.all([this.presence.stop(), this.#pulse.stop(), ...this.#jobs.map((job) => job.stop())]);
   }
 
   /** So that an operator sees the effect of an action at once. */
   forgetReadings(): void {
-    this.#survey.forget();
-    this.#services.forget();
-    this.#queues.forget();
+    for (const reading of [this.#survey, this.#waiting, this.#queues, this.#census, this.letters]) reading.forget();
   }
 
   async overview(): Promise<Overview> {
-    const cluster = await this.#survey.get();
+    const { lifecycle, environment } = this.context;
+    const survey = await this.#survey.get();
+    const deadLetters = totalOf((await this.letters.get()).counts.filter(({ state }) => state === 'dead'));
+    const system = await this.#pulse.system();
     const nowMs = this.context.nowMs();
-    const uptimeMs = this.context.environment.clock.monotonicMs() - this.#madeMs;
-    return { nowMs, cluster, coordinator: { instanceId: this.#instanceId, uptimeMs, ...this.#meter.read(nowMs) } };
+    const uptimeMs = environment.clock.monotonicMs() - this.#madeMs;
+    const coordinator = { instanceId: this.#instanceId, uptimeMs, ...this.#meter.read(nowMs) };
+    return { nowMs, cluster: { ...survey, deadLetters }, system, writeFault: lifecycle.writeFault, coordinator };
+  }
+
+  async waiting(): ReturnType<typeof findWaiting> {
+    const { announcements } = await this.presence.everywhere();
+    return findWaiting(this.stores.searches, announcements, this.context.nowMs());
   }
 
   async services(): Promise<Services> {
-    const nowMs = this.context.nowMs();
-    const { announcements, truncated: tooMany } = await this.presence.everywhere();
+    const { census, circumstances, announcements, pauses, truncated: tooMany } = await this.#situation();
+    const { nowMs } = circumstances;
     const { waiting, truncated } = await findWaiting(this.stores.searches, announcements, nowMs);
-    const pauses = await this.pauses.read();
-    const paused = announcements.filter(({ service }) => pauses.has(service));
-    const services = servicesOf(
-      announcements,
-      pauses,
-      await countHeldBack(this.stores.searches, paused, waiting, nowMs),
-    );
-    return { nowMs, services, waiting, truncated: truncated || tooMany };
+    const work = workByService(census, circumstances);
+    // The census is a moment older.
+    for (const { service, transactions } of waiting)
+      work.set(service, { heldBack: transactions, ...work.get(service) });
+    return { nowMs, services: servicesOf(announcements, pauses, work), waiting, truncated: truncated || tooMany };
+  }
+
+  async causes(): Promise<Causes> {
+    const { census, circumstances } = await this.#situation();
+    const causes = causesOf(census, circumstances, await this.letters.get());
+    return { nowMs: circumstances.nowMs, causes: causes.slice(0, CAUSES_MAX), truncated: causes.length > CAUSES_MAX };
   }
 
   gauges(): Promise<Gauges> {
     const { lifecycle, nowMs } = this.context;
     return lifecycle.whileRunning(async () => {
       await this.ledger.catchUp();
-      return gaugesOf(await this.#survey.get(), await this.#services.get(), await this.#queues.get(), nowMs());
+      const survey = await this.#survey.get();
+      const { waiting } = await this.#waiting.get();
+      const queues = await this.#queues.get();
+      const { counts: letters } = await this.letters.get();
+      return gaugesOf(survey, waiting, { queues, letters, pausedServices: (await this.pauses.read()).size }, nowMs());
     });
+  }
+
+  async #situation() {
+    const census = await this.#census.get();
+    const { announcements, truncated } = await this.presence.everywhere();
+    const pauses = await this.pauses.read();
+    const offered = new Set(census.entries.length > 0 ? announcements.flatMap(targetsOf) : []);
+    const circumstances: Circumstances = {
+      nowMs: this.context.nowMs(),
+      isOffered: (target) => offered.has(target),
+      isPaused: (service) => pauses.has(service),
+    };
+    return { census, circumstances, announcements, pauses, truncated };
+  }
+
+  async #openAlarms(): Promise<Alarm[]> {
+    if (!this.context.lifecycle.takesStreams) return [];
+    const { entries } = await this.#census.get();
+    this.letters.forget();
+    const dead = (await this.letters.get()).letters.filter(({ state }) => state === 'dead');
+    const alarms = [...entries.flatMap(({ stuck }) => (stuck ? alarmOf(stuck) : [])), ...dead.map(alarmOfLetter)];
+    const recent = alarms.filter(({ atMs }) => atMs > this.context.nowMs() - ALARM_LIFE_MS);
+    const open = new Set(await this.stores.notices.findOpen(recent.map(({ id }) => id)));
+    return recent.filter(({ id }) => open.has(id));
   }
 }

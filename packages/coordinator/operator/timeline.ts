@@ -2,6 +2,7 @@ import type { AuditEntry, TimelineEvent } from '../../admin-api/contract.js';
 import {
   branchOf,
   decisionOf,
+  failuresOf,
   NOTICE_BRANCH,
   noticeTopic,
   type Transaction,
@@ -76,11 +77,11 @@ function subjectOf(transaction: Transaction, item: WorkItem): string {
 
 function eventsOf(transaction: Transaction, item: WorkItem): TimelineEvent[] {
   const { position, step, result, failure } = branchOf(transaction, item);
-  const { phase, failures = 0, rejections = 0, lastError, resolved } = item;
+  const { phase, lastError, resolved } = item;
   const what = subjectOf(transaction, item);
   const events: TimelineEvent[] = [];
   if (lastError !== undefined) {
-    const times = failures + rejections <= 1 ? 'once' : `${failures + rejections} times, last`;
+    const times = failuresOf(item) <= 1 ? 'once' : `${failuresOf(item)} times, last`;
     events.push({ type: 'failed', atMs: item.failedMs, position, text: `${what} failed ${times} with: ${lastError}` });
   }
   if (item.stuck || item.flaggedMs !== undefined) {

@@ -1,21 +1,23 @@
 import type { AuditEntry, BranchView, CancelReason, ScopeView, TransactionView } from '../../admin-api/contract.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
+import { canBeFenced } from '../../model/transaction/fence.js';
 import { type Branch, NOTICE_BRANCH, noticeTopic, type Transaction } from '../../model/transaction/model.js';
+import { canBeResolved } from '../../model/transaction/operator.js';
 import { type LoggedReason, withoutPayload } from '../../model/transaction/reason.js';
 import { detailOf, shownBranches } from '../transactions/views.js';
-import { shownValue } from './payloads.js';
+import { type Showing, shownValue } from './payloads.js';
 import { stepsOf } from './step-views.js';
 import { timelineOf } from './timeline.js';
 
 export interface Viewing {
   readonly nowMs: number;
-  readonly redact: boolean;
+  readonly showing: Showing;
   readonly isPaused: (service: string) => boolean;
   /** What operators did to it, oldest first. */
   readonly audit: readonly AuditEntry[];
 }
 
-export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audit }: Viewing): TransactionView {
+export function viewOf(transaction: Transaction, { nowMs, showing, isPaused, audit }: Viewing): TransactionView {
   const {
     branches: details,
     saga: _,
@@ -28,16 +30,19 @@ export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audi
   const { saga, finishedMs, value, reason } = transaction;
   const shown = shownBranches(transaction);
   const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
-  const branches = details.map(({ step, ...detail }, place): BranchView => {
+  const branches = details.map(({ step, heldBy: _, ...detail }, place): BranchView => {
     const [index, { payload }] = shown[place] as [number, Branch];
     const item = latestOf.get(index);
+    const held = item?.done ? undefined : item?.held;
     return {
       ...detail,
-      arguments: shownValue(payload, redact),
+      arguments: shownValue(payload, showing),
       stuck: item?.stuck ?? false,
       paused: finishedMs === undefined && !item?.done && isPaused(detail.service),
       outcomeUnknown: step?.outcomeUnknown,
       resolved: item?.resolved,
+      holdable: (item && !item.done && canBeResolved(transaction, item) && canBeFenced(transaction, item)) || undefined,
+      held: held && { actor: held.actor, atMs: held.atMs, finding: held.finding ?? 'unknown' },
       publishes: index === NOTICE_BRANCH ? noticeTopic(transaction) : undefined,
     };
   });
@@ -46,30 +51,30 @@ export function viewOf(transaction: Transaction, { nowMs, redact, isPaused, audi
     nowMs,
     deadlineMs: deadlineMs < NO_DEADLINE_MS ? deadlineMs : undefined,
     finishedMs,
-    reason: reason && shownReason(reason, redact),
-    value: value && shownValue(value.payload, redact),
+    reason: reason && shownReason(reason, showing),
+    value: value && shownValue(value.payload, showing),
     branches,
-    scopes: scopesOf(transaction, redact),
+    scopes: scopesOf(transaction, showing),
     timeline: timelineOf(transaction, new Set(shown.map(([index]) => index)), audit),
     saga: saga && {
       name: saga.name,
-      input: shownValue(saga.input, redact),
-      steps: stepsOf(transaction, shown, branches, redact),
+      input: shownValue(saga.input, showing),
+      steps: stepsOf(transaction, shown, branches, showing),
       omittedSteps: omittedBranches,
       refused,
     },
   };
 }
 
-function shownReason(reason: LoggedReason, redact: boolean): CancelReason {
+function shownReason(reason: LoggedReason, showing: Showing): CancelReason {
   const { payload } = reason;
-  return { ...withoutPayload(reason), ...(payload !== undefined && { refusal: shownValue(payload, redact) }) };
+  return { ...withoutPayload(reason), ...(payload !== undefined && { refusal: shownValue(payload, showing) }) };
 }
 
 /** The log hears of a scope only when it ends, so an open one is known by the branches below it. */
 function scopesOf(
   { saga, branches, reports = {}, explanations = {}, attempts = {} }: Transaction,
-  redact: boolean,
+  showing: Showing,
 ): ScopeView[] {
   const scopes = new Map<string, ScopeView>();
   // The later positions of a long workflow have two levels, and it has no scopes.
@@ -85,7 +90,7 @@ function scopesOf(
     }
   }
   for (const [position, error] of Object.entries(explanations)) {
-    scopes.set(position, { position, type: 'call', state: 'failed', error: shownReason(error, redact) });
+    scopes.set(position, { position, type: 'call', state: 'failed', error: shownReason(error, showing) });
   }
   for (const position of Object.keys(reports)) scopes.set(position, { position, type: 'call', state: 'reported' });
   for (const [position, state] of Object.entries(attempts)) scopes.set(position, { position, type: 'attempt', state });

@@ -1,10 +1,10 @@
 import type { CappedCount, WaitingWork } from '../../admin-api/contract.js';
-import { hasCode } from '../../kit/errors.js';
 import { type Branch, branchOf, targetKeyOf } from '../../model/transaction/model.js';
 import { isLine } from '../transactions/lines.js';
-import { fromRecord, queueOf } from '../transactions/records.js';
+import { queueOf } from '../transactions/records.js';
 import { targetsOf } from '../transactions/participant-slot.js';
 import { type ConnectedInstances, COUNT_MAX, type QueueHead, type SearchStore } from '../store/operator/port.js';
+import { readEach } from './reading.js';
 
 /** A queue exists only while an action has work that is not out, so there are seldom more than a few. */
 const QUEUES_MAX = 500;
@@ -38,27 +38,6 @@ export async function findWaiting(
   return { waiting, truncated: heads.length >= QUEUES_MAX || unoffered.length > WAITING_MAX };
 }
 
-/** By service, the work that `waiting` lists, and the due work that only the instances in `paused` offer to take. */
-export async function countHeldBack(
-  searches: SearchStore,
-  paused: readonly ConnectedInstances[],
-  waiting: readonly WaitingWork[],
-  nowMs: number,
-): Promise<Map<string, CappedCount>> {
-  const totals = new Map<string, CappedCount>();
-  function add(service: string, more: CappedCount): void {
-    const { count = 0, capped = false } = totals.get(service) ?? {};
-    totals.set(service, { count: count + more.count, capped: capped || more.capped });
-  }
-  for (const { service, transactions } of waiting) add(service, transactions);
-  const owners = new Map(paused.flatMap((each) => targetsOf(each).map((target) => [queueOf(target), each.service])));
-  for (const { queue, dueMs } of owners.size > 0 ? await headsOfQueues(searches) : []) {
-    const service = owners.get(queue);
-    if (service !== undefined && dueMs <= nowMs) add(service, capped(await searches.countDue(queue, nowMs)));
-  }
-  return totals;
-}
-
 /** The work of one action or step that is due and not yet out, whether or not anybody offers to take it. */
 export interface QueueGauge {
   readonly service: string;
@@ -90,14 +69,9 @@ async function headsOfQueues(searches: SearchStore): Promise<QueueHead[]> {
 
 /** A queue's name is a digest, so only a transaction in it can say what it is for. */
 async function targetOfQueue(searches: SearchStore, { queue, transactionId }: QueueHead): Promise<Branch | undefined> {
-  const record = await searches.read(transactionId);
-  try {
-    const transaction = record && fromRecord(record).transaction;
-    const item = transaction?.work.find((each) => queueOf(targetKeyOf(transaction, each)) === queue);
-    return transaction && item && branchOf(transaction, item);
-  } catch (error) {
-    // One that is damaged, or of a newer kind, must not hide the others.
-    if (hasCode(error, 'INTERNAL') || hasCode(error, 'INVALID_ARGUMENT')) return undefined;
-    throw error;
+  for await (const { transaction } of readEach(searches, [transactionId])) {
+    const item = transaction.work.find((each) => queueOf(targetKeyOf(transaction, each)) === queue);
+    return item && branchOf(transaction, item);
   }
+  return undefined;
 }

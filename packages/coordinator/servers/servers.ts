@@ -74,6 +74,7 @@ export class Servers {
       const admin = await serveAdmin(config.admin, () => engine.ready, environment.logger, {
         security,
         backend: engine.admin,
+        recordRefusal: engine.recordRefusal,
         // They end with the engine.
         metrics: startMetrics(engine).render,
         consoleDirectory: fileURLToPath(new URL('../../../dist/console', import.meta.url)),

@@ -77,10 +77,10 @@ export const UNKNOWN_DATABASE: DriverDiagnosis = {
   remedy: 'Create the database, or correct its name in the store URL.',
 };
 
-export const NOT_PERMITTED: DriverDiagnosis = {
+export const NOT_PERMITTED = {
   kind: 'misconfigured',
   remedy: 'Check that the database exists, and grant the user the rights to create, read and change tables in it.',
-};
+} as const satisfies DriverDiagnosis;
 
 const BY_FAILURE: Partial<Record<Failure, DriverDiagnosis>> = {
   deadlock: { kind: 'conflict' },

@@ -5,6 +5,7 @@ import { TercetError } from '../../kit/errors.js';
 import type { Dialect, SqlDialect } from '../../sql/dialect.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import type { Driver, LogSession } from './driver.js';
+import { INCIDENT_TABLES } from './incident-tables.js';
 import { MESSAGE_TABLES } from './messages/tables.js';
 import { operatorTables } from './operator/tables.js';
 import { SCHEDULE_TABLE } from './schedules.js';
@@ -89,6 +90,7 @@ const migrationsWith = (columns: Columns): readonly Migration[] => [
   { oldestProgram: 1, ...operatorTables(columns) },
   { oldestProgram: SWITCH_VERSION, ...DELTA_TABLE },
   { oldestProgram: SWITCH_VERSION, ...SCHEDULE_TABLE },
+  { oldestProgram: SWITCH_VERSION, ...INCIDENT_TABLES },
 ];
 
 export const PROGRAM_VERSION = migrationsWith(FIRST_COLUMNS).length;

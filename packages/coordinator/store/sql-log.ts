@@ -5,6 +5,8 @@ import type { TransactionSummary } from '../../model/rpc/index.js';
 import { type ChainSource, type Delta, readWithDeltas, WHOLE_MAX_CHARS } from './chains.js';
 import { LogConnections } from './connections.js';
 import type { Driver, LogSession } from './driver.js';
+import { IncidentTables } from './incident-tables.js';
+import { SqlLetters } from './messages/sql-letters.js';
 import type { MessageStores } from './messages/port.js';
 import { PROGRAM_VERSION, schemaVersion } from './migrations.js';
 import { announcedOlder, isLiveProbe, probeForOlder } from './older-coordinators.js';
@@ -15,6 +17,7 @@ import { checkWrites, heldKey, isPrintable, isStorableKey, QUEUE_MAX_CHARS } fro
 import { SqlAudit } from './operator/sql-audit.js';
 import { SqlMessageRecords } from './messages/sql-records.js';
 import { SqlQueues } from './messages/sql-queues.js';
+import { SqlNotices } from './operator/sql-notices.js';
 import { SqlSearches } from './operator/sql-searches.js';
 import { SqlServices } from './operator/sql-services.js';
 import { type ScheduleStore, SqlSchedules } from './schedules.js';
@@ -65,12 +68,20 @@ export class SqlLog implements Log {
           attempt: async (sql) => (await unlessConflict(driver, session, session.execute(sql))) ?? 0,
         }),
       );
-    this.messages = { queues: new SqlQueues(withStatements), records: new SqlMessageRecords(withStatements) };
+    const incidents = new IncidentTables(withStatements);
+    this.messages = {
+      queues: new SqlQueues(withStatements),
+      records: new SqlMessageRecords(withStatements),
+      letters: new SqlLetters(incidents),
+    };
     this.schedules = new SqlSchedules(withStatements);
-    this.#searches = new SqlSearches(withStatements, (ids) => readWithDeltas(this.#chainsOn('operators'), ids));
+    this.#searches = new SqlSearches(withStatements, (ids, stateMaxBytes) =>
+      readWithDeltas(this.#chainsOn('operators'), ids, stateMaxBytes),
+    );
     this.operator = {
       searches: this.#searches,
-      audit: new SqlAudit(withStatements),
+      audit: new SqlAudit(withStatements, incidents),
+      notices: new SqlNotices(incidents),
       services: new SqlServices(withStatements, () => connections.columns),
       inspect: () =>
         connections.run('operators', async (session, { driver }) => ({

@@ -1,5 +1,5 @@
 import { messageOf } from '../../kit/errors.js';
-import type { Hello, Outcome } from '../../model/rpc/index.js';
+import { hasFeature, type Hello, type Outcome } from '../../model/rpc/index.js';
 import { activeIndexes, hasFollower } from '../../model/transaction/active-work.js';
 import { lossesOnAnswer, lost, suspicionOf } from '../../model/transaction/losses.js';
 import { branchOf, decisionOf, targetKeyOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
@@ -109,7 +109,9 @@ export class Dispatcher {
           priority: this.#priorityOf(transaction, item, nowMs),
           overtakes: this.#claimer.wouldOvertake(transaction.id, this.#slots.queueOf(target) ?? ''),
         };
-        return placement.place(demand, item, slots, nowMs);
+        // Any other would run the handler.
+        const able = item.held ? [...slots].filter(({ hello }) => hasFeature(hello, 'fences')) : slots;
+        return placement.place(demand, item, able, nowMs);
       });
   }
 
@@ -118,7 +120,7 @@ export class Dispatcher {
     const { id: transactionId } = transaction;
     for (const index of activeIndexes(transaction.work)) {
       const item = transaction.work[index] as WorkItem;
-      if (isUnclaimed(item)) this.#expect(targetKeyOf(transaction, item), item.dueMs);
+      if (isUnclaimed(item) && !item.held?.finding) this.#expect(targetKeyOf(transaction, item), item.dueMs);
       const { lease } = item;
       const slot = lease && this.#slots.get(lease.holder);
       if (!slot || slot.has(transactionId, index)) continue;

@@ -253,13 +253,15 @@ export class Ledger {
   async #write(planned: readonly Planned[]): Promise<void> {
     const { events } = this.#hooks;
     const startMs = this.#clock.monotonicMs();
-    const tell = (failed: boolean): void =>
-      events?.emit({ type: 'batch', size: planned.length, durationMs: this.#clock.monotonicMs() - startMs, failed });
+    const tell = (failed: boolean, outage?: string): void => {
+      const durationMs = this.#clock.monotonicMs() - startMs;
+      events?.emit({ type: 'batch', size: planned.length, durationMs, failed, outage });
+    };
     let written: Set<string>;
     try {
       written = await this.#log.write(planned.map(({ write }) => write));
     } catch (error) {
-      tell(true);
+      tell(true, hasCode(error, 'UNAVAILABLE') ? error.message : undefined);
       // One record that the database will not take must not fail its neighbours.
       if (planned.length > 1 && !hasCode(error, 'UNAVAILABLE')) for (const plan of planned) await this.#write([plan]);
       else for (const { entry } of planned) this.#fail(entry, error);

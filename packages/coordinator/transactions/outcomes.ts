@@ -6,7 +6,8 @@ import { TercetError } from '../../kit/errors.js';
 import type { Done, Failed, Outcome, Rejected, Turn } from '../../model/rpc/index.js';
 import { backoffMs, jitter } from '../../kit/retry.js';
 import { cancel } from '../../model/transaction/decision.js';
-import { branchOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
+import { hurryFence, noteFenced } from '../../model/transaction/fence.js';
+import { branchOf, failuresOf, type Transaction, type WorkItem } from '../../model/transaction/model.js';
 import { deferral } from '../../model/transaction/parking.js';
 import { storableReason } from '../../model/transaction/reason.js';
 import { completeStep, resultRoomBytes, ruleOut } from '../../model/transaction/saga.js';
@@ -41,20 +42,24 @@ export class Outcomes {
       const item = transaction.work[index];
       if (!item || item.done) return transaction;
       // A write that held unseen may have been followed by a new lease to the same holder, so that alone tells nothing.
-      const counted = (item.failures ?? 0) + (item.rejections ?? 0);
+      const counted = failuresOf(item);
       if (counted !== (countedBefore ??= counted) && outcome.kind !== 'done') return transaction;
-      const held = { transaction, index, item, holder, at };
-      switch (outcome.kind) {
-        case 'done':
-          return this.#done(held, outcome);
-        case 'failed':
-          return this.#failed(held, outcome);
-        case 'rejected':
-          return this.#rejected(held, outcome);
-        case 'deferred':
-          return release(held, () => deferral(item, outcome, at));
-      }
+      return hurryFence(this.#apply({ transaction, index, item, holder, at }, outcome), index, at);
     };
+  }
+
+  #apply(held: Held, outcome: Outcome): Transaction {
+    switch (outcome.kind) {
+      case 'done':
+        return this.#done(held, outcome);
+      case 'failed':
+        return this.#failed(held, outcome);
+      case 'rejected':
+        return this.#rejected(held, outcome);
+      case 'deferred':
+        if (outcome.fenced) return noteFenced(held.transaction, held.index, held.holder, outcome.fenced);
+        return release(held, (item) => deferral(item, outcome, held.at));
+    }
   }
 
   #done(held: Held, { result, valueUnread, turn }: Done): Transaction {

@@ -13,6 +13,7 @@ import { isValueUnread } from '../../model/transaction/hold.js';
 import {
   type Branch,
   branchOf,
+  failuresOf,
   isStuck,
   NOTICE_BRANCH,
   noticeOf,
@@ -72,11 +73,12 @@ export function openStepsOf(transaction: Transaction, nowMs: number): OpenStep[]
   return steps.length > 0 ? steps : undefined;
 }
 
-function waitOf(item: WorkItem, { role }: Step, nowMs: number): Pick<OpenStep, 'waitsFor' | 'untilMs'> {
+export function waitOf(item: WorkItem, step: Step | undefined, nowMs: number): Pick<OpenStep, 'waitsFor' | 'untilMs'> {
   const { signal, expiresMs, wakeMs, lease, dueMs = nowMs } = item;
-  if (signal) return { waitsFor: role === 'sleep' ? 'sleep' : 'signal', untilMs: expiresMs ?? wakeMs };
+  if (signal) return { waitsFor: step?.role === 'sleep' ? 'sleep' : 'signal', untilMs: expiresMs ?? wakeMs };
   if (lease) return { waitsFor: 'handler' };
   if (isParked(item)) return { waitsFor: 'limit' };
+  if (item.held) return { waitsFor: 'retry' };
   return dueMs > nowMs ? { waitsFor: 'retry', untilMs: dueMs } : { waitsFor: 'instance' };
 }
 
@@ -104,7 +106,7 @@ export function workOf(
   { workTimeoutMs: timeoutMs, retentionMs }: Pick<Settings, 'workTimeoutMs' | 'retentionMs'>,
   priority: Priority,
 ): Omit<Work, 'workId'> {
-  const { id: transactionId, saga, deadlineMs, value } = transaction;
+  const { id: transactionId, saga, deadlineMs, value, fence } = transaction;
   const {
     position,
     action,
@@ -113,7 +115,11 @@ export function workOf(
     registeredMs = 0,
     traceparent = transaction.traceparent,
   } = branchOf(transaction, item);
-  const marks = { ...(traceparent && { traceparent }), ...(wasRecalled(item) && { recalled: true }) };
+  const marks = {
+    ...(traceparent && { traceparent }),
+    ...(wasRecalled(item) && { recalled: true }),
+    ...(fence !== undefined && { fence, placesFence: item.held && true }),
+  };
   const foreground = priority === 'foreground' || undefined;
   const work = { transactionId, position, action, phase: item.phase, timeoutMs, foreground, ...marks };
   const remainingMs = deadlineMs - nowMs;
@@ -160,16 +166,21 @@ export function shownBranches(transaction: Transaction): [number, Branch][] {
 
 export function detailOf(transaction: Transaction): TransactionDetail {
   const { id, kind, service, key, status, createdMs, reason, saga, value, onSettled } = transaction;
-  const latestOf = new Map(transaction.work.map((item) => [item.branch, item]));
+  const workOfBranch = new Map<number, WorkItem[]>();
+  for (const item of transaction.work) {
+    if (!workOfBranch.get(item.branch)?.push(item)) workOfBranch.set(item.branch, [item]);
+  }
   const shown = shownBranches(transaction);
   const branches = shown.map(([index, branch]): BranchDetail => {
     const { position, service, action, database, step, result, failure } = branch;
-    const latest = latestOf.get(index);
+    const latest = workOfBranch.get(index)?.at(-1);
     // A run that was given up before it was sent never happened.
     const wasGivenUp = latest?.phase === 'run' && latest.done && result === undefined && latest.doneMs === undefined;
     const item = wasGivenUp ? undefined : latest;
     const state = branchState(item);
-    const { phase, failures = 0, rejections = 0, lastError, dueMs, expiresMs, wakeMs } = item ?? {};
+    const { phase, dueMs, expiresMs, wakeMs, held } = item ?? {};
+    // Unfinished work answers for itself. A branch that is at rest shows all that befell it.
+    const counted = item && !item.done ? [item] : (workOfBranch.get(index) ?? []);
     return {
       position,
       service,
@@ -177,9 +188,10 @@ export function detailOf(transaction: Transaction): TransactionDetail {
       database,
       phase,
       state,
-      failures: failures + rejections,
-      lastError: lastError ?? failure?.message,
-      dueMs: state === 'waiting' ? (dueMs ?? expiresMs ?? wakeMs) : undefined,
+      failures: counted.reduce((sum, each) => sum + failuresOf(each), 0),
+      lastError: counted.findLast(({ lastError }) => lastError !== undefined)?.lastError ?? failure?.message,
+      heldBy: item?.done ? undefined : held?.actor,
+      dueMs: state === 'waiting' && !held ? (dueMs ?? expiresMs ?? wakeMs) : undefined,
       waitsForLimit: (item && isParked(item)) || undefined,
       step: step && {
         name: step.name,

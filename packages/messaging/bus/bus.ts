@@ -348,7 +348,7 @@ export class Bus<Tx = Knex.Transaction> {
     // Before any subscriber runs, since one may start a transaction with onSettled.
     this.#lendOutbox();
     const connection = await this.#connect();
-    const running = new RunningBus(this.#dependencies, connection);
+    const running = new RunningBus(this.#dependencies, connection, this.#storage.identity);
     try {
       await running.start();
     } catch (error) {

@@ -11,6 +11,7 @@ import { Reporter } from './inbox/reporter.js';
 import type { InboxTable } from './inbox/table.js';
 import { type LateEvents, storeIncoming } from './inbox/take.js';
 import { unhandledJob } from './inbox/unhandled.js';
+import { LetterCourier } from './letters/courier.js';
 import { recordReceipts } from './outbox/receipts.js';
 import { Relay } from './outbox/relay.js';
 import type { OutboxTable } from './outbox/table.js';
@@ -36,10 +37,13 @@ export class RunningBus<Tx> {
   #stopObserving: (() => void) | undefined;
   readonly #unhandled: BackgroundJob;
   readonly #receiptTopic: string;
+  readonly #courier: LetterCourier;
 
   constructor(
     private readonly dependencies: BusDependencies<Tx>,
     private readonly connection: TransportConnection,
+    /** The identity of the service's database. */
+    database: string,
   ) {
     const { service, settings, outbox, inbox, subscribers } = dependencies;
     const reporter = (this.#reporter = new Reporter(service, connection));
@@ -49,6 +53,9 @@ export class RunningBus<Tx> {
     );
     this.#unhandled = unhandledJob(inbox, [...subscribers.keys()], settings.unhandledWaitMs);
     this.#receiptTopic = receiptTopicOf(service.name);
+    const repaired = (): void => (['retry', 'new'] as const).forEach((state) => this.scheduler.queue.wake(state));
+    const { pollIntervalMs } = settings;
+    this.#courier = new LetterCourier({ service, database, inbox, outbox, pollIntervalMs, repaired });
   }
 
   async start(): Promise<void> {
@@ -64,6 +71,7 @@ export class RunningBus<Tx> {
       this.scheduler.queue.start();
       this.#unhandled.start(settings.unhandledWaitMs);
     }
+    this.#courier.start();
     this.#purge = startPurge(outbox, inbox, service.timings.retentionMs);
     const readers = [backlogReader('inbox', inbox, subscribers.keys()), backlogReader('outbox', outbox, [])];
     this.#stopObserving = observeQueues(service.name, async () =>
@@ -77,6 +85,7 @@ export class RunningBus<Tx> {
     const within = (limitMs: number, ...work: unknown[]): Promise<boolean> =>
       settlesWithin(environment.clock, limitMs, Promise.all(work));
     this.#stopObserving?.();
+    this.#courier.stop();
     relay.stopping = scheduler.stopping = true;
     const handled = scheduler.queue.drain();
     const reported = handled.then(() => this.#reporter.idle());
@@ -91,7 +100,9 @@ export class RunningBus<Tx> {
     const { inbox, outbox, lateEvents } = this.dependencies;
     const isReceipt = ({ topic }: IncomingMessage): boolean => topic === this.#receiptTopic;
     const messages = batch.filter((incoming) => !isReceipt(incoming));
-    for (const duplicate of await storeIncoming(inbox.records, messages, lateEvents)) this.#reporter.report(duplicate);
+    const { handled, revived } = await storeIncoming(inbox, messages, lateEvents);
+    for (const duplicate of handled) this.#reporter.report(duplicate);
+    if (revived > 0) this.scheduler.queue.wake('retry');
     if (messages.length > 0) this.scheduler.queue.wake('new');
     const receipts = batch.filter(isReceipt).flatMap((incoming) => this.#readReceipt(incoming));
     await recordReceipts(outbox, receipts);

@@ -1,11 +1,12 @@
 // The client makes these checks to fail early, and the coordinator to be safe.
 import { checkInteger, invalid, overLimit } from '../../kit/checks.js';
-import { checkDatabase, checkKey, checkName, checkService } from '../checks.js';
+import { checkDatabase, checkKey, checkName, checkService, checkTransactionId } from '../checks.js';
 import { isIdentity } from '../ids.js';
 import { ACTIONS_MAX, NAME_MAX_CHARS } from '../limits.js';
 import { MESSAGE_BATCH } from './batch-limit.js';
 import { MESSAGE_STATES } from './states.js';
 import type { EventToQueue, MessageCall, MessageFilter } from './calls.js';
+import { checkReport, ORDERS_AT_ONCE } from './letters.js';
 import { checkTopic, EVENT_MAX_BYTES, REQUIRED_SUBSCRIBERS_MAX } from './names.js';
 import type { MessageContent } from './record.js';
 
@@ -18,13 +19,14 @@ const FIELDS_MAX_BYTES = 2_000;
 const MESSAGE_ID = new RegExp(`^[!-~]{1,${NAME_MAX_CHARS}}$`);
 const MEDIA_TYPE = /^[\w.+-]+\/[\w.+-]+( ?;[ -~]*)?$/;
 const FIELD_NAME = /^[A-Za-z][\w.-]*$/;
+const DIGEST = /^[\w-]{1,32}$/;
 const RECEIPT = /^[0-9a-f]{28}$/;
 const CURSOR = /^(\d{1,15}):([!-~]{1,100})$/;
 
 export function checkCall(call: MessageCall): void {
   if ('message' in call) checkContent(call.message);
   if ('messageId' in call) checkMessageId(call.messageId);
-  if ('service' in call) checkService(call.service);
+  if ('service' in call && (call.op !== 'acknowledge' || call.service !== undefined)) checkService(call.service);
   if ('limit' in call) checkInteger('limit', call.limit, 1, MESSAGE_BATCH.maxCount);
   switch (call.op) {
     case 'resendDead':
@@ -44,6 +46,11 @@ export function checkCall(call: MessageCall): void {
       return checkTopic(call.topic);
     case 'enqueue':
       return checkEach('events', call.events, MESSAGE_BATCH.maxCount, checkEventToQueue);
+    case 'reportLetters':
+      checkDatabase(call.database);
+      if (!DIGEST.test(call.digest)) throw invalid('The digest', call.digest, '1 to 32 letters, digits, - and _');
+      if (call.report) checkReport(call.report);
+      return checkEach('orders', call.doneOrders, ORDERS_AT_ONCE, checkTransactionId);
     case 'receive':
     case 'leave':
       if (!isIdentity(call.consumerId)) throw invalid("A consumer's id", call.consumerId, '16 lower-case hex digits');

@@ -1,4 +1,5 @@
 // What services ask of the coordinator's queues and message service. messaging.proto says what each call does.
+import type { LetterOrder, LetterReport } from './letters.js';
 import type { MessageContent, MessageDetail, MessageState, MessageSummary } from './record.js';
 
 /** A message must match all that are given. */
@@ -51,7 +52,7 @@ interface Calls {
   resend: [WithContent, Summary];
   resendById: [WithId, Summary];
   markDead: [WithId, Summary];
-  acknowledge: [WithId, Summary];
+  acknowledge: [WithId & { readonly service?: string }, Summary];
   getMessage: [WithId, { readonly message: MessageDetail }];
   deleteMessage: [WithId, Nothing];
   resendDead: [
@@ -77,6 +78,17 @@ interface Calls {
   enqueue: [{ readonly events: readonly EventToQueue[] }, { readonly queued: readonly boolean[] }];
   receive: [Consumer, { readonly deliveries: readonly QueuedDelivery[] }];
   leave: [Consumer, Nothing];
+
+  reportLetters: [
+    {
+      readonly service: string;
+      readonly database: string;
+      readonly digest: string;
+      readonly report?: LetterReport;
+      readonly doneOrders: readonly string[];
+    },
+    { readonly isStored: boolean; readonly orders: readonly LetterOrder[] },
+  ];
 }
 
 export type CallOp = keyof Calls;
@@ -104,6 +116,7 @@ export function bulkOfReply(reply: MessageReply): number {
   if ('message' in reply) return bulkOfMessage(reply.message);
   if ('messages' in reply) return sum(reply.messages, bulkOfMessage);
   if ('deliveries' in reply) return sum(reply.deliveries, bulkOfEvent);
+  if ('orders' in reply) return reply.orders.length * SUMMARY_BYTES;
   return 'messageIds' in reply ? reply.messageIds.length * NAME_BYTES : 0;
 }
 

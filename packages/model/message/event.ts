@@ -43,6 +43,8 @@ export interface CloudEvent<Body = EncodedBody> {
   readonly ackId?: string;
   /** `tercetawaits`: on a resend, whose receipts are missing. */
   readonly awaited?: string;
+  /** `tercetresent`: how often the message service has been asked to send it again. */
+  readonly resent?: string;
   /** Every other attribute. */
   readonly extensions?: Readonly<Record<string, string>>;
   readonly body?: Body;
@@ -58,6 +60,7 @@ const TEXT_EXTENSIONS = [
   ['receiptTopic', 'tercetreceipt'],
   ['ackId', 'tercetack'],
   ['awaited', 'tercetawaits'],
+  ['resent', 'tercetresent'],
 ] as const;
 
 const OWN_ATTRIBUTES = new Set<string>([

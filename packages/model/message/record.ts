@@ -3,7 +3,7 @@ import { quote, shorten } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import type { MESSAGE_STATES } from './states.js';
 
-/** Their names must fit in a column of 64 KiB. */
+/** Their names must fit in a column of 64 KiB, twice over. */
 const RECIPIENTS_NOTED_MAX = 256;
 
 /** A check-back that kills its process leaves those beside it unanswered too, so only silence alone is blamed. */
@@ -61,6 +61,12 @@ export interface MessageRecord extends MessageSummary {
   readonly firstSentMs?: number;
   /** On the coordinator's queues, the subscribers at each send. Absent if they were too many, or an earlier release sent it. */
   readonly sentTo?: readonly string[];
+  /** The consumers that named themselves when they acknowledged it. */
+  readonly handledBy?: readonly string[];
+  /** The subscribers from whose queues an operator took back every copy, since it was last resent. */
+  readonly withdrawnFrom?: readonly string[];
+  /** How often it was resent on request. Its copies say so, and an inbox that had given it up then runs it again. */
+  readonly resends?: number;
   /**
    * Its row cannot be read whole, so its database, media type, fields and counts here are stand-ins. It is never sent
    * or checked, and a write changes only its state and due time, so that the row can still be restored.
@@ -87,9 +93,12 @@ export function discard(record: MessageRecord, nowMs: number): MessageRecord {
   return enter(record, 'discarded', nowMs);
 }
 
-export function acknowledge(record: MessageRecord, nowMs: number): MessageRecord {
+export function acknowledge(record: MessageRecord, nowMs: number, service?: string): MessageRecord {
   refuseUnlessConfirmed(record, 'acknowledged');
-  return record.state === 'acknowledged' ? record : enter(record, 'acknowledged', nowMs);
+  const { handledBy = [] } = record;
+  const isNews = service !== undefined && !handledBy.includes(service) && handledBy.length < RECIPIENTS_NOTED_MAX;
+  const noted = isNews ? { ...record, handledBy: [...handledBy, service] } : record;
+  return record.state === 'acknowledged' ? noted : enter(noted, 'acknowledged', nowMs);
 }
 
 /** Starts the schedule again. An acknowledgement is final, so that a repeat of this request cannot undo it. */
@@ -97,7 +106,13 @@ export function resend(record: MessageRecord, nowMs: number): MessageRecord {
   refuseUnlessConfirmed(record, 'resent');
   if (record.state === 'acknowledged') return record;
   refuseIfDamaged(record);
-  return enter(record, 'sending', nowMs);
+  return enter({ ...record, resends: (record.resends ?? 0) + 1, withdrawnFrom: undefined }, 'sending', nowMs);
+}
+
+/** A withdrawn subscriber has not handled it, so the two lists together are no longer than `sentTo`. */
+export function noteWithdrawn(record: MessageRecord, services: readonly string[]): MessageRecord {
+  if (record.state !== 'dead' || services.length === 0) return record;
+  return { ...record, withdrawnFrom: [...new Set([...(record.withdrawnFrom ?? []), ...services])] };
 }
 
 /** A prepared message cannot die, since a resend would then send what was never confirmed. */
@@ -181,7 +196,8 @@ export function undoSend(record: MessageRecord, { before, mayHaveArrived, reason
 }
 
 export function messageSummaryOf(record: MessageRecord): MessageSummary {
-  const { digest, bodyBytes, roundSends, failures, firstSentMs, sentTo, damaged, ...summary } = record;
+  const { digest, bodyBytes, roundSends, failures, firstSentMs, damaged, ...rest } = record;
+  const { sentTo, handledBy, withdrawnFrom, resends, ...summary } = rest;
   return summary;
 }
 

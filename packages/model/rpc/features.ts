@@ -44,6 +44,11 @@ const USES = {
   },
   schedules: { option: 'A schedule', isNeededBy: (request) => request.op === 'schedule' },
   recall: { option: 'Recalling work that waits for a limit', isNeededBy: (request) => request.op === 'recall' },
+  fences: { option: "An operator's hold on a branch" },
+  letters: {
+    option: 'Reporting dead letters',
+    isNeededBy: (request) => request.op === 'messaging' && request.call.op === 'reportLetters',
+  },
 } satisfies Record<string, FeatureUse>;
 
 export type Feature = keyof typeof USES;

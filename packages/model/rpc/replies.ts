@@ -93,6 +93,8 @@ export interface BranchDetail {
   readonly dueMs?: number;
   /** While `waiting`: for a place within its service's `concurrency` or `rate`, and not only for `dueMs`. */
   readonly waitsForLimit?: boolean;
+  /** The operator who holds it back, to repair it by hand. */
+  readonly heldBy?: string;
   /** Given in a saga, whose `database` is empty until the step is first sent. */
   readonly step?: StepDetail;
 }

@@ -71,6 +71,10 @@ export interface Work {
   readonly history?: History;
   /** May be given with a workflow's own step: the whole history. Its success can then bring the turn that follows it. */
   readonly historyBefore?: History;
+  /** The number of the transaction's latest hold by an operator. A branch that is fenced with a higher one refuses it. */
+  readonly fence?: number;
+  /** The handler must not run. The answer is `done` if this phase has committed, and otherwise `fenced`. */
+  readonly placesFence?: boolean;
 }
 
 export interface Notice {
@@ -96,6 +100,14 @@ export interface Deferred {
   readonly line?: string;
   /** Its handler asked for the delay. */
   readonly retryLater?: boolean;
+  readonly fenced?: Fenced;
+}
+
+/** The phase has not committed, and the barrier now refuses work with a lower number than `fence`. */
+export interface Fenced {
+  readonly fence: number;
+  /** The handler acts outside the database, so it may have had its effect all the same. */
+  readonly external?: boolean;
 }
 
 export interface Done {

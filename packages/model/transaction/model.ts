@@ -129,6 +129,15 @@ export interface Parking {
   readonly untilMs?: number;
 }
 
+/** An operator's hold on a piece of work: see fence.ts. */
+export interface OperatorHold {
+  readonly fence: number;
+  readonly actor: string;
+  readonly atMs: number;
+  /** Given once the barrier has the fence. An `external` handler may have acted without committing. */
+  readonly finding?: 'notCommitted' | 'external';
+}
+
 export interface WorkItem {
   /** An index into `branches`, or `NOTICE_BRANCH`. */
   readonly branch: number;
@@ -168,6 +177,7 @@ export interface WorkItem {
   readonly failedMs?: number;
   readonly flaggedMs?: number;
   readonly doneMs?: number;
+  readonly held?: OperatorHold;
   /** An operator marked it as done. */
   readonly resolved?: { readonly actor: string; readonly reason: string; readonly atMs: number };
 }
@@ -201,12 +211,13 @@ export interface Transaction {
   readonly branches: readonly Branch[];
   /** These four are keyed by position. */
   readonly reports?: Readonly<Record<string, Report>>;
-  /** These four are keyed by position. */
   readonly explanations?: Readonly<Record<string, LoggedReason>>;
   readonly attempts?: Readonly<Record<string, 'kept' | 'abandoned'>>;
   /** Under tokens, the service of each scope that has no branch to show whose it is. */
   readonly owners?: Readonly<Record<string, string>>;
   readonly work: readonly WorkItem[];
+  /** The number of the latest hold that an operator put on any of its work. */
+  readonly fence?: number;
 }
 
 export function decisionOf(status: Status): Phase | undefined {
@@ -227,6 +238,10 @@ export function hasReached(status: Status, milestone: Milestone): boolean {
 
 export function isStuck(transaction: Transaction): boolean {
   return activeWork(transaction).some((item) => item.stuck);
+}
+
+export function failuresOf({ failures = 0, rejections = 0 }: WorkItem): number {
+  return failures + rejections;
 }
 
 export function branchOf(transaction: Transaction, item: WorkItem): Branch {

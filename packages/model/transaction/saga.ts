@@ -139,7 +139,8 @@ export function stopSaga(transaction: Transaction, saga: SagaState, reason: Reas
   const { outcomeUnknown, stuck, losses } = sent;
   // A resolve may run the step again, so it inherits what is known of the runs.
   const known = isOutcomeUnknown(transaction, sent) ? { outcomeUnknown, stuck, losses } : {};
-  return withDoubt(transaction, saga, index, reason, known, at);
+  const held = sent.held && { held: { ...sent.held, finding: undefined } };
+  return withDoubt(transaction, saga, index, reason, { ...known, ...held }, at);
 }
 
 /** A point of no return that kills its process never gets to say that its outcome is unknown. */
@@ -274,7 +275,7 @@ function undoingOf({ branches }: Transaction, branch: number): WorkItem[] {
 }
 
 /** The index of the work of a point of no return that has been sent, and has not ended. */
-function sentPointOfNoReturn(transaction: Transaction): number | undefined {
+export function sentPointOfNoReturn(transaction: Transaction): number | undefined {
   return activeIndexes(transaction.work).find((index) => {
     const item = transaction.work[index] as WorkItem;
     return (item.sentMs !== undefined || item.phase === 'resolve') && branchOf(transaction, item).step?.pointOfNoReturn;

@@ -52,7 +52,8 @@ export class Try<Tx> {
     this.#caller = service.context.frame.handler;
     this.#what = `The try of ${action.name}`;
     const position = scope.begin(this.#what);
-    this.#branch = { logId: service.link.logId, transactionId: scope.membership.transactionId, position };
+    const { transactionId } = scope.membership;
+    this.#branch = { logId: service.link.logId, transactionId, position, reserves: true };
     this.#barrierRun = new BarrierRun(service, storage, this.#terms());
   }
 

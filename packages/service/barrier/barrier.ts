@@ -1,6 +1,7 @@
 // Gives each phase of a branch one effect. Every method runs in the local transaction that it is handed.
 // Each inserts before it reads: the unique key makes a racing request wait for this one.
 import { TercetError } from '../../kit/errors.js';
+import { RESERVATION } from '../../model/try-rows.js';
 import type { Dialect, SqlDialect } from '../../sql/dialect.js';
 import { dialectNamed } from '../../sql/dialects.js';
 import { classifyFailure } from '../../sql/failures.js';
@@ -10,7 +11,17 @@ export interface BranchRef {
   readonly logId: string;
   readonly transactionId: string;
   readonly position: string;
+  /** As in the work that the coordinator sent. */
+  readonly fence?: number;
+  /** It is an action's, and so is owed a confirm or a cancel. */
+  readonly reserves?: true;
 }
+
+/**
+ * A fence is kept in `repeats`, as its number times this, where it needs no migration. That column only gives MySQL
+ * something to change when a try is repeated, which raises it by one.
+ */
+const FENCE_UNIT = -65_536;
 
 /** The record of a try that returned nothing and used nothing, which needs no second write. */
 export const PLAIN_RECORD = new Uint8Array(0);
@@ -61,23 +72,60 @@ export class Barrier {
   /** An ordinary try's row commits with its work, so it starts out as a success. */
   async enterTry(sql: SqlRunner, branch: BranchRef, external: boolean): Promise<TryEntry> {
     const nowMs = this.#dialect.coarseNowMs;
+    const origin = branch.reserves ? RESERVATION : 'try';
+    const start = external ? [1, null] : [0, PLAIN_RECORD];
     const { affected } = await sql.query(
-      `${NEW_TRY_ROW}, running, record) VALUES (?, ?, ?, ${nowMs}, 'try', ?, ?) ${this.#unlessTried}`,
-      [...keyOf(branch), branch.logId, external ? 1 : 0, external ? null : PLAIN_RECORD],
+      `${NEW_TRY_ROW}, running, record) VALUES (?, ?, ?, ${nowMs}, '${origin}', ?, ?) ${this.#unlessTried}`,
+      [...keyOf(branch), branch.logId, ...start],
     );
     if (affected === 1) return { kind: 'first' };
-    const entry = await this.findTry(sql, branch);
-    if (!entry) throw fault(branch, 'its row in tercet_try_log vanished');
-    if (entry.kind === 'unfinished' && external) await this.#countRunning(sql, branch, 1);
+    const [row] = await this.#lockTries(sql, [branch]);
+    if (!row) throw fault(branch, 'its row in tercet_try_log vanished');
+    const entry = tryEntryOf(row);
+    if (entry.kind !== 'unfinished') return entry;
+    refuseIfFenced(branch, row);
+    if (row.origin === 'fence') {
+      const begin = `UPDATE tercet_try_log SET origin = '${origin}', running = ?, record = ? WHERE ${THE_BRANCH}`;
+      await sql.query(begin, [...start, ...keyOf(branch)]);
+      return { kind: 'first' };
+    }
+    if (external) await this.#countRunning(sql, branch, 1);
     return entry;
+  }
+
+  /**
+   * Says whether the phase has committed, after waiting for a run that is under way. If it has not, then from this
+   * commit on only work with at least this branch's `fence` may run.
+   */
+  async placeFence(
+    sql: SqlRunner,
+    branch: BranchRef,
+    phase: 'try' | 'confirm' | 'cancel',
+  ): Promise<{ record?: Uint8Array } | undefined> {
+    if (phase === 'confirm') {
+      // An insert meets a racing confirm at any isolation level, and on any node.
+      if ((await this.markDone(sql, phase, [branch])) === 0) return {};
+      await sql.query(`DELETE FROM tercet_confirm_log WHERE ${THE_BRANCH}`, keyOf(branch));
+    } else if (phase === 'cancel') {
+      if ((await this.enterCancel(sql, branch, true)).kind !== 'run') return {};
+    } else {
+      const insert = `${NEW_TRY_ROW}) VALUES (?, ?, ?, ${this.#dialect.coarseNowMs}, 'fence') ${this.#unlessTried}`;
+      await sql.query(insert, [...keyOf(branch), branch.logId]);
+      const entry = await this.findTry(sql, branch);
+      if (entry?.kind === 'repeated') return entry;
+    }
+    const mark = (branch.fence ?? 0) * FENCE_UNIT;
+    await sql.query(`UPDATE tercet_try_log SET repeats = ? WHERE ${THE_BRANCH} AND repeats > ?`, [
+      mark,
+      ...keyOf(branch),
+      mark,
+    ]);
+    return undefined;
   }
 
   async findTry(sql: SqlRunner, branch: BranchRef): Promise<TryEntry | undefined> {
     const [row] = await this.#lockTries(sql, [branch]);
-    if (!row) return undefined;
-    if (Number(row.cancelled)) return { kind: 'cancelledFirst' };
-    const record = recordOf(row);
-    return record ? { kind: 'repeated', record } : { kind: 'unfinished' };
+    return row && tryEntryOf(row);
   }
 
   async recordTry(sql: SqlRunner, branch: BranchRef, record: Uint8Array): Promise<void> {
@@ -149,7 +197,8 @@ export class Barrier {
     if (!row) throw fault(branch, 'its row in tercet_try_log vanished');
     if (Number(row.confirm_rows)) throw fault(branch, 'it cannot be cancelled, because this database has confirmed it');
     if (Number(row.cancel_rows)) return { kind: 'repeated' };
-    const empty = row.origin === 'cancel';
+    refuseIfFenced(branch, row);
+    const empty = row.origin === 'cancel' || row.origin === 'fence';
     if ((empty || !external) && (await this.markDone(sql, 'cancel', [branch])) === 0) return { kind: 'repeated' };
     return empty ? { kind: 'emptyRollback' } : { kind: 'run', record: recordOf(row), running: Number(row.running) };
   }
@@ -164,7 +213,7 @@ export class Barrier {
   async #lockTries(sql: SqlRunner, branches: readonly BranchRef[]): Promise<readonly Row[]> {
     const dialect = this.#dialect;
     const { rows } = await sql.query(
-      `SELECT transaction_id, branch, cancelled, record FROM tercet_try_log${dialect.lockOnlyBy('PRIMARY')} WHERE ${anyOf(branches)}${dialect.forUpdate}`,
+      `SELECT transaction_id, branch, origin, cancelled, repeats, record FROM tercet_try_log${dialect.lockOnlyBy('PRIMARY')} WHERE ${anyOf(branches)}${dialect.forUpdate}`,
       branches.flatMap(keyOf),
     );
     return rows;
@@ -172,10 +221,8 @@ export class Barrier {
 
   /** Takes no locks: on MySQL, locking a row that is absent would block other branches' inserts. */
   async #readBranch(sql: SqlRunner, branch: BranchRef): Promise<Row | undefined> {
-    const count = (phase: string): string =>
-      `(SELECT COUNT(*) FROM tercet_${phase}_log p WHERE p.transaction_id = t.transaction_id AND p.branch = t.branch) AS ${phase}_rows`;
     const { rows } = await sql.query(
-      `SELECT origin, cancelled, running, record, ${count('confirm')}, ${count('cancel')} FROM tercet_try_log t WHERE ${THE_BRANCH}`,
+      `SELECT origin, cancelled, repeats, running, record, ${countOf('confirm')} AS confirm_rows, ${countOf('cancel')} AS cancel_rows FROM tercet_try_log t WHERE ${THE_BRANCH}`,
       keyOf(branch),
     );
     return rows[0];
@@ -207,6 +254,11 @@ export function keyOf({ transactionId, position }: Omit<BranchRef, 'logId'>): [s
   return [transactionId, position];
 }
 
+/** The rows that a phase has for the branch of `t`, a row of the try log. */
+export function countOf(phase: 'confirm' | 'cancel'): string {
+  return `(SELECT COUNT(*) FROM tercet_${phase}_log p WHERE p.transaction_id = t.transaction_id AND p.branch = t.branch)`;
+}
+
 export function anyOf(branches: readonly unknown[]): string {
   return branches.map(() => `(${THE_BRANCH})`).join(' OR ');
 }
@@ -216,7 +268,20 @@ function confirmable(branch: BranchRef, row: Row | undefined): PhaseTwoEntry {
     throw fault(branch, 'it cannot be confirmed, because this database has cancelled it');
   const record = row && recordOf(row);
   if (!record) throw fault(branch, 'it cannot be confirmed, because this database has no try for it');
+  refuseIfFenced(branch, row);
   return { kind: 'run', record, running: 0 };
+}
+
+function tryEntryOf(row: Row): TryEntry {
+  if (Number(row.cancelled)) return { kind: 'cancelledFirst' };
+  const record = recordOf(row);
+  return record ? { kind: 'repeated', record } : { kind: 'unfinished' };
+}
+
+function refuseIfFenced({ transactionId, position, fence = 0 }: BranchRef, row: Row): void {
+  if (Math.ceil(Number(row.repeats) / FENCE_UNIT) <= fence) return;
+  const message = `Branch ${position} of transaction ${transactionId} was not run, because an operator has held it since this work was sent. If the log shows no hold, hold the branch and release it.`;
+  throw new TercetError('CONFLICT', message, { transactionId });
 }
 
 function recordOf(row: Row): Uint8Array | undefined {

@@ -3,7 +3,7 @@
 import { createHash } from 'node:crypto';
 import { toBase64 } from '../../kit/bytes.js';
 import type { Ref, StartSagaRequest } from '../../model/rpc/index.js';
-import { WAITING_START } from '../../model/waiting-start.js';
+import { WAITING_START } from '../../model/try-rows.js';
 import type { SqlDialect } from '../../sql/dialect.js';
 import type { SqlRunner } from '../../sql/runner.js';
 

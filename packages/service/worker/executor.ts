@@ -1,5 +1,5 @@
 import { TercetError } from '../../kit/errors.js';
-import type { Failed, Phase, Rejected, Turn, Work } from '../../model/rpc/index.js';
+import type { Deferred, Failed, Phase, Rejected, Turn, Work } from '../../model/rpc/index.js';
 import { classifyFailure } from '../../sql/failures.js';
 import type { Action } from '../actions/actions.js';
 import type { PhaseTwoEntry } from '../barrier/barrier.js';
@@ -26,10 +26,7 @@ const LOCK_MEMORY_MS = 10_000;
 const NOTHING_TO_UNDO = [404, 410];
 
 export type Execution =
-  | { readonly kind: 'done'; readonly result?: Uint8Array; readonly turn?: Turn }
-  | Rejected
-  | Failed
-  | { readonly kind: 'deferred'; readonly delayMs: number };
+  { readonly kind: 'done'; readonly result?: Uint8Array; readonly turn?: Turn } | Rejected | Failed | Deferred;
 
 /** Waits for an external try that has not been seen to end, until its deadline and the grace period have passed. */
 export function deferForExternal({ remainingMs }: Work, { externalGraceMs }: Timings): Execution | undefined {

@@ -19,6 +19,7 @@ import { upgradedArguments } from '../actions/versions.js';
 import { HOLD_STEPS, WorkflowWorker } from '../workflows/workflow-worker.js';
 import { ConfirmGroups } from './confirm-groups.js';
 import { type Execution, Executor } from './executor.js';
+import { placeFence } from './fence.js';
 import { leftValueUnread, type WorkerJob, spanOf } from './job.js';
 import { LimitedWork } from './limited-work.js';
 import { NOTICE } from './notice.js';
@@ -65,7 +66,8 @@ export class Worker<Tx> {
     for (const work of batch) {
       let job: WorkerJob<Tx>;
       try {
-        const branch = { logId: link.logId, transactionId: work.transactionId, position: work.position };
+        const { transactionId, position, fence } = work;
+        const branch = { logId: link.logId, transactionId, position, fence };
         const handling = work.step ? this.#asStep(work) : this.#asAction(work);
         job = { ...handling, stream, receivedMs, startedMs: receivedMs, branch, handlers: [] };
       } catch (error) {
@@ -74,7 +76,8 @@ export class Worker<Tx> {
       }
       const { action } = job;
       this.activity.enter();
-      if (work.phase === 'confirm' && !action.options.external && action.options.groupConfirms !== false) {
+      const mayShare = !work.placesFence && !action.options.external && action.options.groupConfirms !== false;
+      if (work.phase === 'confirm' && mayShare) {
         const groups = this.#groupsOf(action);
         groups.add(job);
         added.add(groups);
@@ -121,6 +124,7 @@ export class Worker<Tx> {
   async #runAlone(job: WorkerJob<Tx>): Promise<void> {
     if (job.stream.closed) return this.activity.leave();
     try {
+      if (job.work.placesFence) return this.#answer(job, await placeFence(this.#service, this.#storage, job));
       const unlessDeferred = (error: unknown): Execution => {
         if (error instanceof PutBack) return this.#putBack();
         if (error instanceof RetryLater) return retriedLater(error);

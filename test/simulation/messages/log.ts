@@ -2,6 +2,8 @@ import type { MessageStores } from '../../../packages/coordinator/store/messages
 import { migrationSql } from '../../../packages/coordinator/store/migrations.js';
 import type { Log } from '../../../packages/coordinator/store/port.js';
 import { SqlMessageRecords } from '../../../packages/coordinator/store/messages/sql-records.js';
+import { IncidentTables } from '../../../packages/coordinator/store/incident-tables.js';
+import { SqlLetters } from '../../../packages/coordinator/store/messages/sql-letters.js';
 import { SqlQueues } from '../../../packages/coordinator/store/messages/sql-queues.js';
 import { sqliteDriver } from '../../../packages/coordinator/store/sqlite.js';
 import type { Statements, WithStatements } from '../../../packages/coordinator/store/statements.js';
@@ -63,6 +65,7 @@ export class MessageLog {
       messages: {
         queues: new SqlQueues(withStatements, (bytes) => chance.hex(bytes)),
         records: new SqlMessageRecords(withStatements),
+        letters: new SqlLetters(new IncidentTables(withStatements)),
       },
     });
   }

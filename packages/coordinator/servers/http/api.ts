@@ -1,9 +1,17 @@
 // Takes a request along the route table to the backend.
 import type { IncomingMessage } from 'node:http';
-import { type AdminBackend, type Route, ROUTE_NAMES, type RouteName, ROUTES } from '../../../admin-api/contract.js';
+import {
+  type AdminBackend,
+  type AuditedAction,
+  type RecordRefusal,
+  type Route,
+  ROUTE_NAMES,
+  type RouteName,
+  ROUTES,
+} from '../../../admin-api/contract.js';
 import { checkInput, type Fields, fillPath } from '../../../admin-api/input.js';
 import type { Authenticator } from '../security/tokens.js';
-import { authorise, checkSameOrigin } from './guards.js';
+import { checkSameOrigin, identify, refusalFor } from './guards.js';
 import { jsonReply, Refusal, type HttpReply, requireMethod } from './replies.js';
 import { bodyFields, queryFields } from './request-fields.js';
 import type { WorkLimit } from './work-limit.js';
@@ -12,6 +20,8 @@ export interface Api {
   readonly backend: AdminBackend;
   readonly tokens: Authenticator | undefined;
   readonly limit: WorkLimit;
+  readonly recordRefusal?: RecordRefusal;
+  readonly publicHosts: ReadonlySet<string>;
 }
 
 export interface Match {
@@ -30,22 +40,27 @@ export function matchRoute(path: string): Match | undefined {
 }
 
 export async function answerRoute(
-  { backend, tokens, limit }: Api,
+  { backend, tokens, limit, recordRefusal, publicHosts }: Api,
   { name, fromPath }: Match,
   request: IncomingMessage,
   query: string,
 ): Promise<HttpReply> {
   const route: Route = ROUTES[name];
-  checkSameOrigin(request);
-  const identity = authorise(request, tokens, route.role);
-  requireMethod(request, route.method);
-
-  const given = route.method === 'GET' ? queryFields(route, query) : await bodyFields(request, query);
-  for (const [field, value] of Object.entries(fromPath)) {
-    if (!Object.hasOwn(given, field) || given[field] === value) continue;
-    throw new Refusal(400, 'INVALID_ARGUMENT', `${field} differs from the one in the path. Give it only there.`);
+  checkSameOrigin(request, publicHosts);
+  const identity = identify(request, tokens, route.role);
+  const refusal = refusalFor(identity, route.role);
+  if (refusal) {
+    const record = async (): Promise<void> => {
+      const input = await inputOf(route, fromPath, request, query);
+      await limit.run('read', async () =>
+        recordRefusal?.(name as AuditedAction, input, identity.name, refusal.message),
+      );
+    };
+    // It is refused whether or not that can be recorded.
+    await record().catch(() => {});
+    throw refusal;
   }
-  const input = checkInput(route, { ...given, ...fromPath });
+  const input = await inputOf(route, fromPath, request, query);
   if (name === 'whoAmI') return jsonReply(identity);
 
   // The input has just passed the schema from which this method takes its type.
@@ -54,4 +69,14 @@ export async function answerRoute(
   );
   // This drops what the contract does not list, such as a stored payload that came along in a spread.
   return jsonReply(route.output.parse(output));
+}
+
+async function inputOf(route: Route, fromPath: Fields, request: IncomingMessage, query: string): Promise<Fields> {
+  requireMethod(request, route.method);
+  const given = route.method === 'GET' ? queryFields(route, query) : await bodyFields(request, query);
+  for (const [field, value] of Object.entries(fromPath)) {
+    if (!Object.hasOwn(given, field) || given[field] === value) continue;
+    throw new Refusal(400, 'INVALID_ARGUMENT', `${field} differs from the one in the path. Give it only there.`);
+  }
+  return checkInput(route, { ...given, ...fromPath });
 }

@@ -19,7 +19,7 @@ export function hostAllowList(names: readonly string[]): ReadonlySet<string> {
     if (HOST_NAME.test(name) || isIPv6(name)) continue;
     throw invalid('An allowed host', name, 'a name such as tercet.example.com, with no scheme, port or wildcard');
   }
-  return new Set(['localhost', ...names.map(canonical)]);
+  return new Set(names.map(canonical));
 }
 
 /** A page can point its own name at this address, and so become same-origin. It cannot do that with an IP literal. */
@@ -33,14 +33,19 @@ export function checkHost({ headers: { host = '' } }: IncomingMessage, allowed: 
   );
 }
 
-/** Browsers set these headers, and no page can change them. Other clients send neither. */
-export function checkSameOrigin({ headers: { origin, host, 'sec-fetch-site': site } }: IncomingMessage): void {
+/**
+ * Browsers set these headers, and no page can change them. Other clients send neither. A proxy may have replaced `Host`,
+ * so a page on one of the names that the operator has allowed is this coordinator's too.
+ */
+export function checkSameOrigin({ headers }: IncomingMessage, publicHosts: ReadonlySet<string>): void {
+  const { origin, host, 'sec-fetch-site': site } = headers;
   const isOwnSite = site === undefined || site === 'same-origin' || site === 'none';
-  if (isOwnSite && (origin === undefined || isOriginOf(origin, host))) return;
+  const isPublic = origin !== undefined && URL.canParse(origin) && publicHosts.has(canonical(new URL(origin).hostname));
+  if (isOwnSite && (origin === undefined || isPublic || isOriginOf(origin, host))) return;
   throw new Refusal(
     403,
     'PERMISSION_DENIED',
-    'Requests from other web pages are refused. If a proxy serves the console, it must pass on the Host header.',
+    'Requests from other web pages are refused. If a proxy serves the console, add its name to the allowed hosts.',
   );
 }
 
@@ -57,7 +62,8 @@ export function checkClientCertificate(request: IncomingMessage): void {
   throw new Refusal(403, 'UNAUTHENTICATED', "This needs a client certificate from the coordinator's client CA.");
 }
 
-export function authorise({ headers }: IncomingMessage, tokens: Authenticator | undefined, needed: Role): Identity {
+/** Refuses whoever has no role at all. */
+export function identify({ headers }: IncomingMessage, tokens: Authenticator | undefined, needed: Role): Identity {
   if (!tokens) return { name: ANONYMOUS, role: 'operator', authenticated: false };
 
   const token = bearerToken(headers.authorization);
@@ -71,9 +77,16 @@ export function authorise({ headers }: IncomingMessage, tokens: Authenticator | 
   }
 
   const { name, role } = principal;
-  if (role === 'operator' || role === needed) return { name, role, authenticated: true };
-  const held = role === undefined ? "a service's" : role;
-  throw new Refusal(
+  if (role === undefined) throw denial(name, "a service's", needed);
+  return { name, role, authenticated: true };
+}
+
+export function refusalFor({ name, role }: Identity, needed: Role): Refusal | undefined {
+  return role === 'operator' || role === needed ? undefined : denial(name, role, needed);
+}
+
+function denial(name: string, held: string, needed: Role): Refusal {
+  return new Refusal(
     403,
     'PERMISSION_DENIED',
     `The token ${quote(name)} is ${held}, and this needs the role ${needed}.`,

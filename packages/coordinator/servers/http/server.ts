@@ -37,9 +37,8 @@ export async function serveAdmin(
   logger: Logger,
   options: AdminOptions = {},
 ): Promise<Listener> {
-  const allowedHosts = [address.host, ...(options.allowedHosts ?? [])];
   const { tokens, certificates } = options.security ?? {};
-  const site = await createSite({ ...options, tokens, allowedHosts }, systemEnvironment(logger));
+  const site = await createSite(address.host, { ...options, tokens }, systemEnvironment(logger));
 
   async function answer(request: IncomingMessage): Promise<HttpReply> {
     const [, path = '', query = ''] = /^([^?]*)\??(.*)$/s.exec(request.url ?? '') ?? [];

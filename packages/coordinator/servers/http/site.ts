@@ -1,11 +1,11 @@
 // Everything on the admin address but the probes.
 import type { IncomingMessage } from 'node:http';
-import type { AdminBackend } from '../../../admin-api/contract.js';
+import type { AdminBackend, RecordRefusal } from '../../../admin-api/contract.js';
 import type { Environment } from '../../../kit/environment.js';
 import type { Authenticator } from '../security/tokens.js';
 import { answerRoute, matchRoute } from './api.js';
 import { loadConsole } from './console-files.js';
-import { authorise, checkHost, checkSameOrigin, hostAllowList } from './guards.js';
+import { checkHost, checkSameOrigin, hostAllowList, identify } from './guards.js';
 import { openApiDocument } from './openapi.js';
 import { jsonReply, Refusal, type HttpReply, requireMethod } from './replies.js';
 import { WorkLimit } from './work-limit.js';
@@ -19,6 +19,7 @@ const WORK_TIMEOUT_MS = 15_000;
 export interface SiteOptions {
   /** Serves the API and `/openapi.json`. */
   readonly backend?: AdminBackend;
+  readonly recordRefusal?: RecordRefusal;
   /** Without them, whoever reaches the address is an operator. */
   readonly tokens?: Authenticator;
   /** Serves `/metrics`, to either role. */
@@ -33,10 +34,11 @@ export interface SiteOptions {
 
 export type Site = (request: IncomingMessage, path: string, query: string) => Promise<HttpReply>;
 
-export async function createSite(options: SiteOptions, { clock, logger }: Environment): Promise<Site> {
-  const { backend, tokens, metrics, consoleDirectory, allowedHosts = [] } = options;
+export async function createSite(ownHost: string, options: SiteOptions, { clock, logger }: Environment): Promise<Site> {
+  const { backend, recordRefusal, tokens, metrics, consoleDirectory, allowedHosts = [] } = options;
   const { concurrencyMax = CONCURRENCY_MAX, workTimeoutMs = WORK_TIMEOUT_MS } = options;
-  const hosts = hostAllowList(allowedHosts);
+  const publicHosts = hostAllowList(allowedHosts);
+  const hosts = hostAllowList(['localhost', ownHost, ...allowedHosts]);
   const limit = new WorkLimit(clock, concurrencyMax, workTimeoutMs);
   // A limit of their own keeps the metrics coming when a slow log has filled the other.
   const metricsLimit = new WorkLimit(clock, concurrencyMax, workTimeoutMs);
@@ -47,11 +49,12 @@ export async function createSite(options: SiteOptions, { clock, logger }: Enviro
     checkHost(request, hosts);
 
     const match = matchRoute(path);
-    if (backend && match) return answerRoute({ backend, tokens, limit }, match, request, query);
+    if (backend && match)
+      return answerRoute({ backend, tokens, limit, recordRefusal, publicHosts }, match, request, query);
 
     if (metrics && path === '/metrics') {
-      checkSameOrigin(request);
-      authorise(request, tokens, 'read-only');
+      checkSameOrigin(request, publicHosts);
+      identify(request, tokens, 'read-only');
       requireMethod(request, 'GET');
       return { status: 200, ...(await metricsLimit.run('read', metrics)) };
     }

@@ -3,6 +3,7 @@ import { quote } from '../../../kit/checks.js';
 import { TercetError } from '../../../kit/errors.js';
 import type { Cursor } from '../../../model/message/call-checks.js';
 import type { QueuedDelivery, MessageFilter, QueuedEvent } from '../../../model/message/calls.js';
+import type { LetterOrder, LetterReport } from '../../../model/message/letters.js';
 import type { MessageRecord } from '../../../model/message/record.js';
 import type { AllowList } from '../../common/access.js';
 
@@ -28,6 +29,16 @@ export interface QueueStore {
   remove(service: string, receipts: readonly string[]): Promise<void>;
   /** Removes up to `limit` entries of a topic, and says how many it found. */
   drop(service: string, topic: string, limit: number): Promise<number>;
+
+  /**
+   * The copies of these stored messages of one topic, among the first `limit` of the queue. `isWhole` says that it has no more,
+   * and `isLeased` that a consumer may be taking some.
+   */
+  search(
+    copies: { service: string; topic: string; ids: readonly string[] },
+    limit: number,
+    nowMs: number,
+  ): Promise<{ found: { receipt: string; id: string }[]; isWhole: boolean; isLeased: boolean }>;
 
   /** Gives the queue's lease to `wanted` if it is free at `nowMs` or already that consumer's. Returns the one in force. */
   lease(service: string, wanted: QueueLease, nowMs: number): Promise<QueueLease | undefined>;
@@ -76,7 +87,33 @@ export function messageNotFound(id: string): TercetError {
   return new TercetError('NOT_FOUND', message);
 }
 
+/** The instances of a service on one database share an inbox and an outbox. */
+export interface LetterSource {
+  readonly service: string;
+  readonly database: string;
+}
+
+export type StoredReport = LetterSource & LetterReport;
+
+/** Its id begins with its time, as a transaction's does. */
+export type StoredOrder = LetterSource & LetterOrder;
+
+/** On a log that lacks its tables, a listing is empty and all else is refused. */
+export interface LetterStore {
+  isAvailable(): Promise<boolean>;
+  find(source: LetterSource): Promise<{ digest: string; heardMs: number } | undefined>;
+  /** Replaces its source's report. An empty one removes it. */
+  put(report: StoredReport, digest: string, nowMs: number): Promise<void>;
+  reports(): Promise<StoredReport[]>;
+  addOrder(order: StoredOrder): Promise<void>;
+  /** The oldest of one source's, or all. */
+  orders(source?: LetterSource): Promise<StoredOrder[]>;
+  removeOrders(source: LetterSource, orderIds: readonly string[]): Promise<void>;
+  purge(beforeMs: number): Promise<number>;
+}
+
 export interface MessageStores {
   readonly queues: QueueStore;
   readonly records: RecordStore;
+  readonly letters: LetterStore;
 }

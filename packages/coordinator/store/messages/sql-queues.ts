@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { setImmediate as breathe } from 'node:timers/promises';
 import { batches, countThatFits } from '../../../kit/batches.js';
 import { MESSAGE_BATCH } from '../../../model/message/batch-limit.js';
 import { bulkOfEvent, type QueuedDelivery, type QueuedEvent } from '../../../model/message/calls.js';
@@ -18,6 +19,10 @@ const STAMP_BYTES = 8;
 /** An event up to this size comes with the first read of a portion, which thus stays within its limit. */
 const SMALL_EVENT_BYTES = 4_000;
 const ROW_OVERHEAD_BYTES = 400;
+/** A search reads this many entries in a statement, which on SQLite is time that writes wait. */
+const SEARCH_STRIDE_ROWS = 1_000;
+/** Holds the attributes of an event of the message service, up to the one that names its record. */
+const EVENT_HEAD_BYTES = 1_200;
 
 interface EntryRow {
   receipt: string;
@@ -144,6 +149,41 @@ export class SqlQueues implements QueueStore {
     return receipts.length;
   }
 
+  async search(
+    { service, topic, ids }: Parameters<QueueStore['search']>[0],
+    limit: number,
+    nowMs: number,
+  ): ReturnType<QueueStore['search']> {
+    const select = <Row>(statement: (dialect: SqlDialect) => string): Promise<Row[]> =>
+      breathe().then(() => this.#withStatements('searches', (sql) => sql.query<Row>(statement(sql.dialect))));
+    const byStart = new Map(ids.map((id) => [eventStart(id), id]));
+    const found: { receipt: string; id: string }[] = [];
+    let after: string | undefined = '';
+    for (let rows = 0; after !== undefined && rows < limit; rows += SEARCH_STRIDE_ROWS) {
+      const start: string = after;
+      const rest = (dialect: SqlDialect): string =>
+        `FROM tercet_queue WHERE ${of(dialect, service)} AND receipt > ${dialect.text(start)}`;
+      const [end] = await select<EntryRow>(
+        (dialect) => `SELECT receipt ${rest(dialect)} ORDER BY receipt LIMIT 1 OFFSET ${SEARCH_STRIDE_ROWS - 1}`,
+      );
+      const entries = await select<{ receipt: string; head: Buffer }>(
+        (dialect) =>
+          `SELECT receipt, SUBSTR(event, 1, ${EVENT_HEAD_BYTES}) AS head ${rest(dialect)}
+          AND receipt <= ${dialect.text(end?.receipt ?? 'g')} AND topic = ${dialect.text(topic)}`,
+      );
+      for (const { receipt, head } of entries) {
+        const text = head.toString();
+        const id = byStart.get(text.slice(0, text.indexOf(',"source":')));
+        if (id !== undefined && text.includes(`"tercetack":${JSON.stringify(id)}`)) found.push({ receipt, id });
+      }
+      after = end?.receipt;
+    }
+    const leases = await select(
+      (dialect) => `SELECT until_ms FROM tercet_consumer WHERE ${of(dialect, service)} AND until_ms > ${nowMs}`,
+    );
+    return { found, isWhole: after === undefined, isLeased: leases.length > 0 };
+  }
+
   lease(service: string, wanted: QueueLease, nowMs: number): Promise<QueueLease | undefined> {
     return this.#run(async (sql) => {
       const { dialect } = sql;
@@ -174,6 +214,11 @@ export class SqlQueues implements QueueStore {
       ),
     );
   }
+}
+
+/** As `encodeEvent` writes it. */
+function eventStart(id: string): string {
+  return JSON.stringify({ specversion: '1.0', id }).slice(0, -1);
 }
 
 /** Not LIKE, for which SQLite ignores case and `_` is a wildcard. */

@@ -216,10 +216,11 @@ function recordOf(row: Row): MessageRecord {
 }
 
 function areWholeDetails(details: Partial<MessageRecord>): boolean {
-  const { sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs = 0, sentTo = [] } = details;
+  const { sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs = 0, resends = 0 } = details;
+  const { sentTo = [], handledBy = [], withdrawnFrom = [] } = details;
   return (
-    [sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs].every(Number.isFinite) &&
-    Array.isArray(sentTo) &&
+    [sendCount, checkCount, roundSends, failures, updatedMs, firstSentMs, resends].every(Number.isFinite) &&
+    [sentTo, handledBy, withdrawnFrom].every(Array.isArray) &&
     [details.dataType, details.digest].every(isText) &&
     [details.database, details.lastError].every(isOptionalText)
   );

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import type { SqlDialect } from '../../../sql/dialect.js';
-import type { ConnectedInstances, Pause, ServiceStore } from './port.js';
+import type { ConnectedInstances, Pace, Pause, ServiceStore } from './port.js';
 import { PROGRAM_VERSION } from '../migrations.js';
 import type { Columns } from '../second-format.js';
 import { binary, texts, type WithStatements } from '../statements.js';
@@ -8,6 +8,9 @@ import { isOptionalText, isText, storedObject } from '../stored-json.js';
 
 /** Each pause has a random stamp, so their sum changes whenever they do. It stays exact for thousands of them. */
 const PAUSE_STAMPS = 2 ** 40;
+
+/** In place of an offer. To a reader of offers, its row is one that it cannot use. */
+const PULSE = 'pulse';
 
 /** The row's being there is what pauses the service. */
 const DAMAGED_PAUSE: Pause = {
@@ -53,12 +56,30 @@ export class SqlServices implements ServiceStore {
     };
   }
 
-  async announce(offer: string, announcement: ConnectedInstances, untilMs: number): Promise<void> {
+  announce(offer: string, announcement: ConnectedInstances, untilMs: number): Promise<void> {
+    return this.#put(announcement.coordinatorId, offer, { ...announcement, program: PROGRAM_VERSION }, untilMs);
+  }
+
+  beat(pulseId: string, pace: Pace | undefined, untilMs: number): Promise<void> {
+    return this.#put(pulseId, PULSE, { ...pace }, untilMs);
+  }
+
+  async paces(pulseId: string, nowMs: number): Promise<Pace[]> {
+    const rows = await this.#run('operators', (sql) =>
+      sql.query<{ details: Buffer }>(
+        `SELECT details FROM tercet_presence
+        WHERE offer = '${PULSE}' AND until_ms > ${nowMs} AND coordinator_id <> ${sql.dialect.text(pulseId)}`,
+      ),
+    );
+    return rows.flatMap(({ details }) => storedObject(details, isPace) ?? []);
+  }
+
+  async #put(coordinatorId: string, offer: string, details: object, untilMs: number): Promise<void> {
     await this.#execute((dialect) => {
       const orUpdate = `${dialect.onExisting('coordinator_id, offer')} until_ms = ${dialect.inserted('until_ms')}, details = ${dialect.inserted('details')}`;
       return `INSERT INTO tercet_presence (coordinator_id, offer, until_ms, details)
-        VALUES (${texts(dialect, [announcement.coordinatorId, offer])}, ${untilMs},
-          ${binary(dialect, JSON.stringify({ ...announcement, program: PROGRAM_VERSION }))}) ${orUpdate}`;
+        VALUES (${texts(dialect, [coordinatorId, offer])}, ${untilMs},
+          ${binary(dialect, JSON.stringify(details))}) ${orUpdate}`;
     });
   }
 
@@ -103,6 +124,11 @@ export class SqlServices implements ServiceStore {
 
 function isPause({ actor, reason, atMs }: Partial<Pause>): boolean {
   return isText(actor) && isOptionalText(reason) && Number.isFinite(atMs);
+}
+
+function isPace({ perSecond, settled }: Partial<Pace>): boolean {
+  const numbers = [perSecond?.started, perSecond?.confirmed, perSecond?.cancelled, settled?.weight];
+  return Array.isArray(settled?.pointsMs) && [...numbers, ...(settled.pointsMs as number[])].every(Number.isFinite);
 }
 
 function isAnnouncement({ coordinatorId, service, actions, steps, instances }: Partial<ConnectedInstances>): boolean {

@@ -76,6 +76,18 @@ export async function repair(table: InboxTable, ref: string, action: 'resend' | 
   });
 }
 
+/** Runs a dead message again, once for each time that the message service has been asked to resend it. */
+export function revive(table: InboxTable, seq: number, resent: number): Promise<boolean> {
+  return table.store.run(async (sql) => {
+    const message = await table.lockUnfinished(sql, seq);
+    // Whether one that is too old is a duplicate must be judged here.
+    if (message?.row.state !== 'dead' || Number(message.row.too_old) > 0) return false;
+    const isNews = resent > (historyOf(message.row).resent ?? Number(envelopeOf(message.row)?.resent ?? 0));
+    if (isNews) await table.startAfresh(sql, message, { resent });
+    return isNews;
+  });
+}
+
 /** Drops all of a topic's messages that have not been handled, and says how many. */
 export async function dropTopic(table: InboxTable, topic: string): Promise<number> {
   for (let total = 0; ;) {

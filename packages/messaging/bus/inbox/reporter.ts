@@ -36,7 +36,7 @@ export class Reporter<Tx> {
 
   async #send(reports: readonly Report[]): Promise<void> {
     const acknowledgements = reports.map(async ({ ackId }) => {
-      if (ackId !== undefined) await acknowledgeMessage(this.service.link, ackId);
+      if (ackId !== undefined) await acknowledgeMessage(this.service.link, ackId, this.service.name);
     });
     const outcomes = await Promise.allSettled([this.#sendReceipts(reports), ...acknowledgements]);
     const failure = outcomes.find((outcome) => outcome.status === 'rejected');

@@ -19,6 +19,8 @@ export interface History {
   readonly unreadSinceMs?: number;
   /** The runs in a row that it began alone, and that its process is not known to have survived. At 0 it is a suspect. */
   readonly loneRuns?: number;
+  /** The latest of the message service's resends that has revived it. No fresh start clears this. */
+  readonly resent?: number;
 }
 
 export const NO_HISTORY: History = { failingSinceMs: undefined, unreadSinceMs: undefined, loneRuns: undefined };

@@ -153,9 +153,9 @@ export class InboxTable extends QueueTable {
   }
 
   /** Makes it due, as if it had never run. */
-  async startAfresh(sql: SqlRunner, { seq, row }: Locked): Promise<void> {
+  async startAfresh(sql: SqlRunner, { seq, row }: Locked, noted?: History): Promise<void> {
     const reset = `state = 'retry', claim = NULL, failures = 0, error = NULL, too_old = 0, details = ?, due_ms = ${this.store.dialect.nowMs}`;
-    await this.update(sql, [seq], reset, [withHistory(row, NO_HISTORY)]);
+    await this.update(sql, [seq], reset, [withHistory(row, { ...NO_HISTORY, ...noted })]);
   }
 
   /** Makes dead some of the messages of other topics that have been due for `waitMs`, and resolves to them. */
@@ -191,7 +191,7 @@ export class InboxTable extends QueueTable {
 
   /** Locks one of this service's messages and reads all of it, unless it has been handled or dropped. */
   async lockUnfinished(sql: SqlRunner, seq: number): Promise<Locked | undefined> {
-    const columns = 'service, topic, state, error, details, event';
+    const columns = 'service, topic, state, error, too_old, details, event';
     const [locked] = await this.lock(sql, [seq], { columns, where: UNFINISHED });
     return locked?.row.service === this.store.service ? locked : undefined;
   }
@@ -237,7 +237,7 @@ export class InboxTable extends QueueTable {
     return !String(claim).startsWith(SHIELDED);
   }
 
-  protected override strandOf(alias: string): string {
+  override strandOf(alias: string): string {
     const start = this.store.dialect.bytes(Buffer.from(PUBLISHER_START));
     return `CASE WHEN SUBSTR(${alias}.details, 1, ${PUBLISHER_START.length}) = ${start} THEN SUBSTR(${alias}.details, 1, ${PUBLISHER_END}) END`;
   }

@@ -8,8 +8,10 @@ import type { IncomingMessage } from '../../../model/message/transport.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { asksForReport, isResendForOthers } from '../receipt-format.js';
 import { digestOf, packJson } from '../sql.js';
-import type { InboxRecords, NewRecord } from './records.js';
+import { revive } from './dead.js';
+import type { InboxRecords, KnownRecord, NewRecord } from './records.js';
 import { decodeIncoming, INCOMING_MAX_BYTES, packKeyed } from './stored.js';
+import type { InboxTable } from './table.js';
 
 /** Keeps a statement well within every database's limit on values. */
 const INSERT_ROWS_MAX = 500;
@@ -22,40 +24,50 @@ interface Arrival extends Omit<NewRecord, 'key' | 'tooOld'> {
   readonly event?: DecodedEvent;
 }
 
-/** Stores the messages that are new. Resolves to the duplicates of those that have already been handled. */
+/** Stores the messages that are new. Resolves to the duplicates of those that have been handled, and how many it revived. */
 export async function storeIncoming(
-  records: InboxRecords,
+  table: InboxTable,
   batch: readonly IncomingMessage[],
   lateEvents: LateEvents,
-): Promise<DecodedEvent[]> {
-  const { store } = records;
+): Promise<{ handled: DecodedEvent[]; revived: number }> {
+  const { store, records } = table;
   const arrivals = new Map<string, Arrival>();
   for (const incoming of batch) {
     const arrival = toArrival(store.service, incoming, lateEvents);
-    if (!arrivals.has(arrival.digest)) arrivals.set(arrival.digest, arrival);
+    const first = arrivals.get(arrival.digest);
+    if (!first || resentOf(arrival) > resentOf(first)) arrivals.set(arrival.digest, arrival);
   }
   const handled: DecodedEvent[] = [];
+  let revived = 0;
   const limit = { maxCount: INSERT_ROWS_MAX, maxBytes: INCOMING_MAX_BYTES };
   for (const part of batches([...arrivals.values()], limit, ({ size }) => size)) {
     const known = await store.run((sql) => insertNew(records, sql, part));
-    for (const { digest, topic, event, error } of part) {
-      if (event && known.get(digest) === 'done') handled.push(event);
-      if (!event && !known.has(digest)) store.environment.logger.error({ topic, error }, 'a message is dead');
+    for (const arrival of part) {
+      const { digest, topic, event, error } = arrival;
+      const record = known.get(digest);
+      if (event && record?.state === 'done') handled.push(event);
+      if (record?.state === 'dead' && resentOf(arrival) > 0 && (await revive(table, record.seq, resentOf(arrival))))
+        revived++;
+      if (!event && !record) store.environment.logger.error({ topic, error }, 'a message is dead');
     }
   }
-  return handled;
+  return { handled, revived };
 }
 
-/** Resolves to the states of those that were there before. */
+function resentOf({ event }: Arrival): number {
+  return Number(event?.resent) || 0;
+}
+
+/** Resolves to the records of those that were there before. */
 async function insertNew(
   records: InboxRecords,
   sql: SqlRunner,
   arrivals: readonly Arrival[],
-): Promise<Map<string, string>> {
+): Promise<Map<string, KnownRecord>> {
   const { service } = records.store;
   const digests = arrivals.map(({ digest }) => digest);
   const found = await records.find(sql, digests);
-  const known = new Map(found.map(({ digest, state }) => [digest, state]));
+  const known = new Map(found.map((record) => [record.digest, record]));
   // While a publisher goes on resending a message, the record that tells the copies must not be purged.
   const resent = new Set(arrivals.filter(({ event }) => event && asksForReport(event)).map(({ digest }) => digest));
   const finished = found.filter(({ digest, state }) => resent.has(digest) && (state === 'done' || state === 'dropped'));

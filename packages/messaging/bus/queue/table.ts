@@ -36,6 +36,9 @@ export const LIST_MAX = 999;
 /** A page of followers and their heads fits one list. */
 export const PAGE_ROWS = Math.floor(LIST_MAX / 2);
 
+/** Keeps a count cheap, however many rows have piled up. */
+const BEHIND_COUNTED_MAX = 100_000;
+
 /** SQLite allows a UNION 500 parts. */
 const TOPICS_PER_SCAN = 100;
 
@@ -119,6 +122,24 @@ export abstract class QueueTable {
       depth: Number(row.depth),
       ageMs: Math.max(Number(row.age_ms), 0),
     }));
+  }
+
+  /** For each of these heads, read with its `lane` and `strand`, how many rows wait behind it. */
+  async countBehind(heads: readonly Row[]): Promise<number[]> {
+    const keys = [...new Set(heads.flatMap(({ lane }) => (lane === null ? [] : [lane as string])))];
+    const groups: Row[] = [];
+    for (const some of batches(keys, { maxCount: PAGE_ROWS })) {
+      const keyed = `SELECT lane, ${this.strandOf('n')} AS strand FROM ${this.name} n${this.byIndex('lane')} WHERE lane IN ${marks(some)} LIMIT ${BEHIND_COUNTED_MAX}`;
+      const select = `SELECT lane, strand, COUNT(*) AS found FROM (${keyed}) keyed GROUP BY lane, strand`;
+      groups.push(...(await this.store.run((sql) => sql.query(select, some))).rows);
+    }
+    const byKey = groupBy(groups, ({ lane }) => lane);
+    return heads.map((head) => {
+      const isWithIt = (group: Row): boolean =>
+        head.strand === null || group.strand === null || strandName(group) === strandName(head);
+      const withIt = (byKey.get(head.lane) ?? []).filter(isWithIt);
+      return Math.max(withIt.reduce((sum, { found }) => sum + Number(found), 0) - 1, 0);
+    });
   }
 
   /** Parks the followers whose heads it can lock. Says how many it parked, and which it locked but had to leave. */
@@ -244,7 +265,7 @@ export abstract class QueueTable {
   }
 
   /** An expression that gives bytes, or null. */
-  protected strandOf(_alias: string): string {
+  strandOf(_alias: string): string {
     return NO_STRAND;
   }
 

@@ -160,6 +160,7 @@ export interface BranchDetail {
   readonly dueMs?: number | undefined;
   readonly step: StepDetail | undefined;
   readonly waitsForLimit?: boolean | undefined;
+  readonly heldBy?: string | undefined;
 }
 
 export interface StepDetail {
@@ -569,6 +570,8 @@ export interface Work {
   readonly foreground?: boolean | undefined;
   readonly history: RunHistory | undefined;
   readonly historyBefore: RunHistory | undefined;
+  readonly fence?: number | undefined;
+  readonly placesFence?: boolean | undefined;
 }
 
 export interface Notice {
@@ -618,6 +621,12 @@ export interface Outcome_Deferred {
   readonly delayMs: number;
   readonly line?: string | undefined;
   readonly retryLater?: boolean | undefined;
+  readonly fenced: Outcome_Fenced | undefined;
+}
+
+export interface Outcome_Fenced {
+  readonly fence: number;
+  readonly external?: boolean | undefined;
 }
 
 function createBaseReason(): Reason {
@@ -1550,6 +1559,7 @@ function createBaseBranchDetail(): BranchDetail {
     dueMs: undefined,
     step: undefined,
     waitsForLimit: undefined,
+    heldBy: undefined,
   };
 }
 
@@ -1587,6 +1597,9 @@ export const BranchDetail: MessageFns<BranchDetail> = {
     }
     if (message.waitsForLimit !== undefined) {
       writer.uint32(88).bool(message.waitsForLimit);
+    }
+    if (message.heldBy !== undefined) {
+      writer.uint32(98).string(message.heldBy);
     }
     return writer;
   },
@@ -1690,6 +1703,14 @@ export const BranchDetail: MessageFns<BranchDetail> = {
             }
 
             message.waitsForLimit = reader.bool();
+            continue;
+          }
+          case 12: {
+            if (tag !== 98) {
+              break;
+            }
+
+            message.heldBy = reader.string();
             continue;
           }
         }
@@ -6191,6 +6212,8 @@ function createBaseWork(): Work {
     foreground: undefined,
     history: undefined,
     historyBefore: undefined,
+    fence: undefined,
+    placesFence: undefined,
   };
 }
 
@@ -6246,6 +6269,12 @@ export const Work: MessageFns<Work> = {
     }
     if (message.historyBefore !== undefined) {
       RunHistory.encode(message.historyBefore, writer.uint32(130).fork()).join();
+    }
+    if (message.fence !== undefined) {
+      writer.uint32(136).uint32(message.fence);
+    }
+    if (message.placesFence !== undefined) {
+      writer.uint32(144).bool(message.placesFence);
     }
     return writer;
   },
@@ -6397,6 +6426,22 @@ export const Work: MessageFns<Work> = {
             }
 
             message.historyBefore = RunHistory.decode(reader, reader.uint32());
+            continue;
+          }
+          case 17: {
+            if (tag !== 136) {
+              break;
+            }
+
+            message.fence = reader.uint32();
+            continue;
+          }
+          case 18: {
+            if (tag !== 144) {
+              break;
+            }
+
+            message.placesFence = reader.bool();
             continue;
           }
         }
@@ -6878,7 +6923,7 @@ export const Outcome_Failed: MessageFns<Outcome_Failed> = {
 };
 
 function createBaseOutcome_Deferred(): Outcome_Deferred {
-  return { delayMs: 0, line: undefined, retryLater: undefined };
+  return { delayMs: 0, line: undefined, retryLater: undefined, fenced: undefined };
 }
 
 export const Outcome_Deferred: MessageFns<Outcome_Deferred> = {
@@ -6891,6 +6936,9 @@ export const Outcome_Deferred: MessageFns<Outcome_Deferred> = {
     }
     if (message.retryLater !== undefined) {
       writer.uint32(24).bool(message.retryLater);
+    }
+    if (message.fenced !== undefined) {
+      Outcome_Fenced.encode(message.fenced, writer.uint32(34).fork()).join();
     }
     return writer;
   },
@@ -6930,6 +6978,71 @@ export const Outcome_Deferred: MessageFns<Outcome_Deferred> = {
             }
 
             message.retryLater = reader.bool();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.fenced = Outcome_Fenced.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOutcome_Fenced(): Outcome_Fenced {
+  return { fence: 0, external: undefined };
+}
+
+export const Outcome_Fenced: MessageFns<Outcome_Fenced> = {
+  encode(message: Outcome_Fenced, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.fence !== 0) {
+      writer.uint32(8).uint32(message.fence);
+    }
+    if (message.external !== undefined) {
+      writer.uint32(16).bool(message.external);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Outcome_Fenced {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOutcome_Fenced() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.fence = reader.uint32();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.external = reader.bool();
             continue;
           }
         }

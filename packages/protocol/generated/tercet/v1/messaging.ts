@@ -154,6 +154,7 @@ export interface MarkDeadResponse {
 
 export interface AcknowledgeRequest {
   readonly messageId: string;
+  readonly service?: string | undefined;
 }
 
 export interface AcknowledgeResponse {
@@ -272,6 +273,54 @@ export interface LeaveRequest {
 export interface LeaveResponse {
 }
 
+export interface Letter {
+  readonly ref: string;
+  readonly state: string;
+  readonly topic: string;
+  readonly messageId?: string | undefined;
+  readonly key?: string | undefined;
+  readonly businessKey?: string | undefined;
+  readonly error: string;
+  readonly failures: number;
+  readonly sinceMs: number;
+  readonly behind: number;
+}
+
+export interface LetterCount {
+  readonly state: string;
+  readonly topic: string;
+  readonly count: number;
+  readonly latestMs: number;
+}
+
+export interface LetterReport {
+  readonly letters: readonly Letter[];
+  readonly counts: readonly LetterCount[];
+}
+
+export interface LetterOrder {
+  readonly orderId: string;
+  readonly discard: boolean;
+  readonly diedByMs: number;
+  readonly topic?: string | undefined;
+  readonly key?: string | undefined;
+  readonly messageId?: string | undefined;
+  readonly ref?: string | undefined;
+}
+
+export interface ReportLettersRequest {
+  readonly service: string;
+  readonly database: string;
+  readonly digest: string;
+  readonly report: LetterReport | undefined;
+  readonly doneOrders: readonly string[];
+}
+
+export interface ReportLettersResponse {
+  readonly isStored: boolean;
+  readonly orders: readonly LetterOrder[];
+}
+
 export interface MessagingQuestion {
   readonly call:
     | { readonly $case: "prepare"; readonly value: PrepareRequest }
@@ -295,6 +344,7 @@ export interface MessagingQuestion {
     | { readonly $case: "enqueue"; readonly value: EnqueueRequest }
     | { readonly $case: "receive"; readonly value: ReceiveRequest }
     | { readonly $case: "leave"; readonly value: LeaveRequest }
+    | { readonly $case: "reportLetters"; readonly value: ReportLettersRequest }
     | undefined;
 }
 
@@ -321,6 +371,7 @@ export interface MessagingAnswer {
     | { readonly $case: "enqueue"; readonly value: EnqueueResponse }
     | { readonly $case: "receive"; readonly value: ReceiveResponse }
     | { readonly $case: "leave"; readonly value: LeaveResponse }
+    | { readonly $case: "reportLetters"; readonly value: ReportLettersResponse }
     | undefined;
 }
 
@@ -1805,13 +1856,16 @@ export const MarkDeadResponse: MessageFns<MarkDeadResponse> = {
 };
 
 function createBaseAcknowledgeRequest(): AcknowledgeRequest {
-  return { messageId: "" };
+  return { messageId: "", service: undefined };
 }
 
 export const AcknowledgeRequest: MessageFns<AcknowledgeRequest> = {
   encode(message: AcknowledgeRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.messageId !== "") {
       writer.uint32(10).string(message.messageId);
+    }
+    if (message.service !== undefined) {
+      writer.uint32(18).string(message.service);
     }
     return writer;
   },
@@ -1835,6 +1889,14 @@ export const AcknowledgeRequest: MessageFns<AcknowledgeRequest> = {
             }
 
             message.messageId = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.service = reader.string();
             continue;
           }
         }
@@ -3190,6 +3252,565 @@ export const LeaveResponse: MessageFns<LeaveResponse> = {
   },
 };
 
+function createBaseLetter(): Letter {
+  return {
+    ref: "",
+    state: "",
+    topic: "",
+    messageId: undefined,
+    key: undefined,
+    businessKey: undefined,
+    error: "",
+    failures: 0,
+    sinceMs: 0,
+    behind: 0,
+  };
+}
+
+export const Letter: MessageFns<Letter> = {
+  encode(message: Letter, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.ref !== "") {
+      writer.uint32(10).string(message.ref);
+    }
+    if (message.state !== "") {
+      writer.uint32(18).string(message.state);
+    }
+    if (message.topic !== "") {
+      writer.uint32(26).string(message.topic);
+    }
+    if (message.messageId !== undefined) {
+      writer.uint32(34).string(message.messageId);
+    }
+    if (message.key !== undefined) {
+      writer.uint32(42).string(message.key);
+    }
+    if (message.businessKey !== undefined) {
+      writer.uint32(50).string(message.businessKey);
+    }
+    if (message.error !== "") {
+      writer.uint32(58).string(message.error);
+    }
+    if (message.failures !== 0) {
+      writer.uint32(64).int64(message.failures);
+    }
+    if (message.sinceMs !== 0) {
+      writer.uint32(72).int64(message.sinceMs);
+    }
+    if (message.behind !== 0) {
+      writer.uint32(80).int64(message.behind);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Letter {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseLetter() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.ref = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.state = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.topic = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.messageId = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.businessKey = reader.string();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.error = reader.string();
+            continue;
+          }
+          case 8: {
+            if (tag !== 64) {
+              break;
+            }
+
+            message.failures = longToNumber(reader.int64());
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.sinceMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.behind = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseLetterCount(): LetterCount {
+  return { state: "", topic: "", count: 0, latestMs: 0 };
+}
+
+export const LetterCount: MessageFns<LetterCount> = {
+  encode(message: LetterCount, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.state !== "") {
+      writer.uint32(10).string(message.state);
+    }
+    if (message.topic !== "") {
+      writer.uint32(18).string(message.topic);
+    }
+    if (message.count !== 0) {
+      writer.uint32(24).int64(message.count);
+    }
+    if (message.latestMs !== 0) {
+      writer.uint32(32).int64(message.latestMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): LetterCount {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseLetterCount() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.state = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.topic = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.count = longToNumber(reader.int64());
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.latestMs = longToNumber(reader.int64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseLetterReport(): LetterReport {
+  return { letters: [], counts: [] };
+}
+
+export const LetterReport: MessageFns<LetterReport> = {
+  encode(message: LetterReport, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.letters) {
+      Letter.encode(v!, writer.uint32(10).fork()).join();
+    }
+    for (const v of message.counts) {
+      LetterCount.encode(v!, writer.uint32(18).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): LetterReport {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseLetterReport() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.letters.push(Letter.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.counts.push(LetterCount.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseLetterOrder(): LetterOrder {
+  return {
+    orderId: "",
+    discard: false,
+    diedByMs: 0,
+    topic: undefined,
+    key: undefined,
+    messageId: undefined,
+    ref: undefined,
+  };
+}
+
+export const LetterOrder: MessageFns<LetterOrder> = {
+  encode(message: LetterOrder, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.orderId !== "") {
+      writer.uint32(10).string(message.orderId);
+    }
+    if (message.discard !== false) {
+      writer.uint32(16).bool(message.discard);
+    }
+    if (message.diedByMs !== 0) {
+      writer.uint32(24).int64(message.diedByMs);
+    }
+    if (message.topic !== undefined) {
+      writer.uint32(34).string(message.topic);
+    }
+    if (message.key !== undefined) {
+      writer.uint32(42).string(message.key);
+    }
+    if (message.messageId !== undefined) {
+      writer.uint32(50).string(message.messageId);
+    }
+    if (message.ref !== undefined) {
+      writer.uint32(58).string(message.ref);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): LetterOrder {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseLetterOrder() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.orderId = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.discard = reader.bool();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.diedByMs = longToNumber(reader.int64());
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.topic = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.messageId = reader.string();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.ref = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseReportLettersRequest(): ReportLettersRequest {
+  return { service: "", database: "", digest: "", report: undefined, doneOrders: [] };
+}
+
+export const ReportLettersRequest: MessageFns<ReportLettersRequest> = {
+  encode(message: ReportLettersRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.service !== "") {
+      writer.uint32(10).string(message.service);
+    }
+    if (message.database !== "") {
+      writer.uint32(18).string(message.database);
+    }
+    if (message.digest !== "") {
+      writer.uint32(26).string(message.digest);
+    }
+    if (message.report !== undefined) {
+      LetterReport.encode(message.report, writer.uint32(34).fork()).join();
+    }
+    for (const v of message.doneOrders) {
+      writer.uint32(42).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ReportLettersRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseReportLettersRequest() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.service = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.database = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.digest = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.report = LetterReport.decode(reader, reader.uint32());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.doneOrders.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseReportLettersResponse(): ReportLettersResponse {
+  return { isStored: false, orders: [] };
+}
+
+export const ReportLettersResponse: MessageFns<ReportLettersResponse> = {
+  encode(message: ReportLettersResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.isStored !== false) {
+      writer.uint32(8).bool(message.isStored);
+    }
+    for (const v of message.orders) {
+      LetterOrder.encode(v!, writer.uint32(18).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ReportLettersResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseReportLettersResponse() as any;
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.isStored = reader.bool();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.orders.push(LetterOrder.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseMessagingQuestion(): MessagingQuestion {
   return { call: undefined };
 }
@@ -3259,6 +3880,9 @@ export const MessagingQuestion: MessageFns<MessagingQuestion> = {
         break;
       case "leave":
         LeaveRequest.encode(message.call.value, writer.uint32(170).fork()).join();
+        break;
+      case "reportLetters":
+        ReportLettersRequest.encode(message.call.value, writer.uint32(178).fork()).join();
         break;
     }
     return writer;
@@ -3445,6 +4069,14 @@ export const MessagingQuestion: MessageFns<MessagingQuestion> = {
             message.call = { $case: "leave", value: LeaveRequest.decode(reader, reader.uint32()) };
             continue;
           }
+          case 22: {
+            if (tag !== 178) {
+              break;
+            }
+
+            message.call = { $case: "reportLetters", value: ReportLettersRequest.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3527,6 +4159,9 @@ export const MessagingAnswer: MessageFns<MessagingAnswer> = {
         break;
       case "leave":
         LeaveResponse.encode(message.reply.value, writer.uint32(170).fork()).join();
+        break;
+      case "reportLetters":
+        ReportLettersResponse.encode(message.reply.value, writer.uint32(178).fork()).join();
         break;
     }
     return writer;
@@ -3711,6 +4346,14 @@ export const MessagingAnswer: MessageFns<MessagingAnswer> = {
             }
 
             message.reply = { $case: "leave", value: LeaveResponse.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 22: {
+            if (tag !== 178) {
+              break;
+            }
+
+            message.reply = { $case: "reportLetters", value: ReportLettersResponse.decode(reader, reader.uint32()) };
             continue;
           }
         }
@@ -3921,6 +4564,16 @@ export const MessageServiceService = {
     responseSerialize: (value: LeaveResponse): Buffer => Buffer.from(LeaveResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): LeaveResponse => LeaveResponse.decode(value),
   },
+  reportLetters: {
+    path: "/tercet.v1.MessageService/ReportLetters" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ReportLettersRequest): Buffer => Buffer.from(ReportLettersRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ReportLettersRequest => ReportLettersRequest.decode(value),
+    responseSerialize: (value: ReportLettersResponse): Buffer =>
+      Buffer.from(ReportLettersResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ReportLettersResponse => ReportLettersResponse.decode(value),
+  },
 } as const;
 
 export interface MessageServiceServer extends UntypedServiceImplementation {
@@ -3945,6 +4598,7 @@ export interface MessageServiceServer extends UntypedServiceImplementation {
   enqueue: handleUnaryCall<EnqueueRequest, EnqueueResponse>;
   receive: handleUnaryCall<ReceiveRequest, ReceiveResponse>;
   leave: handleUnaryCall<LeaveRequest, LeaveResponse>;
+  reportLetters: handleUnaryCall<ReportLettersRequest, ReportLettersResponse>;
 }
 
 export interface MessageServiceClient extends Client {
@@ -4262,6 +4916,21 @@ export interface MessageServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: LeaveResponse) => void,
+  ): ClientUnaryCall;
+  reportLetters(
+    request: ReportLettersRequest,
+    callback: (error: ServiceError | null, response: ReportLettersResponse) => void,
+  ): ClientUnaryCall;
+  reportLetters(
+    request: ReportLettersRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ReportLettersResponse) => void,
+  ): ClientUnaryCall;
+  reportLetters(
+    request: ReportLettersRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ReportLettersResponse) => void,
   ): ClientUnaryCall;
 }
 
