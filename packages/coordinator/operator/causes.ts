@@ -5,13 +5,10 @@ import { failuresOf } from '../../model/transaction/model.js';
 import { isParked } from '../../model/transaction/parking.js';
 import { isUnclaimed } from '../../model/transaction/work.js';
 import type { CensusEntry, CensusReading } from './census.js';
-import { isRefusedStart, type OpenWork } from './waits.js';
+import { isRefusedStart, type OpenWork, patternOf } from './waits.js';
 
 /** Work that has been due for less than this is only taking its turn. */
 const SLOW_AFTER_MS = 10_000;
-
-/** A word with a digit in it, which is what usually tells one order's error from the next one's. */
-const NUMBER_OR_ID = /[\p{L}\p{N}_-]+/gu;
 
 /** What the log's transactions are judged by. */
 export interface Circumstances {
@@ -20,16 +17,16 @@ export interface Circumstances {
   readonly isPaused: (service: string) => boolean;
 }
 
-type Trouble = Pick<Cause, 'subject' | 'kind' | 'service' | 'action' | 'error'>;
+type Trouble = Pick<Cause, 'subject' | 'kind' | 'service' | 'action' | 'error'> & Pick<OpenWork, 'pattern'>;
 
 export function troubleOf(work: OpenWork, circumstances: Circumstances): Trouble | undefined {
   const kind = kindOf(work, circumstances);
-  const { service, action, item } = work;
-  return kind && { subject: 'transactions', kind, service, action, error: item.lastError };
+  const { service, action, item, pattern } = work;
+  return kind && { subject: 'transactions', kind, service, action, error: item.lastError, pattern };
 }
 
 export function troubleOfLetter({ state, service, topic, error }: DeadLetter): Trouble {
-  return { subject: 'messages', kind: state, service, action: topic, error };
+  return { subject: 'messages', kind: state, service, action: topic, error, pattern: patternOf(error) };
 }
 
 function kindOf(
@@ -46,19 +43,15 @@ function kindOf(
   return item.stuck || (item.dueMs ?? nowMs) < nowMs - SLOW_AFTER_MS ? 'slow' : undefined;
 }
 
-/** Names causes. It remembers, since thousands of transactions usually share one error. */
+/** Names causes. It remembers, since thousands of transactions usually share one. */
 export class CauseNames {
-  readonly #byTrouble = new Map<string, { causeId: string; pattern: string | undefined }>();
+  readonly #byTrouble = new Map<string, string>();
 
-  of({ subject, kind, service, action, error }: Trouble): { causeId: string; pattern: string | undefined } {
-    const trouble = `${subject}\n${kind}\n${service}\n${action}\n`;
-    let named = this.#byTrouble.get(trouble + error);
-    if (!named) {
-      const pattern = error?.replace(NUMBER_OR_ID, (word) => (/\d/.test(word) ? '#' : word));
-      named = { causeId: hash('sha256', trouble + pattern).slice(0, 16), pattern };
-      this.#byTrouble.set(trouble + error, named);
-    }
-    return named;
+  of({ subject, kind, service, action, pattern }: Trouble): string {
+    const trouble = `${subject}\n${kind}\n${service}\n${action}\n${pattern}`;
+    let causeId = this.#byTrouble.get(trouble);
+    if (!causeId) this.#byTrouble.set(trouble, (causeId = hash('sha256', trouble).slice(0, 16)));
+    return causeId;
   }
 }
 
@@ -71,9 +64,13 @@ export function causesOf(
   const names = new CauseNames();
   const causes = new Map<string, Cause>();
   function add(troubles: readonly Trouble[], sinceMs: number, isStuck: boolean, capped: boolean): void {
-    for (const [causeId, trouble] of new Map(troubles.map((each) => [names.of(each).causeId, each]))) {
-      const cause = causes.get(causeId) ?? { ...trouble, causeId, count: { count: 0, capped }, stuck: 0, sinceMs };
-      if (cause.error !== trouble.error) cause.error = names.of(trouble).pattern;
+    const ids = troubles.map((trouble) => names.of(trouble));
+    for (const [index, { subject, kind, service, action, error, pattern }] of troubles.entries()) {
+      const causeId = ids[index] as string;
+      if (ids.indexOf(causeId) < index) continue;
+      let cause = causes.get(causeId);
+      cause ??= { subject, kind, service, action, error, causeId, count: { count: 0, capped }, stuck: 0, sinceMs };
+      if (cause.error !== error) cause.error = pattern;
       cause.count.count++;
       cause.stuck += Number(isStuck);
       cause.sinceMs = Math.min(cause.sinceMs, sinceMs);

@@ -25,32 +25,26 @@ export interface CensusReading {
  */
 export class Census {
   readonly #searches: SearchStore;
-  #known = new Map<string, CensusEntry>();
+  #entries: readonly CensusEntry[] = [];
 
   constructor(searches: SearchStore) {
     this.#searches = searches;
   }
 
   async read(): Promise<CensusReading> {
-    const before = this.#known;
     // A failing step is in no queue while it is being retried.
-    const failing = [...before.values()].filter(({ row, work }) => row.status === 'trying' && work.some(isFailing));
+    const failing = this.#entries.filter(({ row, work }) => row.status === 'trying' && work.some(isFailing));
     const { versions, capped } = await this.#searches.versionsAtWork(failing.map(({ row }) => row.transactionId));
-    const known = new Map<string, CensusEntry>();
-    const changed: string[] = [];
-    for (const [id, version] of versions) {
-      const entry = before.get(id);
-      if (entry?.version === version) known.set(id, entry);
-      else changed.push(id);
-    }
-    for await (const { transaction, version } of readEach(this.#searches, changed)) {
+    const entries = this.#entries.filter(({ row, version }) => versions.get(row.transactionId) === version);
+    for (const { row } of entries) versions.delete(row.transactionId);
+    for await (const { transaction, version } of readEach(this.#searches, [...versions.keys()])) {
       const { id: transactionId, kind, service, key, status, createdMs, finishedMs } = transaction;
       if (finishedMs !== undefined) continue;
       const row = { transactionId, kind, service, key, status, stuck: isStuck(transaction), createdMs };
-      known.set(transactionId, { version, row, work: openWorkOf(transaction), stuck: stuckEventOf(transaction) });
+      entries.push({ version, row, work: openWorkOf(transaction), stuck: stuckEventOf(transaction) });
     }
-    this.#known = known;
-    const entries = [...known.values()].sort((a, b) => (a.row.transactionId < b.row.transactionId ? 1 : -1));
+    // Most are in order already, which makes this quick.
+    this.#entries = entries.sort((a, b) => (a.row.transactionId < b.row.transactionId ? 1 : -1));
     return { entries, capped };
   }
 }

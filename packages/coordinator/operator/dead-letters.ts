@@ -75,7 +75,7 @@ export class DeadLetters {
     if (!/^\d{1,9}$/.test(cursor)) throw invalid('The cursor', cursor, "the previous page's nextCursor");
     const names = new CauseNames();
     const found = all.letters
-      .filter((letter) => isWanted(filter, letter) && (!cause || names.of(troubleOfLetter(letter)).causeId === cause))
+      .filter((letter) => isWanted(filter, letter) && (!cause || names.of(troubleOfLetter(letter)) === cause))
       .sort((a, b) => STATE_ORDER.indexOf(a.state) - STATE_ORDER.indexOf(b.state) || b.sinceMs - a.sinceMs);
     const counts =
       cause === undefined && isByQueue(filter)

@@ -53,7 +53,7 @@ export class Finder {
       work.some((each) => {
         if (waitingOn !== undefined && (each.item.signal || each.service.trim() !== waitingOn)) return false;
         const trouble = cause !== undefined && troubleOf(each, circumstances);
-        return cause === undefined || (!!trouble && names.of(trouble).causeId === cause);
+        return cause === undefined || (!!trouble && names.of(trouble) === cause);
       });
     const all = census.entries.filter(isWanted).map(({ row }) => row);
     const rest = all.filter(({ transactionId }) => cursor === undefined || transactionId < cursor);

@@ -5,7 +5,7 @@ import type { LogRecord } from '../store/port.js';
 import { fromRecord, type Stored } from '../transactions/records.js';
 
 /** Together these bound a statement's answer, and the time that writes wait for it to be parsed. */
-const READ_AT_ONCE = 250;
+const READ_AT_ONCE = 500;
 const SMALL_STATE_MAX_BYTES = 16 * 1024;
 
 /** In the order given. One that is gone, damaged or of a newer kind is left out: it must not hide the others. */

@@ -5,6 +5,8 @@ import { branchOf, failuresOf, targetKeyOf, type Transaction, type WorkItem } fr
 import type { Step } from '../../model/transaction/plan.js';
 import { waitOf } from '../transactions/views.js';
 
+const WORD = /[\p{L}\p{N}_-]+/gu;
+
 /** A piece of work that has been reached and is not done, without the payloads of its transaction. */
 export interface OpenWork {
   readonly service: string;
@@ -13,13 +15,21 @@ export interface OpenWork {
   readonly target: string;
   readonly step?: Step;
   readonly item: WorkItem;
+  /** Of its last error. */
+  readonly pattern?: string;
 }
 
 export function openWorkOf(transaction: Transaction): OpenWork[] {
   return activeWork(transaction).map((item) => {
     const { service, action, step } = branchOf(transaction, item);
-    return { service, action: step?.name ?? action, target: targetKeyOf(transaction, item), step, item };
+    const [target, pattern] = [targetKeyOf(transaction, item), item.lastError && patternOf(item.lastError)];
+    return { service, action: step?.name ?? action, target, step, item, pattern };
   });
+}
+
+/** Has `#` for each word with a digit in it, which is what usually tells one order's error from the next one's. */
+export function patternOf(error: string): string {
+  return error.replace(WORD, (word) => (/\d/.test(word) ? '#' : word));
 }
 
 export function shownWait({ service, action, step, item }: OpenWork, nowMs: number): Wait {
