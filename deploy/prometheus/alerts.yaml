@@ -8,7 +8,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: '{{ $value }} transactions are stuck'
-          description: 'Run "tercet tx search --stuck" and read the last error.'
+          description: 'Run "tercet causes" to see which service, action and error.'
       - alert: TercetWorkWaiting
         expr: max by (job) (tercet_transactions_waiting) > 0
         for: 5m
@@ -17,12 +17,19 @@ groups:
           summary: '{{ $value }} transactions wait for an absent service'
           description: 'Run "tercet service list" to see which service and action.'
       - alert: TercetMessagesDead
-        expr: max by (job) (tercet_messages{state="dead"}) > 0
+        expr: max by (job) (sum by (job, instance) (tercet_dead_letters{state="dead"})) > 0 or max by (job) (tercet_messages{state="dead"}) > 0
         for: 1m
         labels: { severity: warning }
         annotations:
           summary: '{{ $value }} messages are dead'
-          description: 'Fix the consumer, then run "tercet message resend-dead QUEUE".'
+          description: 'Run "tercet dead list". Fix the consumer, then run "tercet dead resend".'
+      - alert: TercetOutboxStalled
+        expr: max by (job, service) (tercet_dead_letters{state="unsent"}) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.service }} cannot send {{ $value }} messages'
+          description: 'Run "tercet dead list" and read their error.'
       - alert: TercetServicePaused
         expr: max by (job) (tercet_services_paused) > 0
         for: 1h
@@ -58,6 +65,13 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} cannot use its log'
           description: 'Check the database, and run "tercet doctor".'
+      - alert: TercetLogUnwritable
+        expr: tercet_log_writable == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.instance }} cannot write to its log'
+          description: 'Its disk may be full, or its server read-only. Run "tercet doctor".'
       - alert: TercetLogSlow
         expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(tercet_log_write_duration_seconds_bucket[5m]))) > 0.5
         for: 10m

@@ -1,7 +1,8 @@
-// Bugs in extensions, decisions' values and onSettled.
+// Bugs in extensions, decisions' values and onSettled, and in an operator's hold on a branch.
 import type { Bug } from './bugs.js';
 import { simulated } from './simulated.js';
 
+const BARRIER = 'packages/service/barrier/barrier.ts';
 const HOLD = 'packages/model/transaction/hold.ts';
 
 export const HOLD_BUGS: readonly Bug[] = [
@@ -12,6 +13,18 @@ export const HOLD_BUGS: readonly Bug[] = [
     "if (transaction.reason?.kind === 'timeout' && transaction.holdUntilMs) return { ...transaction, status: 'prepared', reason: undefined, work: [], holdUntilMs: nowMs + holdMs };\nrefuseIfCancelled(transaction);\n",
   ),
   simulated('extension-shortens-hold', HOLD, ' || nowMs + holdMs <= holdUntilMs', ''),
+  simulated(
+    'fence-lets-late-work-in',
+    BARRIER,
+    ' / FENCE_UNIT) <= fence) return;',
+    ' / FENCE_UNIT) <= Infinity) return;',
+  ),
+  simulated(
+    'fence-misses-a-confirm',
+    BARRIER,
+    'phase, [branch])) === 0) return {};',
+    'phase, [branch])) === 0) return;',
+  ),
   simulated('rival-value-accepted', HOLD, '  refuseOtherValue(transaction, value);\n', ''),
   simulated(
     'notice-skips-the-barrier',

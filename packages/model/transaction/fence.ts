@@ -29,11 +29,11 @@ export function release(transaction: Transaction, index: number, { nowMs }: Mome
   const { work } = transaction;
   const item = work[index] as WorkItem;
   if (!item.held) return transaction;
-  // Only its fence was allowed to go before the work that it is behind.
-  const standing = item.after?.some((leader) => !work[leader]?.done)
-    ? { dueMs: undefined, stuckAtMs: undefined, stuck: undefined, lease: undefined }
-    : { dueMs: nowMs };
-  return { ...transaction, work: work.with(index, { ...item, ...standing, held: undefined }) };
+  const { branch, phase, after } = item;
+  // Only its fence was allowed to go before the work that it is behind, so all that has befallen it was the fence's.
+  const isBehind = after?.some((leader) => !work[leader]?.done);
+  const released = isBehind ? { branch, phase, after } : { ...item, dueMs: nowMs, held: undefined };
+  return { ...transaction, work: work.with(index, released) };
 }
 
 /** The barrier's answer that the work has not committed, and now cannot. One for an earlier hold counts for nothing. */
