@@ -54,7 +54,7 @@ export async function openIncident(engine: Engine, open: OpenPage, variables: No
     await Promise.all([a.tercet.start(), b.tercet.start()]);
     const transfer = (key: string, to: string, cents: number) =>
       a.tercet.transaction(() => remote(a.tercet, b.tercet, () => credit(to, cents)), { key, wait: 'decided' });
-    const balance = async (id: string) => (await b.db('account').where({ id }).first()).balance as number;
+    const balance = async (id: string) => (await b.db('account').where({ id }).pluck<number[]>('balance'))[0];
     return { a, b, locked, transfer, balance };
   }
 

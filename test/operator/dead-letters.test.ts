@@ -29,7 +29,7 @@ describeEngines("a broker's dead letters", (engine) => {
   test('are listed with what waits behind them, and are resent or discarded by key', async () => {
     const { b, rig, letters, tercet } = await open(engine);
     let broken = true;
-    const stock = await rig.node('stock', { on: { paid: (_, { body }) => broken && fail(`no shelf for ${body}`) } });
+    const stock = await rig.node('stock', { on: { paid: (_, { body }) => broken && fail(`no shelf for ${String(body)}`) } });
     await rig.broker.deliver('stock', keyed('k1', 'a1'), keyed('k1', 'a2'), keyed('k1', 'a3'));
     const first = { service: 'stock', place: 'inbox', state: 'dead', key: 'k1', error: 'no shelf for a1', behind: 2 };
     await letters([first]);

@@ -3,7 +3,7 @@ import type { MessagePage, TransactionPage } from '../../admin-api/contract.js';
 import { call, hasCode, messageOf } from '../api.js';
 import { timestamp } from '../format.js';
 import { linkTo, messageLink, type Query, transactionLink } from '../links.js';
-import { type Child, h } from '../ui/dom.js';
+import { h } from '../ui/dom.js';
 import { card, code, empty, link, muted } from '../ui/widgets.js';
 import type { Page } from '../ui/view.js';
 import { type Looked, lookedFurther, lookedText } from '../wording.js';

@@ -23,7 +23,7 @@ interface Deed {
   readonly verb: string;
   readonly done: string;
   readonly others: string;
-  change(actor: string, reason: string | undefined): Change;
+  readonly change: (actor: string, reason: string | undefined) => Change;
 }
 
 const DEEDS: Record<'retryTransactions' | 'cancelTransactions', Deed> = {
