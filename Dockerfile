@@ -9,11 +9,13 @@ ARG BROKER_CLIENT=
 RUN mkdir -p /broker/node_modules && if [ -n "$BROKER_CLIENT" ]; then npm install --prefix /broker "$BROKER_CLIENT"; fi
 
 FROM node:22-bookworm-slim
-ENV NODE_ENV=production
+# With TERCET_IMAGE it listens beyond loopback once it has tokens, and keeps a SQLite log only on a volume.
+ENV NODE_ENV=production TERCET_IMAGE=1
 COPY --from=build /broker/node_modules /node_modules
 COPY --from=build /app/node_modules /app/node_modules
 COPY --from=build /app/package.json /app/
 COPY --from=build /app/dist /app/dist
+COPY --from=build /app/proto /app/proto
 RUN chmod +x /app/dist/cli/main.js && ln -s /app/dist/cli/main.js /usr/local/bin/tercet \
   && install -d -o node /data
 # The user "node", by number, which Kubernetes needs to know that it is not root.

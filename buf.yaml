@@ -7,7 +7,7 @@ lint:
     - COMMENT_SERVICE
     - COMMENT_RPC
     - COMMENT_MESSAGE
-  # The health protocol's names are fixed by gRPC.
+  # The names of the health and reflection protocols are fixed by gRPC.
   ignore:
     - proto/grpc
 breaking:

@@ -29,5 +29,6 @@ export async function build({ checkTypes }) {
     ),
   );
   await run(process.execPath, ['scripts/fast-spreads.js'], { setUp: true });
+  if (checkTypes) await run(process.execPath, ['scripts/commonjs.js'], { setUp: true });
   await run(process.execPath, ['packages/console/build.js'], { setUp: true });
 }

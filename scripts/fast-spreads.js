@@ -28,7 +28,7 @@ function withFastSpreads(code) {
   return cuts.map((start, index) => code.slice(start, cuts[index + 1])).join('...undefined, ');
 }
 
-for (const path of listTree('dist').filter((name) => name.endsWith('.js'))) {
+for (const path of listTree('dist').filter((name) => name.endsWith('.js') && !name.startsWith(join('dist', 'cjs')))) {
   const code = readFileSync(join(ROOT, path), 'utf8');
   const faster = MAY_NEED_IT.test(code) ? withFastSpreads(code) : code;
   if (faster !== code) writeFileSync(join(ROOT, path), faster);

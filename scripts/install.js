@@ -17,7 +17,7 @@ function lockedPackages() {
 /** @returns {Record<string, string>} what the bank demo needs: the product's own dependencies, and the compiler */
 function demoDependencies() {
   const locked = lockedPackages();
-  const names = [...Object.keys(locked['']?.dependencies ?? {}), 'typescript'];
+  const names = [...Object.keys(locked['']?.dependencies ?? {}), 'better-sqlite3', 'typescript'];
   return Object.fromEntries(names.map((name) => [name, locked[`node_modules/${name}`]?.version ?? '*']));
 }
 

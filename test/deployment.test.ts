@@ -3,12 +3,15 @@ import { execFile } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { get } from 'node:https';
 import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
-import { parseAllDocuments } from 'yaml';
-import { tokenOf } from './security/secured.js';
+import { parse, parseAllDocuments } from 'yaml';
+import { serve as serveCommand } from './operations/commands.js';
+import { tokenOf, writeTokens } from './security/secured.js';
 import { makeCertificate } from './support/brokers/certificate.js';
 import { temporaryDirectory } from './support/cleanup.js';
+import { createDatabase, describeEngines } from './support/databases.js';
 import { LOOPBACK } from './support/ports.js';
 import { spawnNode, TERCET_COMMAND } from './support/process.js';
 import { describeNeeding } from './support/suites.js';
@@ -79,4 +82,40 @@ describeNeeding(['openssl'], 'the shared cluster', () => {
     }
     expect(await statusOf({ scheme: 'https', path: '/api/v1/overview' })).toBe(401);
   });
+});
+
+describeEngines(
+  'the compose file',
+  (engine) => {
+    test("gives a coordinator on PostgreSQL, whose console's API wants a token", async () => {
+      const { services } = parse(readFileSync(new URL('../deploy/compose.yaml', import.meta.url), 'utf8'));
+      const { TERCET_STORE, ...environment } = services.coordinator.environment;
+      const user = services.log.environment.POSTGRES_USER;
+      expect(TERCET_STORE).toBe(`postgres://${user}:\${LOG_PASSWORD}@log:5432/${user}`);
+      expect(environment).toEqual({ TERCET_TOKENS_FILE: `/run/secrets/${services.coordinator.secrets[0]}` });
+      const { admin } = await serve(['serve'], {
+        TERCET_IMAGE: '1',
+        TERCET_STORE: (await createDatabase(engine)).url,
+        TERCET_TOKENS_FILE: writeTokens({ viewer: { role: 'read-only' } }),
+      });
+      const statusOf = async (path: string) => (await fetch(`http://${admin}${path}`)).status;
+      expect([await statusOf('/'), await statusOf('/api/v1/causes')]).toEqual([200, 401]);
+    });
+  },
+  ['postgres'],
+);
+
+test('a client that has no .proto file finds the services by reflection, and calls one', async () => {
+  const { address } = await serveCommand([], { TERCET_STORE: 'sqlite:log.db' });
+  const buf = fileURLToPath(new URL('../node_modules/.bin/buf', import.meta.url));
+  const curl = async (...args: string[]) =>
+    (await promisify(execFile)(buf, ['curl', '--protocol', 'grpc', '--http2-prior-knowledge', ...args])).stdout;
+  expect(await curl('--list-methods', `http://${address}`)).toContain('tercet.v1.MessageService/ReportLetters');
+  const head = { id: 'm1', producer: 'shop', queue: 'paid', dataType: 'text/plain', fields: { region: 'eu' } };
+  const prepared = await curl(
+    '-d',
+    JSON.stringify({ message: { head } }),
+    `http://${address}/tercet.v1.MessageService/Prepare`,
+  );
+  expect(prepared).toContain('MESSAGE_STATE_PREPARED');
 });

@@ -88,8 +88,9 @@ metadata:
 spec:
   selector: { app: tercet }
   ports:
-    - { name: grpc, port: 7091, targetPort: grpc }
-    - { name: admin, port: 7092, targetPort: admin }
+    # A mesh takes a port's protocol from its name, and would take "grpc" for plain text.
+    - { name: tls-grpc, port: 7091, targetPort: grpc }
+    - { name: tls-admin, port: 7092, targetPort: admin }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

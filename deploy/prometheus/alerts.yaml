@@ -58,6 +58,13 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} cannot be scraped'
           description: 'Check the process, and the token and certificates that Prometheus uses.'
+      - alert: TercetCoordinatorsGone
+        expr: absent(up{job="tercet"})
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: 'No coordinator is left to scrape'
+          description: 'Nothing is confirmed or cancelled, and no other alert here can fire. Start one.'
       - alert: TercetLogUnreachable
         expr: tercet_ready == 0 or tercet_log_up == 0
         for: 2m

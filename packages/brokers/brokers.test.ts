@@ -96,7 +96,9 @@ describe.each([
 test('a client library that is not installed is named', async () => {
   const name = 'no-such-client';
   const load = () => Promise.reject(Object.assign(new Error(name), { code: 'ERR_MODULE_NOT_FOUND' }));
-  await expect(loadClient(name, load)).rejects.toThrow('is not installed. Run "npm install no-such-client"');
+  await expect(loadClient(name, (failed) => load().catch(failed))).rejects.toThrow(
+    'is not installed. Run "npm install no-such-client"',
+  );
 });
 
 test.each(['0.10.9', '2.4.3', '3.0.0', '20.0.0'])('amqplib %s is refused', (version) => {

@@ -7,16 +7,18 @@ import { checkClientVersion, installAdvice } from './client-versions.js';
 export const SENT: SendResult = { kind: 'sent' };
 
 /** Loads an optional peer dependency. */
-export async function loadClient<Client>(packageName: string, load: () => Promise<Client>): Promise<Client> {
+export async function loadClient<Client>(
+  packageName: string,
+  load: (failed: (cause: unknown) => never) => Promise<Client>,
+): Promise<Client> {
   checkClientVersion(packageName);
-  try {
-    return await load();
-  } catch (cause) {
+  // A bundler lets an import be missing only if it sees a `catch` on it.
+  return load((cause) => {
     const missing = (cause as NodeJS.ErrnoException).code?.endsWith('MODULE_NOT_FOUND');
     const problem = missing ? 'is not installed' : `could not be loaded (${messageOf(cause)})`;
     const message = `This transport needs the package ${packageName}, which ${problem}. ${installAdvice(packageName)}`;
     throw new TercetError('INVALID_ARGUMENT', message, { cause });
-  }
+  });
 }
 
 /** The outcome of `work`, or `UNAVAILABLE` after `limitMs`. The work itself is not stopped. */

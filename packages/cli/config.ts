@@ -4,12 +4,13 @@ import { expand, leftOverIn, type Variables } from '../coordinator/placeholders.
 import { configError, type Entry, readConfigFile } from './config-file.js';
 import { flagOf, type StoreFlags } from './config-keys.js';
 import { type Field, FIELDS } from './config-schema.js';
+import { imageDefaults } from './image.js';
 
 /** Enough for a swap of two letters, or for a stray `_MS`. */
 const MISSPELLING_MAX_EDITS = 3;
 
-/** The other commands read these, and Kubernetes sets the last for a Service named tercet. */
-const OTHER_VARIABLES = ['TERCET_TOKEN', 'TERCET_ADMIN_URL', 'TERCET_COORDINATOR', 'TERCET_PORT'];
+/** The other commands and the image use these, and Kubernetes sets the last for a Service named tercet. */
+const OTHER_VARIABLES = ['TERCET_TOKEN', 'TERCET_ADMIN_URL', 'TERCET_COORDINATOR', 'TERCET_IMAGE', 'TERCET_PORT'];
 
 export interface Sources {
   readonly file?: string;
@@ -29,7 +30,8 @@ export interface Config extends CoordinatorOptions {
 export function loadConfig(sources: Sources): Config {
   const given = optionsFrom(entriesOf(sources), sources.variables);
   const store = given.store ?? defaultStore(sources.variables);
-  return { listen: DEFAULT_LISTEN, admin: DEFAULT_ADMIN, insecure: false, ...given, store };
+  const ofImage = imageDefaults(given, sources.variables);
+  return { listen: DEFAULT_LISTEN, admin: DEFAULT_ADMIN, insecure: false, ...ofImage, ...given, store };
 }
 
 /** For commands that need only the log, and may not be able to read the other secrets. */

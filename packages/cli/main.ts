@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { DEFAULT_LISTEN } from '../coordinator/settings.js';
 import { messageOf } from '../kit/errors.js';
@@ -10,6 +9,7 @@ import { count, withCredentialFlags } from './commands/flags.js';
 import { addOperatorCommands } from './commands/index.js';
 import { type ConfigFlags, withAllFlags, withStoreFlags } from './config-keys.js';
 import type { ConformanceFlags } from './conformance.js';
+import { VERSION } from '../kit/release.js';
 import type { DoctorFlags } from './doctor/index.js';
 import type { MigrateFlags } from './migrate.js';
 import { neutralise, neutraliseLines } from './terminal.js';
@@ -18,8 +18,6 @@ import type { ListFlags, TxFlags } from './tx.js';
 const DEFAULT_PAGE = 50;
 /** Twice what a library with the usual settings takes to give up on a commit. */
 const DEFAULT_CONFORMANCE_WAIT_S = 30;
-
-const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
 
 function schemaVersion(text: string): number {
   if (/^\d{1,6}$/.test(text)) return Number(text);
@@ -41,7 +39,7 @@ function withTxFlags(command: Command): Command {
 
 const program = new Command('tercet')
   .description('Runs and inspects a Tercet coordinator.')
-  .version(version)
+  .version(VERSION)
   .configureOutput({
     // A mistyped flag is quoted with its value, which can be a store's URL.
     outputError: (text, write) => write(neutraliseLines(text.replace(/:\/\/\S*[@?][^\s']*/g, '://***'))),

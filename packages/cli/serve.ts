@@ -30,9 +30,14 @@ export async function serve({ config: file, ...flags }: ConfigFlags): Promise<vo
   process.exit(0);
 }
 
+/** Of lines that could not be written, and wait for the next try. */
+const UNWRITTEN_MAX_BYTES = 1024 * 1024;
+
 function jsonLogger(): Logger {
+  // The disk that it writes to may be the log's, and full. It must live to say so in its probes.
+  const output = destination({ sync: true, maxLength: UNWRITTEN_MAX_BYTES }).on('error', () => {});
   return pino(
     { name: 'tercet', formatters: { level: (level) => ({ level }) }, hooks: { streamWrite: neutraliseLines } },
-    destination({ sync: true }),
+    output,
   );
 }

@@ -101,6 +101,8 @@ export interface CoordinatorOptions extends Partial<Settings> {
   webhookUrl?: string;
   /** Signs those notices. At least 20 characters. */
   webhookSecret?: string;
+  /** The secret is in the form of Standard Webhooks, `whsec_` and base64, and the bytes that it encodes are the key. */
+  standardWebhooks?: boolean;
   /** A pino logger, or anything with its `info`, `warn` and `error`. By default warnings and errors go to stderr. */
   logger?: Logger;
 }
@@ -175,6 +177,7 @@ const OPTIONS = {
     fileHelp: 'a file that holds that URL',
   },
   webhookSecret: { kind: 'text', fileHelp: 'a file that holds the secret that signs the posts' },
+  standardWebhooks: { kind: 'boolean', help: 'read that secret as Standard Webhooks do: whsec_ and base64' },
   logger: { kind: 'object' },
 } as const satisfies Record<OptionName, Declaration>;
 

@@ -1,3 +1,5 @@
+import { knownToCopies } from './copies.js';
+
 export { messageOf } from './error-text.js';
 
 export const ERROR_CODES = [
@@ -80,6 +82,9 @@ export function isAccessRefusal(error: unknown): error is TercetError {
 export class PermanentError extends Error {
   override name = 'PermanentError';
 }
+
+knownToCopies('TercetError', TercetError);
+knownToCopies('PermanentError', PermanentError);
 
 /** Where a cancel came from, in a few words. */
 export function originOf({ kind, service, action, by }: Reason): string {

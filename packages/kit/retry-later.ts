@@ -1,4 +1,5 @@
 import { invalid, overLimit } from './checks.js';
+import { knownToCopies } from './copies.js';
 
 /** 24 days, which is as long as a timer can wait. */
 export const RETRY_LATER_MAX_MS = 24 * 24 * 60 * 60_000;
@@ -28,6 +29,8 @@ export class RetryLater extends Error {
     this.afterMs = afterMs;
   }
 }
+
+knownToCopies('RetryLater', RetryLater);
 
 export function pauseFor({ afterMs }: RetryLater): number {
   return Math.max(Math.ceil(afterMs), PAUSE_MIN_MS);

@@ -8,7 +8,6 @@ import { join, resolve } from 'node:path';
  * Undefined if it cannot be found, as in a bundle.
  */
 export function installedVersion(packageName: string, from?: string): string | undefined {
-  // Not import.meta, which would keep a test runner from compiling the main entry point to CommonJS.
   const files = from ? [from] : [resolve(process.argv[1] ?? 'index.js'), resolve('index.js')];
   // A package's exports may hide its manifest from require.
   const directories = files.flatMap((file) => createRequire(file).resolve.paths(packageName) ?? []);

@@ -1,4 +1,5 @@
 // How a client proves who it is. No message here ever quotes a token or a key.
+import { checkServerIdentity } from 'node:tls';
 import { type ChannelCredentials, credentials, Metadata } from '@grpc/grpc-js';
 import { checkOptionName } from '../kit/checks.js';
 import { checkName } from '../model/checks.js';
@@ -29,7 +30,8 @@ export interface Credentials {
 /** What one connection is opened with. */
 export interface Proof {
   readonly metadata: Metadata;
-  readonly channel: ChannelCredentials;
+  /** Given the name that the certificate must have. */
+  readonly channelFor: (name: string) => ChannelCredentials;
   readonly servername?: string;
 }
 
@@ -46,7 +48,7 @@ export function prover({ token, tls }: Credentials): () => Proof | Promise<Proof
   const fixed = {
     metadata: token === undefined || typeof token === 'function' ? new Metadata() : bearer(token),
     ...(tls === undefined || tls === false || typeof tls === 'function'
-      ? { channel: credentials.createInsecure() }
+      ? { channelFor: () => credentials.createInsecure() }
       : secure(tls === true ? {} : tls)),
   };
   if (typeof token !== 'function' && typeof tls !== 'function') return () => fixed;
@@ -84,8 +86,11 @@ function secure(tls: TlsOptions): Omit<Proof, 'metadata'> {
   if (servername !== undefined) checkName('tls.servername', servername, 253);
   const [ca, key, cert] = [pemOf(tls, 'ca'), pemOf(tls, 'key'), pemOf(tls, 'cert')];
   if (!key !== !cert) throw bad('Mutual TLS needs both tls.cert and tls.key. Give the other too.');
+  const channelFor = (name: string): ChannelCredentials =>
+    credentials.createSsl(ca, key, cert, { checkServerIdentity: (_, shown) => checkServerIdentity(name, shown) });
   try {
-    return { channel: credentials.createSsl(ca, key, cert), servername };
+    channelFor('');
+    return { channelFor, servername };
   } catch (cause) {
     throw bad(`tls cannot be used (${messageOf(cause)}). Check that the key is the certificate's, and not encrypted.`);
   }

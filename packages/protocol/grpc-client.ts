@@ -1,6 +1,7 @@
 // grpc-js never destroys a socket that is still connecting, or whose peer is frozen, and such a socket keeps the
 // process alive. It does pass a resolver's address to net.connect as it is, so ours adds an abort signal.
 import { type ChannelOptions, Client, experimental } from '@grpc/grpc-js';
+import { serverNameOptions } from '../kit/server-name.js';
 import { type Address, formatAddress } from './address.js';
 import type { Proof } from './credentials.js';
 import { CONNECTION_OPTIONS } from './grpc-options.js';
@@ -34,11 +35,15 @@ class SocketResolver implements experimental.Resolver {
 }
 
 /** A client with a connection of its own, which `signal` destroys in any state. */
-export function abortableClient(address: Address, { channel, servername }: Proof, signal: AbortSignal): Client {
+export function abortableClient(
+  address: Address,
+  { channelFor, servername = address.host }: Proof,
+  signal: AbortSignal,
+): Client {
   experimental.registerResolver(SCHEME, SocketResolver);
-  const client = new Client(`${SCHEME}:${formatAddress(address)}`, channel, {
+  const client = new Client(`${SCHEME}:${formatAddress(address)}`, channelFor(servername), {
     ...CONNECTION_OPTIONS,
-    ...(servername && { 'grpc.ssl_target_name_override': servername }),
+    ...serverNameOptions(servername),
     'grpc.use_local_subchannel_pool': 1,
     'grpc.enable_retries': 0,
     'grpc.enable_http_proxy': 0,

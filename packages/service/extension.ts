@@ -1,7 +1,7 @@
 // All that messaging and the integrations may use of a service. Users cannot import it.
 
 // An instance, its transactions and its handlers.
-export { bindingOf, declarationsOf, prototypesOf } from './actions/decorator-declarations.js';
+export { bind, bindingOf, declarationsOf, prototypesOf } from './actions/decorator-declarations.js';
 export type { CoordinatorLink } from './connection/link.js';
 export { refuseFailedResponse } from './failed-response.js';
 export { internalsOf } from './internals.js';

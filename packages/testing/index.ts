@@ -11,3 +11,4 @@ export type { CheckOptions, CheckProgress, CheckReport, ServiceUnderCheck } from
 export type { Fault, FaultTarget, Hold } from './coordinator/faults.js';
 export { TestCoordinator, type TestCoordinatorOptions } from './coordinator/test-coordinator.js';
 export { replayHistory, saveHistory } from './history.js';
+export { withoutTransactions } from './without-transactions.js';

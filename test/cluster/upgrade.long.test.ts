@@ -134,7 +134,7 @@ async function upgradeFrom(release: Release, engine: Engine): Promise<void> {
     return isFree;
   }, 'a freeze between writes');
   expect(await schemaCheck()).toMatchObject({ status: 'warning', message: expect.stringContaining('--switch') });
-  expect(await switchLog()).toMatchObject({ code: 0, stdout: expect.stringContaining('version 5') });
+  expect(await switchLog()).toMatchObject({ code: 0, stdout: expect.stringContaining('version 6') });
   expect(await schemaCheck()).toMatchObject({ status: 'ok' });
   await until(() => log('tercet_delta').first('version'), 'a delta');
 

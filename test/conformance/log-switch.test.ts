@@ -70,7 +70,7 @@ describeEngines('the switch of a log', (engine) => {
       await expect(use()).rejects.toThrow(/column/i);
     await requireSwitch(asker, 'This');
     expect(await scanner.findDue(['tcc'], 1, 'oldest')).toMatchObject({ ids: [idOf(1)], pausesStamp });
-    expect([writer.switched, scanner.switched, await schemaVersionAt(url)]).toEqual([true, true, 5]);
+    expect([writer.switched, scanner.switched, await schemaVersionAt(url)]).toEqual([true, true, 6]);
     expect(await made(writer, updated(1, version + 1, chained(version + 1, 'a')))).toEqual([1]);
     expect(await scanner.operator.searches.read(idOf(1))).toMatchObject({ deltas: ['a'] });
     expect(await scanner.list({ limit: 9 })).toHaveLength(1);
@@ -96,7 +96,7 @@ describeEngines('the switch of a log', (engine) => {
 
     await log.operator.services.announce('o'.repeat(22), offer, Number.MAX_SAFE_INTEGER);
     await log.switchFormat(BRIEF_PROBE_MS);
-    expect(await schemaVersionAt(url)).toBe(5);
+    expect(await schemaVersionAt(url)).toBe(6);
   });
 
   test('counts from its first rename, and is finished by a repeat', async () => {
@@ -108,7 +108,7 @@ describeEngines('the switch of a log', (engine) => {
     expect(await made(halfway, created(1, chained(1, 'a')))).toEqual([1]);
     expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([3, [idOf(1)]]);
     await Promise.all([1, 2].map(async () => (await openLog(url)).switchFormat(PATIENT_PROBE_MS)));
-    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([5, [idOf(1)]]);
+    expect([await schemaVersionAt(url), (await halfway.findDue(['tcc'], 1, 'oldest')).ids]).toEqual([6, [idOf(1)]]);
   });
 });
 
@@ -122,8 +122,7 @@ async function accountWith(rights: string, engine: Engine, url: string): Promise
       `GRANT ${rights} ON ALL TABLES IN SCHEMA public TO ${name}`,
     );
   } else {
-    const plugin = engine === 'mysql' ? 'WITH mysql_native_password' : '';
-    await runSql(url, `CREATE USER ${name} IDENTIFIED ${plugin} BY '${name}'`, `GRANT ${rights} ON * TO ${name}`);
+    await runSql(url, `CREATE USER ${name} IDENTIFIED BY '${name}'`, `GRANT ${rights} ON * TO ${name}`);
   }
   return Object.assign(new URL(url), { username: name, password: name }).href;
 }
@@ -151,7 +150,7 @@ describeEngines(
         { schema_version: 3, oldest_program: 4 },
       ]);
       await log.switchFormat(BRIEF_PROBE_MS);
-      expect(await schemaVersionAt(url)).toBe(5);
+      expect(await schemaVersionAt(url)).toBe(6);
     });
 
     test('is for an administrator, and leaves the log to an account that can only change rows', async () => {
@@ -175,7 +174,7 @@ describeEngines(
     test('starts switched, with no right to alter a table', async () => {
       const { url } = await createDatabase(engine);
       const log = await openLog(await accountWith('CREATE, SELECT, INSERT, UPDATE, DELETE', engine, url));
-      expect([log.switched, await schemaVersionAt(url)]).toEqual([true, 5]);
+      expect([log.switched, await schemaVersionAt(url)]).toEqual([true, 6]);
     });
   },
   ['mysql', 'mariadb'],

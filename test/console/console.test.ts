@@ -165,6 +165,17 @@ describeInBrowser('the console', (open) => {
     await first.getByLabel('Token').waitFor();
   });
 
+  test("offers no action on a whole queue where it shows only one cause's letters", async () => {
+    const { url } = await start();
+    const page = await open(url);
+    const counts = [];
+    for (const link of ['#/dead-letters', '#/dead-letters?cause=0123456789abcdef']) {
+      await visit(page, link);
+      counts.push(await page.getByRole('button', { name: 'Discard all' }).count());
+    }
+    expect(counts).toEqual([1, 0]);
+  });
+
   test('carries out each action, and resolves a branch only with a reason', async () => {
     const { url, backend } = await start();
     const page = await open(`${url}/#/services`);

@@ -8,13 +8,15 @@ import { serve } from '../operations/commands.js';
 import { SILENT } from '../security/secured.js';
 import { createDatabase, type Engine, openKnex } from '../support/databases.js';
 import { LOOPBACK } from '../support/ports.js';
-import { startNginx, UPSTREAM } from '../support/servers/nginx.js';
+import { startNginx } from '../support/servers/nginx.js';
 import { remote } from '../support/world.js';
 import { resetBank } from '../support/world-bank.js';
 import type { OpenPage } from './browser.js';
 
 /** A browser finds any such name on loopback. */
 const PUBLIC_HOST = 'ops.localhost';
+/** A plain `proxy_pass` sends this as `Host`. */
+const UPSTREAM = 'tercet';
 const BRISK = { TERCET_RECOVERY_INTERVAL: '50ms', TERCET_RETRY_BASE: '5ms', TERCET_RETRY_CAP: '50ms' };
 
 export const shows = (page: Page, text: string | RegExp) => page.getByText(text).first().waitFor();
@@ -25,7 +27,10 @@ export async function openIncident(engine: Engine, open: OpenPage, variables: No
   const { url: store } = await createDatabase(engine);
   const env = { ...BRISK, ...variables, TERCET_STORE: store, TERCET_ALLOWED_HOSTS: `${PUBLIC_HOST},${UPSTREAM}` };
   const coordinators = await Promise.all([serve([], env), serve([], env)]);
-  const proxy = await startNginx(coordinators.map(({ admin }) => admin));
+  const proxy = await startNginx(
+    (address) => `upstream ${UPSTREAM} { ${coordinators.map(({ admin }) => `server ${admin};`).join(' ')} }
+      server { listen ${address}; location / { proxy_pass http://${UPSTREAM}; } }`,
+  );
   onTestFinished(() => proxy.process.kill());
   let turn = 0;
   /** Services take the coordinators in turn. */

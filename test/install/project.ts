@@ -43,6 +43,17 @@ export async function offerPrebuiltSqlite(): Promise<void> {
   await new Project('prebuilds').run('tar', '-czf', name, '-C', driver, 'build/Release/better_sqlite3.node');
 }
 
+/** Packs the checkout as it is built, and gives the tarball's path. */
+export async function pack(): Promise<string> {
+  const [source, manifest] = [new Project('source'), readManifest(ROOT)];
+  // In the checkout, `prepare` would write to dist while other tests run from it, and npm 10 runs that script even under
+  // --ignore-scripts. So a copy without it is packed. The install from git covers it.
+  source.copyFrom(ROOT, ['.git', 'node_modules', 'python']);
+  source.write('package.json', { ...manifest, scripts: { ...manifest.scripts, prepare: undefined } });
+  await source.run('npm', 'pack', '--silent');
+  return source.path(`tercet-${manifest.version}.tgz`);
+}
+
 export class Project {
   readonly directory: string;
 

@@ -1,10 +1,13 @@
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
+import { build } from 'esbuild';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { ROOT } from '../docs/pages.js';
+import { createDatabase, describeEngines } from '../support/databases.js';
+import { testGeneratedProject } from './generated-project.js';
 import { testPlainInstall } from './plain-install.js';
-import { offerPrebuiltSqlite, Project, readManifest, SLOW_MS } from './project.js';
+import { offerPrebuiltSqlite, pack, Project, readManifest, SLOW_MS } from './project.js';
+import { expectOneTransfer, expectServed, SERVED } from './sample-apps.js';
 import { testTutorial } from './tutorial.js';
 
 const manifest = readManifest(ROOT);
@@ -14,11 +17,7 @@ const plain = new Project('plain');
 
 beforeAll(async () => {
   await offerPrebuiltSqlite();
-  // In the checkout, `prepare` would write to dist while other tests run from it, and npm 10 runs that script even under
-  // --ignore-scripts. So a copy without it is packed. The install from git covers it.
-  source.copyFrom(ROOT, ['.git', 'node_modules', 'python']);
-  source.write('package.json', { ...manifest, scripts: { ...manifest.scripts, prepare: undefined } });
-  await source.run('npm', 'pack', '--silent');
+  await pack();
   plain.write('package.json', { private: true });
   await plain.run('npm', 'install', tarball);
 }, SLOW_MS);
@@ -32,22 +31,6 @@ function projectWithTercet(name: string): Project {
   return project;
 }
 
-/** Runs a sample application, which makes one transfer that commits and one that is cancelled, over HTTP. */
-async function expectOneTransfer(project: Project, main: string) {
-  const file = project.path(`${main}.db`);
-  expect(await project.node(main, file)).toBe('A to B: 2xx\nA to C: 5xx\n');
-  const db = new Sqlite(file, { readonly: true });
-  try {
-    expect(db.prepare('SELECT * FROM account ORDER BY id').all()).toEqual([
-      { id: 'A', balance: 700, frozen: 0 },
-      { id: 'B', balance: 300, frozen: 0 },
-    ]);
-    expect(db.prepare('SELECT count(*) FROM tercet_confirm_log').pluck().get()).toBe(2);
-  } finally {
-    db.close();
-  }
-}
-
 describe('the tarball', { timeout: SLOW_MS }, () => {
   const tool = (name: string) => join(ROOT, 'node_modules/.bin', name);
 
@@ -55,9 +38,8 @@ describe('the tarball', { timeout: SLOW_MS }, () => {
     await source.run(tool('publint'), 'run', tarball, '--strict');
   });
 
-  // The strictest profile, less one rule, which holds that an ES module cannot be required. Node 20.19 can, as the next test shows.
   test('has types for every entry point under every module resolution', async () => {
-    const options = ['--profile', 'strict', '--ignore-rules', 'cjs-resolves-to-esm', '--no-definitely-typed'];
+    const options = ['--profile', 'strict', '--no-definitely-typed'];
     await source.run(tool('attw'), tarball, ...options);
   });
 
@@ -69,6 +51,13 @@ describe('the tarball', { timeout: SLOW_MS }, () => {
     const specifiers = Object.keys(manifest.exports).map((subpath) => `tercet${subpath.slice(1)}`);
     const script = `for (const name of process.argv.slice(1)) if (Object.keys(require(name)).length) console.log(name)`;
     expect((await unpacked.node('-e', script, ...specifiers)).trim().split('\n')).toEqual(specifiers);
+    const isOneCopy = "import('tercet').then(({ Tercet }) => console.log(Tercet === require('tercet').Tercet))";
+    expect(await unpacked.node('-e', isOneCopy)).toBe('true\n');
+
+    // As Jest's loader is. The checkout's NestJS comes only as ES modules, and the generated project has one that does not.
+    const others = specifiers.filter((name) => name !== 'tercet/nestjs');
+    const loaded = await unpacked.node('--no-experimental-require-module', '-e', script, ...others);
+    expect(loaded.trim().split('\n')).toEqual(others);
   });
 });
 
@@ -81,12 +70,14 @@ describe('installed from the tarball', { timeout: SLOW_MS }, () => {
     const nest = ['common', 'core', 'platform-express'].map((name) => `@nestjs/${name}@11`);
     await project.run('npm', 'install', ...nest, 'reflect-metadata@0.2', 'rxjs@7', 'typescript@5', '@types/node@20');
 
-    for (const module of ['commonjs', 'nodenext']) {
+    for (const module of ['commonjs', 'node16', 'nodenext']) {
       await project.node('node_modules/typescript/bin/tsc', '--module', module, '--outDir', module);
       expect(project.read(`${module}/main.js`)).toContain('require("tercet/nestjs")');
       await expectOneTransfer(project, `${module}/main.js`);
     }
   });
+
+  testGeneratedProject(() => tarball);
 
   test('an ESM project on Fastify compiles and commits', async () => {
     const project = projectWithTercet('fastify');
@@ -117,5 +108,37 @@ describe('installed from the tarball', { timeout: SLOW_MS }, () => {
     expect(await project.node('-e', script)).toMatch(/but 0\.0\.1-beta is installed\. Run "npm install amqplib@2"/);
   });
 });
+
+describeEngines(
+  'a service',
+  (engine) => {
+    test(
+      'installs and runs with no C++ compiler, and only a SQLite log says what it lacks',
+      { timeout: SLOW_MS },
+      async () => {
+        const project = new Project('no-compiler');
+        project.write('package.json', { private: true });
+        const without = ['CXX=false', 'CC=false', 'npm_config_build_from_source=true'];
+        await project.run('env', ...without, 'npm', 'install', tarball);
+        expect(project.installedPackages()).not.toContain('better-sqlite3');
+        await expectServed(project, (await createDatabase(engine)).url);
+        const server = project.start('npx', '--no', 'tercet', 'serve', '--listen', '127.0.0.1:0', '--admin', 'off');
+        await server.waitForExit();
+        expect(server.output).toContain('Run "npm install better-sqlite3@12"');
+      },
+    );
+
+    test('runs as a CommonJS bundle, away from its folder', { timeout: SLOW_MS }, async () => {
+      const away = new Project('bundle');
+      cpSync(SERVED, plain.path('served.mjs'));
+      // The drivers that knex names, and that are not installed.
+      const external = ['sqlite3', 'mysql', 'mariadb', 'oracledb', 'tedious', 'pg-query-stream', 'pg-native'];
+      const files = { entryPoints: [plain.path('served.mjs')], outfile: away.path('bundle.cjs') };
+      await build({ ...files, bundle: true, platform: 'node', external, logLevel: 'error' });
+      await expectServed(away, (await createDatabase(engine)).url, process.execPath, 'bundle.cjs');
+    });
+  },
+  ['postgres'],
+);
 
 testTutorial(tarball);

@@ -1,4 +1,14 @@
-import { Controller, Global, Inject, Injectable, Module, type ModuleMetadata, Scope, type Type } from '@nestjs/common';
+import {
+  Controller,
+  Global,
+  Inject,
+  Injectable,
+  Module,
+  type ModuleMetadata,
+  Post,
+  Scope,
+  type Type,
+} from '@nestjs/common';
 import { NestFactory, REQUEST } from '@nestjs/core';
 import type { Knex } from 'knex';
 import { Tcc, Tercet } from 'tercet';
@@ -93,7 +103,7 @@ describe('the lifecycle', () => {
         async onApplicationBootstrap() {
           seen.push(await this.tercet.transaction(() => 'running'));
         }
-        async onModuleDestroy() {
+        async onApplicationShutdown() {
           seen.push(await isRunning(this.tercet), await account());
           mayConfirm.open();
         }
@@ -115,6 +125,40 @@ describe('the lifecycle', () => {
       expect(seen.slice(0, 4)).toEqual([false, 'running', false, { balance: 70, frozen: 0 }]);
     },
   );
+
+  test('a request that is under way at the signal, or comes in the pause after it, can run its transaction', async () => {
+    const { options, account } = await surroundings();
+    const [arrived, closing, mayClose] = [gate(), gate(), gate()];
+    @Controller()
+    class Orders {
+      constructor(
+        @Inject(Tercet) private readonly tercet: Tercet,
+        @Inject(Accounts) private readonly accounts: Accounts,
+      ) {}
+      @Post()
+      async order() {
+        arrived.open();
+        await closing.promise;
+        await debit(this.tercet, this.accounts);
+      }
+      beforeApplicationShutdown() {
+        closing.open();
+        return mayClose.promise;
+      }
+    }
+    const root = moduleOf({ imports: [TercetModule.forRoot(options)], providers: [Accounts], controllers: [Orders] });
+    const app = await NestFactory.create(root, { logger: false });
+    await app.listen(0, '127.0.0.1');
+    const url = await app.getUrl();
+    const order = async () => (await fetch(url, { method: 'POST', headers: { connection: 'close' } })).status;
+    const underWay = order();
+    await arrived.promise;
+    const closed = app.close();
+    expect([await underWay, await order()]).toEqual([201, 201]);
+    mayClose.open();
+    await closed;
+    expect(await account()).toEqual({ balance: 40, frozen: 0 });
+  });
 
   test('forRootAsync injects from its imports, in an application with no HTTP', async () => {
     const { options, db, account } = await surroundings();

@@ -121,4 +121,5 @@ describeNeeding(['promtool'], 'promtool', () => {
 
   test('accepts the metrics', async () => expectAccepted(['check', 'metrics'], await scrape()));
   test('accepts the rules', () => expectAccepted(['check', 'rules', RULES]));
+  test('fires them when they are due', () => expectAccepted(['test', 'rules', 'test/observability/alerts.yaml']));
 });

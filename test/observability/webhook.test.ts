@@ -3,9 +3,15 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { text } from 'node:stream/consumers';
-import { expect, onTestFinished, test } from 'vitest';
+import { Webhook } from 'standardwebhooks';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { type EngineEvent, Events } from '../../packages/coordinator/common/events.js';
-import { ATTEMPTS_MAX, PENDING_MAX, startWebhook } from '../../packages/coordinator/observability/webhook.js';
+import {
+  ATTEMPTS_MAX,
+  PENDING_MAX,
+  startWebhook,
+  type WebhookOptions,
+} from '../../packages/coordinator/observability/webhook.js';
 import { systemEnvironment } from '../../packages/kit/system.js';
 import { FakeClock } from '../../packages/testing/fake-clock.js';
 import { LOOPBACK } from '../support/ports.js';
@@ -19,7 +25,9 @@ const dead: EngineEvent = { type: 'messageDead', ...DEAD, lastError: 'card 4111'
 const alarms = { open: async () => [], close: async () => {} };
 
 /** The receiver gives these statuses in turn, and then the last for ever. With 0 it says nothing. */
-async function start(...statuses: number[]) {
+const start = (...statuses: number[]) => startWith({ secret }, statuses);
+
+async function startWith(options: Omit<WebhookOptions, 'url'>, statuses: number[]) {
   const received: { request: IncomingMessage; body: string }[] = [];
   const server = createServer((request, response) => {
     void text(request).then((body) => {
@@ -36,7 +44,7 @@ async function start(...statuses: number[]) {
   const url = `http://user:hunter2%40@${LOOPBACK}:${(server.address() as AddressInfo).port}/hunter2?key=hunter2`;
   const webhook = startWebhook(
     { observe: (listener) => events.observe(listener), alarms },
-    { url, secret },
+    { url, ...options },
     environment,
   );
   async function stop() {
@@ -69,6 +77,22 @@ test('what is stuck or dead is posted and signed, without its error', async () =
   expect(bodies).toContainEqual({ id: 'ID', type: 'transaction.stuck', ...OF, branch: BRANCH });
   expect(bodies).toContainEqual({ id: 'ID', type: 'message.dead', ...DEAD });
 });
+
+test.each([true, undefined])(
+  'with standardWebhooks %s, their library is satisfied or the start warns',
+  async (isStandard) => {
+    const secret = `whsec_${btoa('k'.repeat(32))}`;
+    const { events, received, logged, clock } = await startWith({ secret, isStandard }, [204]);
+    events.emit(dead);
+    await clock.advance(0);
+    const { request, body } = await until(() => received[0], 'the notice');
+    const now = vi.spyOn(Date, 'now').mockReturnValue(clock.wallMs());
+    onTestFinished(() => now.mockRestore());
+    const verify = () => new Webhook(secret).verify(body, request.headers as Record<string, string>);
+    if (isStandard) expect([verify(), logged]).toMatchObject([{ type: 'message.dead' }, []]);
+    else expect(logged).toMatchObject([{ message: expect.stringContaining('standardWebhooks') }]);
+  },
+);
 
 test('a redirect, an error and silence are each retried with the same id', async () => {
   const { events, received, logged, clock, stop } = await start(307, 500, 0, 200);
@@ -107,6 +131,7 @@ test.each([
   { url: 'hunter2', secret },
   { url: 'file:///hunter2', secret },
   { url: `http://${LOOPBACK}/`, secret: 'hunter2' },
+  { url: `http://${LOOPBACK}/`, secret, isStandard: true },
 ])('bad options %# are refused unquoted', (options) => {
   expect(() => startWebhook({ observe: () => () => {}, alarms }, options, systemEnvironment())).toThrow(
     expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.not.stringContaining('hunter2') }),

@@ -1,9 +1,15 @@
 // A database that has gone back in time, or takes no writes.
+import { execFileSync } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { commandsOf, NEVER_MS, openOffice, startNode, viewWhen } from '../operator/office.js';
+import { temporaryDirectory } from '../support/cleanup.js';
 import { describeEngines } from '../support/databases.js';
+import { freePort, LOOPBACK } from '../support/ports.js';
+import { TERCET_COMMAND, TestProcess } from '../support/process.js';
 import { queryOnce } from '../support/servers/connect.js';
 import { startServer } from '../support/servers/start.js';
+import { describeNeeding } from '../support/suites.js';
 import { until } from '../support/wait.js';
 import { BARRIER_TABLES } from '../support/world-bank.js';
 import { MANY_PROCESSES, run } from './commands.js';
@@ -44,6 +50,34 @@ describeEngines('a participant that was restored from a backup', (engine) => {
     }
     expect(await restored.account()).toEqual({ balance: 89, frozen: 0 });
     expect((await doctor()).stdout).toContain('The log knows every open reservation');
+  });
+});
+
+describeNeeding(['prlimit'], 'a coordinator whose own output is on the full disk', () => {
+  test('lives to say that it is not ready, and still stops', MANY_PROCESSES, async ({ onTestFinished }) => {
+    const admin = `${LOOPBACK}:${await freePort()}`;
+    const command = [
+      process.execPath,
+      fileURLToPath(TERCET_COMMAND),
+      'serve',
+      '--listen',
+      `${LOOPBACK}:0`,
+      '--admin',
+      admin,
+    ];
+    const options = { cwd: temporaryDirectory('full'), env: { TERCET_RECOVERY_INTERVAL: '20ms' } };
+    const child = new TestProcess('sh', ['-c', 'exec "$@" > output', 'sh', ...command], options);
+    onTestFinished(() => child.kill());
+    const answers = (status: number) => () =>
+      fetch(`http://${admin}/readyz`).then(
+        (r) => r.status === status,
+        () => false,
+      );
+    await child.waitFor(answers(200), 'it to be ready');
+    execFileSync('prlimit', [`-p${child.pid}`, '--fsize=1:']);
+    await child.waitFor(answers(503), 'it to be unready');
+    child.signal('SIGTERM');
+    expect(await child.waitForExit()).toMatchObject({ code: 0 });
   });
 });
 

@@ -29,7 +29,9 @@ describeEngines("a broker's dead letters", (engine) => {
   test('are listed with what waits behind them, and are resent or discarded by key', async () => {
     const { b, rig, letters, tercet } = await open(engine);
     let broken = true;
-    const stock = await rig.node('stock', { on: { paid: (_, { body }) => broken && fail(`no shelf for ${String(body)}`) } });
+    const stock = await rig.node('stock', {
+      on: { paid: (_, { body }) => broken && fail(`no shelf for ${String(body)}`) },
+    });
     await rig.broker.deliver('stock', keyed('k1', 'a1'), keyed('k1', 'a2'), keyed('k1', 'a3'));
     const first = { service: 'stock', place: 'inbox', state: 'dead', key: 'k1', error: 'no shelf for a1', behind: 2 };
     await letters([first]);
@@ -74,6 +76,9 @@ test('an order that waits for its service does not touch what dies after it was 
   await first.bus.stop().then(() => first.tercet.stop());
   const unseen = await rig.node('stock', { url: first.url, on, tercet: {} });
   expect((await tercet('dead', 'discard', '--service', 'stock')).stdout).toContain('discard 1 from its inbox');
+  expect((await tercet('dead', 'resend', '--key', 'k1')).stdout).toMatch(
+    /^For 1 in stock a discard is ordered[^.]*\.\n$/,
+  );
   await rig.broker.deliver('stock', keyed('k2', 'b1'));
   await unseen.untilDead(2);
   await rig.node('stock', { url: first.url, on });
@@ -91,6 +96,16 @@ test('a copy that a consumer has taken cannot be withdrawn, and the answer says 
     { action: 'deleteMessage', key: 'order-1' },
     { action: 'markMessageDead' },
   ]);
+});
+
+test('a stored message that its only subscriber discards does not come back from the message service', async () => {
+  const { b, rig, letters, tercet } = await open('sqlite', { transport: undefined });
+  const stock = await rig.node('stock', { on: { paid: () => fail() } });
+  await new MessageService(stock.tercet).saveAndSend({ id: 'm1', queue: 'paid', body: 'a', businessKey: 'order-1' });
+  await letters([{ place: 'inbox' }]);
+  await b.admin.markMessageDead({ messageId: 'm1' }, 'on-call');
+  await tercet('dead', 'discard', '--key', 'order-1');
+  await letters([]);
 });
 
 test('a notice that its coordinator took to its grave is sent by another, and then no more', async () => {

@@ -115,3 +115,23 @@ test('only work that could be resolved can be held, and what was resolved is nev
   await branch.resolve();
   await refused(branch.redo(), 'CONFLICT', /resolved by hand/);
 });
+
+test('a step that may have paid is left by a bulk cancel, and once its saga is cancelled a resolve does not skip the refund', async () => {
+  const { b, bank: start } = await openOffice('sqlite');
+  const bank = await start();
+  const lost = Object.assign(new Error('no reply'), { code: 'ECONNRESET' });
+  const pay = step(bank, 'pay', { external: true, run: () => Promise.reject(lost), compensate: () => fail() });
+  const { transactionId } = await bank.tercet.saga('buy', [pay]).start(0);
+  await viewWhen(b, transactionId, ({ branches, stuck }) => stuck && branches[0]?.outcomeUnknown);
+  const cancelAll = () => b.admin.cancelTransactions({ waitingOn: 'bank-a' }, 'on-call');
+  expect(await cancelAll()).toMatchObject({ matched: 1, changed: 0 });
+  const branch = on(b, transactionId);
+  expect(await branch.finding()).toBe('external');
+  expect(await cancelAll()).toMatchObject({ matched: 1, changed: 0 });
+
+  await bank.tercet.cancel(transactionId, { wait: 'decided' });
+  await viewWhen(b, transactionId, ({ branches }) => branches[0]?.phase === 'cancel');
+  await refused(branch.resolve(), 'CONFLICT', /moved on since it was held.*its cancel as done/);
+  await branch.hold();
+  expect((await branch.resolve()).message).toContain('its cancel will not be sent again');
+});

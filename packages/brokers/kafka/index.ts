@@ -24,7 +24,7 @@ export function kafka(options: KafkaOptions): MessageTransport {
   return {
     label,
     async connect({ service, environment }) {
-      const library = await loadClient('@platformatic/kafka', () => import('@platformatic/kafka'));
+      const library = await loadClient('@platformatic/kafka', (failed) => import('@platformatic/kafka').catch(failed));
       const cluster = { ...config, ...environment, library, service };
       return connectAdapter({
         label,

@@ -24,7 +24,7 @@ export function rabbitmq(options: RabbitMqOptions): MessageTransport {
   return {
     label,
     async connect({ service, environment }) {
-      const { connect } = await loadClient('amqplib', () => import('amqplib'));
+      const { connect } = await loadClient('amqplib', (failed) => import('amqplib').catch(failed));
       const broker = { ...config, connect, clock: environment.clock, service };
       return connectAdapter({
         label,

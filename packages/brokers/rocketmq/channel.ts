@@ -11,6 +11,7 @@ import {
 import { shorten } from '../../kit/checks.js';
 import type { Environment } from '../../kit/environment.js';
 import { TercetError } from '../../kit/errors.js';
+import { serverNameOptions } from '../../kit/server-name.js';
 import { unavailable, within } from '../client.js';
 import { untilAborted } from '../reconnector.js';
 import type { RocketMqConfig } from './config.js';
@@ -46,10 +47,11 @@ export class ProxyChannel {
     this.#clientId = clientId;
     this.#life = life;
     const { host, port, tls } = proxy;
-    const security = tls ? secureCredentials(tls as ConnectionOptions) : credentials.createInsecure();
+    const name = tls?.servername ?? host.replace(/^\[|\]$/g, '');
+    const security = tls ? secureCredentials(name, tls as ConnectionOptions) : credentials.createInsecure();
     // No keepalive: the proxy drops a client that pings often. `greet` finds a silent connection instead.
     this.#client = new Client(`dns:${host}:${port}`, security, {
-      ...(tls?.servername && { 'grpc.ssl_target_name_override': tls.servername }),
+      ...serverNameOptions(name),
       'grpc.use_local_subchannel_pool': 1,
       'grpc.enable_retries': 0,
       'grpc.enable_http_proxy': 0,
@@ -135,10 +137,10 @@ export class ProxyChannel {
 }
 
 /** The user's own check of the server comes on top of Node's. */
-function secureCredentials(tls: ConnectionOptions): ChannelCredentials {
+function secureCredentials(name: string, tls: ConnectionOptions): ChannelCredentials {
   return credentials.createFromSecureContext(tls.secureContext ?? createSecureContext(tls), {
-    checkServerIdentity: (host, certificate) =>
-      checkServerIdentity(host, certificate) ?? tls.checkServerIdentity?.(host, certificate),
+    checkServerIdentity: (_, certificate) =>
+      checkServerIdentity(name, certificate) ?? tls.checkServerIdentity?.(name, certificate),
   });
 }
 

@@ -24,7 +24,7 @@ export interface Library {
 }
 
 export function loadLibrary(): Promise<Library> {
-  return loadClient(PACKAGE, () => Promise.resolve().then(requireLibrary));
+  return loadClient(PACKAGE, (failed) => Promise.resolve().then(requireLibrary).catch(failed));
 }
 
 function requireLibrary(): Library {

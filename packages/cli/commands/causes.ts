@@ -15,7 +15,7 @@ function causesText({ causes, truncated }: Causes): string {
   if (causes.length === 0) return 'Nothing is failing or held up.';
   const rowOf = (cause: Cause): string[] => [
     cause.causeId,
-    `${countText(cause.count)} ${cause.subject}`,
+    `${countText(cause.count)} ${cause.count.count === 1 ? cause.subject.slice(0, -1) : cause.subject}`,
     String(cause.stuck),
     timeText(cause.sinceMs),
     `${cause.service}, ${cause.action}: ${whyOf(cause)}`,

@@ -38,7 +38,7 @@ export function bulkButtons(filter: BulkAction, rows: readonly TransactionRow[])
         label: 'Cancel all',
         style: 'danger',
         consequence:
-          'All that the undecided ones have done or reserved is undone. One that has sent its point of no return is left alone. This is final.',
+          'All that the undecided ones have done or reserved is undone. One that is held, has sent its point of no return, or has a step whose outcome is unknown is left alone. This is final.',
       }),
   ];
 }

@@ -31,7 +31,7 @@ export function deadLettersPage(query: Query): Page {
       }
       return [
         notes,
-        card('By queue', countTable(page.counts, { key, messageId })),
+        card('By queue', countTable(page.counts, cause === undefined ? { key, messageId } : undefined)),
         card('Messages', letterTable(page)),
         pager('dead-letters', query, page.nextCursor),
       ];
@@ -39,14 +39,19 @@ export function deadLettersPage(query: Query): Page {
   };
 }
 
-function countTable(counts: readonly DeadLetterCount[], narrowed: DeadLetterAction): Child {
+/** An order cannot name a cause, so one cause's page offers none for a whole queue. */
+function countTable(counts: readonly DeadLetterCount[], narrowed: DeadLetterAction | undefined): Child {
   return table(counts, ({ service, topic, place, state }) => [service, topic, place, state].join(' '), {
     Queue: ({ service, topic }) => link(linkTo('dead-letters', { service, topic }), topic || muted('unreadable')),
     Service: (row) => [row.service, h('small', {}, muted(PLACES[row.place]))],
     State: (row) => badges(row.state),
     Count: (row) => number(row.count),
     Actions: ({ service, topic, state }) =>
-      state === 'dead' && topic !== '' && buttons({ ...narrowed, service, topic }, `${topic} in ${service}`, ' all'),
+      state === 'dead' &&
+      topic !== '' &&
+      (narrowed
+        ? buttons({ ...narrowed, service, topic }, `${topic} in ${service}`, ' all')
+        : link(linkTo('dead-letters', { service, topic }), 'Act on its whole queue')),
   });
 }
 

@@ -10,15 +10,16 @@ export interface WebhookOptions {
   /** A user and password in it are sent as basic authentication. */
   readonly url: string;
   readonly secret: string;
+  readonly isStandard?: boolean;
 }
 
 export interface Endpoint {
   readonly url: URL;
-  readonly secret: string;
+  readonly secret: Buffer;
   readonly headers: Readonly<Record<string, string>>;
 }
 
-export function endpointOf({ url: text, secret }: WebhookOptions): Endpoint {
+export function endpointOf({ url: text, secret, isStandard }: WebhookOptions): Endpoint {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (url?.protocol !== 'http:' && url?.protocol !== 'https:') {
     throw new TercetError('INVALID_ARGUMENT', "The webhook's URL must be a whole http:// or https:// URL.");
@@ -32,7 +33,14 @@ export function endpointOf({ url: text, secret }: WebhookOptions): Endpoint {
     headers.authorization = `Basic ${Buffer.from(unescape(`${url.username}:${url.password}`)).toString('base64')}`;
     url.username = url.password = '';
   }
-  return { url, secret, headers };
+  return { url, secret: isStandard ? standardKeyOf(secret) : Buffer.from(secret), headers };
+}
+
+function standardKeyOf(secret: string): Buffer {
+  const [, base64] = /^whsec_([A-Za-z0-9+/]{32,}={0,2})$/.exec(secret) ?? [];
+  if (base64) return Buffer.from(base64, 'base64');
+  const message = 'With standardWebhooks, the secret must be whsec_ and at least 24 bytes in base64.';
+  throw new TercetError('INVALID_ARGUMENT', message);
 }
 
 /** Resolves to what went wrong, if anything did. */

@@ -53,6 +53,10 @@ export function startWebhook(
   environment: Environment,
 ): Webhook {
   const notices = new Notices(endpointOf(options), engine.alarms, environment);
+  if (options.secret.startsWith('whsec_') && options.isStandard === undefined) {
+    const warning = "a Standard Webhooks library will reject the webhook's notices unless you set standardWebhooks";
+    environment.logger.warn({}, warning);
+  }
   const stopObserving = engine.observe((event) => notices.hear(event));
   return {
     stop() {

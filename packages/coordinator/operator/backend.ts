@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import type {
   AdminBackend,
   AuditedAction,
@@ -9,6 +8,7 @@ import type {
   Routes,
 } from '../../admin-api/contract.js';
 import type { z } from 'zod';
+import { VERSION } from '../../kit/release.js';
 import * as states from '../../model/message/record.js';
 import { hasFeature } from '../../model/rpc/index.js';
 import type { ConnectedInstances } from '../store/operator/port.js';
@@ -90,12 +90,11 @@ export function adminBackend(operator: OperatorService): AdminBackend {
 
     diagnose: () =>
       read(async () => {
-        const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
         const { store: label, ...log } = await stores.inspect();
         const store = settings.store === undefined ? label : describeStore(settings.store);
         const { waiting } = await operator.waiting();
         const { logId, writeFault } = lifecycle;
-        return { nowMs: nowMs(), version, logId, store, ...log, writeFault, waiting };
+        return { nowMs: nowMs(), version: VERSION, logId, store, ...log, writeFault, waiting };
       }),
 
     listCauses: () => read(() => operator.causes()),

@@ -38,7 +38,7 @@ const DEEDS: Record<'retryTransactions' | 'cancelTransactions', Deed> = {
     statuses: ['trying', 'prepared'],
     verb: 'cancel',
     done: 'Cancelled',
-    others: 'are decided, or have sent their point of no return and need a look one by one',
+    others: 'are decided, or need a look one by one: they are held, or have a step that may have had its effect',
     change: (actor, reason) => (transaction, at) => cancelInBulk(transaction, { actor, reason }, at),
   },
 };

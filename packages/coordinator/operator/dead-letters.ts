@@ -1,14 +1,17 @@
 import type * as api from '../../admin-api/contract.js';
+import { batches } from '../../kit/batches.js';
 import { invalid } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
 import { transactionIdPrefix } from '../../model/ids.js';
+import { MESSAGE_BATCH } from '../../model/message/batch-limit.js';
+import { isMessageId } from '../../model/message/call-checks.js';
 import { covers, type Letter, type LetterFilter, LETTERS_LISTED, matches } from '../../model/message/letters.js';
 import { isTopic } from '../../model/message/names.js';
 import { type MessageRecord, resend } from '../../model/message/record.js';
 import type { EngineContext } from '../common/context.js';
 import type { MessageServer } from '../messages/message-server.js';
 import { NOT_MIGRATED } from '../store/incident-tables.js';
-import type { StoredOrder, StoredReport } from '../store/messages/port.js';
+import type { LetterSource, StoredOrder, StoredReport } from '../store/messages/port.js';
 import type { SearchStore } from '../store/operator/port.js';
 import { CauseNames, troubleOfLetter } from './causes.js';
 import type { OperatorMessages } from './messages.js';
@@ -95,7 +98,8 @@ export class DeadLetters {
       throw new TercetError('INVALID_ARGUMENT', 'Give a service, a topic or a key, or this would discard everything.');
     }
     const reports = await this.#server.stores.letters.reports();
-    const inboxes = reports.flatMap((report) => planForInbox(report, filter, discard));
+    const opposed = (await this.#server.stores.letters.orders()).filter((order) => order.discard !== discard);
+    const inboxes = reports.flatMap((report) => planForInbox(report, filter, discard, opposed));
     const inInbox = idsInInboxes(reports);
     const records = (await this.#findRecords(filter)).filter(({ id }) => !inInbox.has(id));
     const count = records.length + inboxes.reduce((sum, inbox) => sum + inbox.count, 0);
@@ -108,7 +112,12 @@ export class DeadLetters {
       subjects,
       carryOut: async (isConnected) => {
         const sentences: string[] = [];
-        for (const { service, orders, count, mayHaveMore } of inboxes) {
+        for (const { service, orders, count, mayHaveMore, tooLate } of inboxes) {
+          if (tooLate > 0) {
+            const earlier = discard ? 'resend' : 'discard';
+            sentences.push(`For ${tooLate} in ${service} a ${earlier} is ordered already, which cannot be taken back.`);
+          }
+          if (count === 0 && !mayHaveMore) continue;
           for (const order of orders) await this.#server.stores.letters.addOrder({ ...order, orderId: this.#newId() });
           const when = isConnected(service) ? 'within seconds' : 'when it is next connected';
           const more = mayHaveMore ? ', and any others that match,' : '';
@@ -116,9 +125,14 @@ export class DeadLetters {
             `${service} will ${discard ? 'discard' : 'run again'} ${count} from its inbox${more} ${when}.`,
           );
         }
+        if (discard) await this.#forget(inboxes);
         if (records.length > 0) sentences.push(await (discard ? this.#delete(records) : this.#resend(records)));
         if (records.length === LETTERS_LISTED.dead) sentences.push('There may be more: run it again.');
-        return { changed: sentences.length > 0, count, message: sentences.join(' ') || 'No dead letter matches.' };
+        return {
+          changed: count > 0 || inboxes.some(({ mayHaveMore }) => mayHaveMore),
+          count,
+          message: sentences.join(' ') || 'No dead letter matches.',
+        };
       },
     };
   }
@@ -138,7 +152,24 @@ export class DeadLetters {
       records.map(({ id }) => id),
       (record, nowMs) => (record.state === 'dead' && !record.damaged ? resend(record, nowMs) : record),
     );
-    return `The message service is sending ${length} again.`;
+    return `The message service is sending ${length} again. A subscriber that has discarded one will not run it.`;
+  }
+
+  /** The message service would go on sending what no subscriber will handle, and then show it as dead again. */
+  async #forget(inboxes: readonly { service: string; letters: readonly Letter[] }[]): Promise<void> {
+    const { records } = this.#server.stores;
+    const discarded = inboxes.flatMap(({ service, letters }) => letters.map((letter) => ({ ...letter, service })));
+    const ids = [...new Set(discarded.flatMap(({ messageId = '' }) => (isMessageId(messageId) ? messageId : [])))];
+    for (const some of batches(ids, MESSAGE_BATCH)) {
+      for (const record of await records.read(some)) {
+        const hasDiscarded = (name: string): boolean =>
+          discarded.some(
+            ({ service, messageId, topic }) => service === name && messageId === record.id && topic === record.queue,
+          );
+        if (record.state !== 'acknowledged' && record.sentTo?.length && record.sentTo.every(hasDiscarded))
+          await records.deleteVersion(record);
+      }
+    }
   }
 
   async #delete(records: readonly MessageRecord[]): Promise<string> {
@@ -152,17 +183,24 @@ export class DeadLetters {
 }
 
 /** An order is a filter, so that it reaches what the report only counts. */
-function planForInbox({ service, database, letters: all, counts }: StoredReport, filter: Filter, discard: boolean) {
+function planForInbox(
+  { service, database, letters: all, counts }: StoredReport,
+  filter: Filter,
+  discard: boolean,
+  opposed: readonly StoredOrder[],
+) {
   const { service: _, ...wanted } = filter;
   const dead = counts.filter(({ state, topic }) => state === 'dead' && (filter.topic ?? topic) === topic);
-  const letters = all.filter(
+  const matching = all.filter(
     (letter) =>
       matches(wanted, letter) && (letter.state === 'dead' || (letter.state === 'failing' && !isByQueue(filter))),
   );
+  const letters = matching.filter((letter) => !orderFor(letter, { service, database }, opposed));
+  const tooLate = matching.length - letters.length;
   const listedDead = all.filter(({ state, topic }) => state === 'dead' && (filter.topic ?? topic) === topic);
   const mayHaveMore = !isByQueue(filter) && filter.ref === undefined && totalOf(dead) > listedDead.length;
-  const count = isByQueue(filter) ? totalOf(dead) : letters.length;
-  if ((filter.service ?? service) !== service || (count === 0 && !mayHaveMore)) return [];
+  const count = isByQueue(filter) ? totalOf(dead) - tooLate : letters.length;
+  if ((filter.service ?? service) !== service || (count + tooLate === 0 && !mayHaveMore)) return [];
 
   const order = {
     ...wanted,
@@ -173,7 +211,7 @@ function planForInbox({ service, database, letters: all, counts }: StoredReport,
   };
   const failing = filter.ref === undefined ? letters.filter(({ state }) => state === 'failing') : [];
   const orders = [order, ...failing.map(({ ref, messageId }) => ({ ...order, ref, messageId }))];
-  return [{ service, orders, letters, count, mayHaveMore }];
+  return [{ service, orders, letters, count, mayHaveMore, tooLate }];
 }
 
 function isByQueue({ key, messageId, ref }: Filter): boolean {
@@ -184,12 +222,16 @@ function isWanted(filter: Filter, letter: Partial<api.DeadLetter>): boolean {
   return (filter.service ?? letter.service) === letter.service && matches(filter, letter);
 }
 
+function orderFor(letter: Letter, { service, database }: LetterSource, orders: readonly StoredOrder[]) {
+  return orders.find((each) => each.service === service && each.database === database && covers(each, letter));
+}
+
 function shownLetter(
   letter: Letter,
   { service, database }: StoredReport,
   orders: readonly StoredOrder[],
 ): api.DeadLetter {
-  const order = orders.find((each) => each.service === service && each.database === database && covers(each, letter));
+  const order = orderFor(letter, { service, database }, orders);
   return { ...letter, service, place: placeOf(letter.state), ordered: order && (order.discard ? 'discard' : 'resend') };
 }
 

@@ -93,8 +93,12 @@ export async function resolve(
       changed,
       message: `The branch at ${position} is already done. If its handler ran, make no change by hand.`,
     };
-  const warning = before.work[latestWorkAt(before, position)]?.lease ? WAS_RUNNING : '';
-  return { changed, message: `${resolvedText(position)}, and will not be sent again.${warning}` };
+  const item = before.work[latestWorkAt(before, position)] as WorkItem;
+  const warning = item.lease ? WAS_RUNNING : '';
+  return {
+    changed,
+    message: `${resolvedText(position)}, and its ${phaseText(item)} will not be sent again.${warning}`,
+  };
 }
 
 /** The doctor finds a resolve in the audit log by these words, so they never change. */
@@ -120,7 +124,7 @@ export async function hold(
     await sleep(clock, FENCE_POLL_MS);
     item = (await ledger.refresh(transactionId)).work[index] as WorkItem;
   }
-  const subject = `The ${item.phase === 'resolve' ? 'run' : item.phase} at ${position}`;
+  const subject = `The ${phaseText(item)} at ${position}`;
   // A run is also closed when its saga gives it up.
   if (item.doneMs !== undefined) {
     const how = item.resolved ? 'was resolved by hand' : `has committed in ${service}, or had nothing to do there`;
@@ -135,7 +139,8 @@ export async function hold(
         ? `${subject} has moved on meanwhile, and is not held. Look at it again.`
         : `${subject} is held, but whether it has committed is unknown, because ${why ?? `${service} has not answered yet`}. Make no change by hand until that is known.`,
   };
-  return { changed, finding, message: messages[finding] };
+  const timeout = after.status === 'trying' ? " Its saga's timeout still runs." : '';
+  return { changed, finding, message: messages[finding] + timeout };
 }
 
 export async function release(ledger: Ledger, { transactionId, position }: BranchAction): Promise<ActionResult> {
@@ -165,6 +170,10 @@ export async function signal(ledger: Ledger, { transactionId, step, value }: Sag
     changed,
     message: changed ? `The signal ${step} is sent.` : `The wait for ${step} is over, so this had no effect.`,
   };
+}
+
+function phaseText({ phase }: WorkItem): string {
+  return phase === 'resolve' ? 'run' : phase;
 }
 
 function parsed(json: string): unknown {

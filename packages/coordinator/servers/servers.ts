@@ -26,7 +26,8 @@ export function serverConfigOf(options: CoordinatorOptions): ServerConfig {
   if (!tls && (certFile ?? keyFile ?? clientCaFile) !== undefined) {
     throw new TercetError('INVALID_ARGUMENT', 'TLS needs both tlsCertFile and tlsKeyFile. Give the two together.');
   }
-  const webhook = url !== undefined && secret !== undefined ? { url, secret } : undefined;
+  const webhook =
+    url !== undefined && secret !== undefined ? { url, secret, isStandard: options.standardWebhooks } : undefined;
   if (!webhook && (url ?? secret) !== undefined) {
     throw new TercetError(
       'INVALID_ARGUMENT',
@@ -77,7 +78,8 @@ export class Servers {
         recordRefusal: engine.recordRefusal,
         // They end with the engine.
         metrics: startMetrics(engine).render,
-        consoleDirectory: fileURLToPath(new URL('../../../dist/console', import.meta.url)),
+        // A bundle in CommonJS has no import.meta.
+        consoleDirectory: import.meta.url && fileURLToPath(new URL('../../../dist/console', import.meta.url)),
         allowedHosts: config.allowedHosts,
       });
       this.adminAddress = admin.address;

@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { messageOf, TercetError } from '../../kit/errors.js';
 import { LogConnections } from './connections.js';
 import type { Dialect } from '../../sql/dialect.js';
 import type { Driver } from './driver.js';
@@ -41,10 +42,17 @@ export async function schemaVersionAt(storeUrl: string): Promise<number> {
 export async function loadDriver(store: SqliteStore | ServerStore): Promise<Driver> {
   switch (store.engine) {
     case 'sqlite':
-      return (await import('./sqlite.js')).sqliteDriver(store.path);
+      return import('./sqlite.js').then(({ sqliteDriver }) => sqliteDriver(store.path), withoutSqlite);
     case 'mysql':
       return (await import('./mysql.js')).mysqlDriver(store);
     case 'postgres':
       return (await import('./postgres.js')).postgresDriver(store);
   }
+}
+
+/** It is an optional dependency, which npm leaves out in silence if it cannot be compiled. */
+function withoutSqlite(cause: unknown): never {
+  const problem = `A SQLite log needs the package better-sqlite3, which cannot be loaded (${messageOf(cause).split('\n')[0]}).`;
+  const remedy = 'Run "npm install better-sqlite3@12", which may need a C++ compiler, or use MySQL or PostgreSQL.';
+  throw new TercetError('INVALID_ARGUMENT', `${problem} ${remedy}`, { cause });
 }

@@ -12,6 +12,9 @@ export function connectTo({ url, tls }: ServerTarget): mysql.Connection {
     flags: ['-FOUND_ROWS', '-LOCAL_FILES'],
     multipleStatements: true,
     trace: false,
+    // MySQL's default accounts need the server's key for the first login after each restart. With no TLS, whoever could
+    // forge that key could as well take over the connection.
+    ...(!/[?&](allowPublicKeyRetrieval|serverPublicKey)=/.test(url) && { allowPublicKeyRetrieval: true }),
     ssl: tls && tls.level !== 'off' ? sslOf(tls) : undefined,
   });
   // The driver tells Node no IP address to check the certificate against. Node then takes the socket's, or "localhost".

@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { TercetError } from '../../kit/errors.js';
 import { POSTGRES } from '../../sql/postgres.js';
+import { PLAIN_TYPES } from '../../sql/postgres-types.js';
 import {
   BAD_CREDENTIALS,
   type DriverDiagnosis,
@@ -44,43 +45,52 @@ const SESSION_SETTINGS = {
   jit: 'off',
 };
 
-export function postgresDriver(target: ServerTarget): Driver {
-  return { dialect: POSTGRES, newSession: () => new PostgresSession(target), diagnose };
+const READ_COMMITTED = 'ISOLATION LEVEL READ COMMITTED';
+const READ_ONLY = "current_setting('transaction_read_only') AS read_only";
+
+/** Going through pg_settings skips those that this version of the server lacks. */
+const ABOUT_SERVER = `SELECT ${READ_ONLY}, current_setting('server_encoding') AS encoding, pg_backend_pid() AS pid,
+  (SELECT string_agg(name, ',') FROM pg_settings WHERE name IN ('${Object.keys(SESSION_SETTINGS).join("', '")}')) AS names`;
+
+/** One host of several that is silent must leave time for the next. */
+const CONNECT_TO_ONE_MAX_MS = 2_000;
+
+export function postgresDriver({ url, otherUrls = [], tls }: ServerTarget): Driver {
+  const urls = [url, ...otherUrls];
+  return { dialect: POSTGRES, newSession: () => new PostgresSession(urls, tls), diagnose };
 }
 
 class PostgresSession implements LogSession {
   alive = true;
-  readonly #client: pg.Client;
+  /** Shared by the sessions of a log. One that fails goes to the end, so the first is the latest primary. */
+  readonly #urls: string[];
+  readonly #tls: TlsRequest | undefined;
+  #client: pg.Client | undefined;
   #standbyWaitCancelled = false;
+  /** Behind a pooler a session passes from client to client, so this makes the settings anew in each transaction. */
+  #localSettings: string | undefined;
+  #inTransaction = false;
 
-  constructor({ url, tls }: ServerTarget) {
-    const settings = { connectionString: url, keepAlive: true, fallback_application_name: 'tercet' };
-    this.#client = new pg.Client({ ...settings, ...(tls && tlsSettingsOf(tls)) });
-    this.#client.on('error', () => (this.alive = false));
-    this.#client.on('end', () => (this.alive = false));
-    this.#client.on('notice', ({ routine }) => (this.#standbyWaitCancelled ||= routine === 'SyncRepWaitForLSN'));
+  constructor(urls: string[], tls: TlsRequest | undefined) {
+    this.#urls = urls;
+    this.#tls = tls;
   }
 
-  /** A primary becomes a standby only by restarting, so one check lasts as long as the connection. */
   async connect(): Promise<void> {
-    await this.#client.connect();
-    // Going through pg_settings skips those that this version of the server lacks.
-    await this.#send({
-      text: `SELECT set_config(name, value, false)
-        FROM json_each_text($1) AS wanted (name, value) JOIN pg_settings USING (name)`,
-      values: [JSON.stringify(SESSION_SETTINGS)],
-    });
-    const [server] = await this.query<{ read_only: string; encoding: string }>(
-      "SELECT current_setting('transaction_read_only') AS read_only, current_setting('server_encoding') AS encoding",
-    );
-    if (server?.read_only !== 'off') throw new ReadOnlyError();
-    if (!['UTF8', 'SQL_ASCII'].includes(server.encoding)) {
-      throw new TercetError(
-        'INVALID_ARGUMENT',
-        `The log's database has the encoding ${server.encoding}, which cannot hold all text. ` +
-          "Create it with ENCODING 'UTF8'.",
-      );
+    const failures: unknown[] = [];
+    for (const url of [...this.#urls]) {
+      try {
+        return await this.#connectTo(url);
+      } catch (error) {
+        failures.push(error);
+        this.#client?.connection.stream.destroy();
+        this.#urls.push(...this.#urls.splice(this.#urls.indexOf(url), 1));
+        if (!this.alive) break;
+      }
     }
+    this.alive = false;
+    // A wrong password says more than that another host is a standby, or down.
+    throw failures.find((error) => diagnose(error).kind === 'misconfigured') ?? failures[0];
   }
 
   async query<Row>(sql: string): Promise<Row[]> {
@@ -98,15 +108,16 @@ class PostgresSession implements LogSession {
   }
 
   async begin(): Promise<void> {
-    await this.execute('BEGIN');
+    this.#inTransaction = true;
+    await (this.#localSettings ? this.#sendSettings(`BEGIN ${READ_COMMITTED}`) : this.execute('BEGIN'));
   }
 
-  async commit(): Promise<void> {
-    await this.execute('COMMIT');
+  commit(): Promise<void> {
+    return this.#end('COMMIT');
   }
 
-  async rollback(): Promise<void> {
-    await this.execute('ROLLBACK');
+  rollback(): Promise<void> {
+    return this.#end('ROLLBACK');
   }
 
   async write(writes: readonly LogWrite[], columns: Columns): Promise<string[]> {
@@ -119,18 +130,82 @@ class PostgresSession implements LogSession {
   }
 
   close(): void {
-    this.#client.end(() => {});
+    this.#client?.end(() => {});
     this.destroy();
   }
 
   /** Sends no cancel request: a commit that is waiting for its standby goes on waiting, unseen by readers. */
   destroy(): void {
     this.alive = false;
-    this.#client.connection.stream.destroy();
+    this.#client?.connection.stream.destroy();
+  }
+
+  /** A primary becomes a standby only by restarting, so one check lasts as long as a direct connection. */
+  async #connectTo(url: string): Promise<void> {
+    const client = (this.#client = new pg.Client({
+      connectionString: url,
+      keepAlive: true,
+      fallback_application_name: 'tercet',
+      types: PLAIN_TYPES,
+      ...(this.#urls.length > 1 && { connectionTimeoutMillis: CONNECT_TO_ONE_MAX_MS }),
+      ...(this.#tls && tlsSettingsOf(this.#tls)),
+    }));
+    client.on('error', () => {});
+    client.on('notice', ({ routine }) => (this.#standbyWaitCancelled ||= routine === 'SyncRepWaitForLSN'));
+    await client.connect();
+    const [server] = await this.query<{ read_only: string; encoding: string; pid: number; names: string }>(
+      ABOUT_SERVER,
+    );
+    if (server?.read_only !== 'off') throw new ReadOnlyError();
+    if (!['UTF8', 'SQL_ASCII'].includes(server.encoding)) {
+      throw new TercetError(
+        'INVALID_ARGUMENT',
+        `The log's database has the encoding ${server.encoding}, which cannot hold all text. ` +
+          "Create it with ENCODING 'UTF8'.",
+      );
+    }
+    // A pooler makes up the process id that it tells its client.
+    const isPooled = server.pid !== Reflect.get(client, 'processID');
+    const settings = Object.entries(SESSION_SETTINGS)
+      .filter(([name]) => server.names.split(',').includes(name))
+      .map(([name, value]) => `set_config('${name}', '${value}', ${isPooled})`);
+    const select = `SELECT ${READ_ONLY}, ${settings.join()}`;
+    if (isPooled) this.#localSettings = select;
+    else await this.execute(select);
+    for (const event of ['error', 'end'] as const) client.on(event as 'end', () => (this.alive = false));
+  }
+
+  async #end(text: 'COMMIT' | 'ROLLBACK'): Promise<void> {
+    this.#inTransaction = false;
+    await this.#sendAsItIs({ text });
   }
 
   async #send(query: pg.QueryConfig): Promise<pg.QueryResult> {
-    const result = await this.#client.query(query);
+    if (!this.#localSettings) return this.#sendAsItIs(query);
+    // With no name, since a prepared statement would stay on the pooler's session.
+    const { text, values } = query;
+    if (this.#inTransaction) return this.#sendAsItIs({ text, values });
+    if (!values) return this.#sendSettings(`SET TRANSACTION ${READ_COMMITTED}`, text);
+    // A statement with values cannot share a message.
+    await this.begin();
+    const result = await this.#sendAsItIs({ text, values }).catch(async (error: unknown) => {
+      await this.rollback();
+      throw error;
+    });
+    await this.commit();
+    return result;
+  }
+
+  /** In one message, between the statement that opens a transaction and the rest. Gives the last result. */
+  async #sendSettings(opening: string, ...rest: string[]): Promise<pg.QueryResult> {
+    const text = [opening, this.#localSettings, ...rest].join(';');
+    const results = (await this.#sendAsItIs({ text })) as unknown as pg.QueryResult<{ read_only: string }>[];
+    if (results[1]?.rows[0]?.read_only !== 'off') throw new ReadOnlyError();
+    return results.at(-1) as pg.QueryResult;
+  }
+
+  async #sendAsItIs(query: pg.QueryConfig): Promise<pg.QueryResult> {
+    const result = await (this.#client as pg.Client).query(query);
     // The server reports success, with only a warning, when someone else cancels the wait.
     if (this.#standbyWaitCancelled) throw new Error('a commit was not confirmed by the synchronous standby');
     return result;

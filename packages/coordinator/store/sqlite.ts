@@ -153,6 +153,12 @@ function diagnose(error: unknown): DriverDiagnosis {
   if (message.startsWith('no such table')) return { kind: 'missingTable' };
   if (/^no such column|has no column named/.test(message)) return { kind: 'missingColumn' };
   if (/^SQLITE_(TOOBIG|CONSTRAINT)/.test(code)) return { kind: 'badInput' };
+  if (message.includes('bindings file')) {
+    return {
+      kind: 'misconfigured',
+      remedy: 'Let better-sqlite3 build its addon: "npm rebuild better-sqlite3", or "pnpm approve-builds".',
+    };
+  }
   if (code === 'SQLITE_NOTADB') {
     return { kind: 'misconfigured', remedy: 'Name a new file, or one that holds a Tercet log. This one is unchanged.' };
   }

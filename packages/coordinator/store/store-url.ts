@@ -19,6 +19,8 @@ const SERVER_SCHEMES = new Map<string, ServerStore['engine']>([
   ['postgresql', 'postgres'],
 ]);
 
+const NO_HOST = 'no-host.invalid';
+
 const FORMS =
   'Use sqlite:PATH, mysql://USER:PASSWORD@HOST:PORT/DATABASE or postgres://USER:PASSWORD@HOST:PORT/DATABASE.';
 const ENCODING = 'Check the host and port, and percent-encode any of @ / ? # % in the user, password and options.';
@@ -29,12 +31,22 @@ export function parseStoreUrl(storeUrl: string): SqliteStore | ServerStore {
   if (scheme.toLowerCase() === 'sqlite') return sqliteStore(rest);
   const engine = SERVER_SCHEMES.get(scheme.toLowerCase());
   if (!engine || !rest.startsWith('//')) throw invalid('does not start with sqlite:, mysql:// or postgres://', FORMS);
-  const url = readUrl(`${scheme}:${rest}`);
-  if (!url) throw invalid('is malformed', ENCODING);
+  const urls = (engine === 'postgres' ? oneForEachHost(rest) : [rest]).map((each) => readUrl(`${scheme}:${each}`));
+  const [url] = urls;
+  if (!url || !urls.every((each) => each !== undefined)) throw invalid('is malformed', ENCODING);
   if (url.pathname.length <= 1) throw invalid('names no database', FORMS);
   // Options are left out of the label, because passwords and keys can be given there too.
-  const label = `${url.protocol}//${url.username && `${url.username}@`}${url.host}${url.pathname}`;
-  return { engine, label, ...serverTargetOf(engine, url, invalid) };
+  const hosts = urls.map(({ host }) => host.replace(NO_HOST, '')).join();
+  const label = `${url.protocol}//${url.username && `${url.username}@`}${hosts}${url.pathname}`;
+  const forDriver = (each: URL): string => serverTargetOf(engine, each, invalid).url.replace(NO_HOST, '');
+  const otherUrls = urls.slice(1).map(forDriver);
+  return { engine, label, ...serverTargetOf(engine, url, invalid), url: forDriver(url), otherUrls };
+}
+
+/** libpq's URLs may list several hosts, or have a user and no host, for a socket. No other parser takes either. */
+function oneForEachHost(rest: string): string[] {
+  const [, user = '', hosts = '', after = ''] = /^\/\/([^/?]*@)?([^/?]*)(.*)$/s.exec(rest) ?? [];
+  return hosts.split(',').map((host) => `//${user}${host || NO_HOST}${after}`);
 }
 
 /** What the URL asks for and does not get. */

@@ -4,6 +4,8 @@ import { isTlsOption, type Refuse, type TlsRequest, tlsRequestOf, type UrlOption
 export interface ServerTarget {
   /** With only the options that the driver reads. It holds the password: only a driver may see it. */
   readonly url: string;
+  /** The same for each further host of a list. */
+  readonly otherUrls?: readonly string[];
   readonly tls: TlsRequest | undefined;
   /** What the URL asks for and does not get. Each ends a sentence about the URL. */
   readonly shortfalls: readonly string[];
@@ -23,6 +25,9 @@ const DRIVER_OPTIONS = {
   ],
 };
 
+/** As Tercet always does. */
+const ASKS_FOR_PRIMARY = /^target_session_attrs=(read-write|primary)$/;
+
 export function serverTargetOf(engine: keyof typeof DRIVER_OPTIONS, url: URL, refuse: Refuse): ServerTarget {
   const options = optionsOf(url);
   if (/[?;][\w-]*(ssl|tls)[\w-]*=/i.test(url.search.slice(1).replaceAll('&amp;', '&'))) {
@@ -34,7 +39,7 @@ export function serverTargetOf(engine: keyof typeof DRIVER_OPTIONS, url: URL, re
   const others = options.filter(({ name }) => !DRIVER_OPTIONS[engine].includes(name));
   const tlsOptions = others.filter(({ name }) => isTlsOption(name));
   const tls = tlsRequestOf(engine, tlsOptions, refuse);
-  const ignored = others.filter((option) => !tlsOptions.includes(option));
+  const ignored = others.filter((option) => !tlsOptions.includes(option) && !ASKS_FOR_PRIMARY.test(option.text));
   const forDriver = new URL(url);
   forDriver.search = options.flatMap((option) => (others.includes(option) ? [] : option.text)).join('&');
   const shortfalls = ignored.map(({ label }) => `has ${label}, which Tercet does not use. It is ignored.`);

@@ -1,4 +1,4 @@
-import type { OnApplicationBootstrap, OnModuleDestroy, OnModuleInit } from '@nestjs/common';
+import type { OnApplicationBootstrap, OnApplicationShutdown, OnModuleInit } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import { TercetError } from '../../kit/errors.js';
 import type { Bus } from '../../messaging/bus/bus.js';
@@ -31,8 +31,8 @@ export class Starter implements OnModuleInit, OnApplicationBootstrap {
   }
 }
 
-/** Drains before every other shutdown hook, since any of them may close the database. */
-export class Stopper implements OnModuleDestroy {
+/** Drains once Nest's requests have, and before every other `onApplicationShutdown`, where databases close. */
+export class Stopper implements OnApplicationShutdown {
   constructor(
     modules: ModulesContainer,
     private readonly tercet: Tercet<unknown>,
@@ -40,7 +40,7 @@ export class Stopper implements OnModuleDestroy {
     placeModuleOf(Stopper, modules, -Infinity);
   }
 
-  onModuleDestroy(): Promise<void> {
+  onApplicationShutdown(): Promise<void> {
     return this.tercet.stop();
   }
 }

@@ -32,7 +32,8 @@ class TercetShutdownModule {}
 
 /**
  * A global module that provides `Tercet` and `Bus`, and registers every `@Tcc` and `@Subscribe` method. Tercet starts
- * before any `onApplicationBootstrap`, and has drained before any `onModuleDestroy`. The application fails to start with
+ * before any `onApplicationBootstrap`, and stops after Nest's requests have drained, before any `onApplicationShutdown`.
+ * The application fails to start with
  * `INVALID_ARGUMENT` if a class with such methods is not a singleton, and with the errors of `tercet.start()`.
  *
  * @example

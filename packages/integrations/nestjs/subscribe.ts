@@ -1,3 +1,4 @@
+import { sharedByCopies } from '../../kit/copies.js';
 import { TercetError } from '../../kit/errors.js';
 import type { Message } from '../../messaging/bus/message.js';
 import { checkUserTopic } from '../../messaging/bus/outbox/publish.js';
@@ -10,7 +11,7 @@ export interface Subscription {
   readonly options: SubscribeOptions;
 }
 
-const subscriptionsByPrototype = new WeakMap<object, Subscription[]>();
+const subscriptionsByPrototype = sharedByCopies('subscriptions', () => new WeakMap<object, Subscription[]>());
 
 /**
  * Makes a method of a provider or a controller the service's subscriber to a topic. It gets the message, and its writes

@@ -43,14 +43,17 @@ export function cancelByOperator(
   return overrule(transaction, why, at) ?? cancel(transaction, why, at);
 }
 
-/** One of many is given no thought of its own, so this is nobody's word about a point of no return. */
+/** One of many is given no thought of its own, so this leaves whatever may have had its effect, or is being repaired. */
 export function cancelInBulk(
   transaction: Transaction,
   who: { actor: string; reason?: string },
   at: Moment,
 ): Transaction {
   const mayHavePassed = decisionOf(transaction.status) || sentPointOfNoReturn(transaction) !== undefined;
-  return mayHavePassed ? transaction : cancelByOperator(transaction, who, at);
+  const needsThought = transaction.work.some(
+    (item) => !item.done && (item.held ?? isOutcomeUnknown(transaction, item)),
+  );
+  return mayHavePassed || needsThought ? transaction : cancelByOperator(transaction, who, at);
 }
 
 /** In the name of the saga's own service, which any step takes. A workflow would keep one that is misspelt. */
@@ -95,6 +98,10 @@ export function resolveByHand(
 ): Transaction {
   const [index, item] = workToResolve(transaction, position);
   if (item.done) return transaction;
+  if (!item.held && transaction.work.some(({ branch, held }) => held && branch === item.branch)) {
+    const problem = `has moved on since it was held, as when its saga times out, so this would mark its ${item.phase} as done. Look at it again. If you mean that, hold it first.`;
+    throw refusal(transaction, position, problem);
+  }
   const { work } = outOfTurn(transaction, index);
   const marked = { ...transaction, work: work.with(index, { ...item, resolved: { actor, reason, atMs: at.nowMs } }) };
   return isPhaseTwo(item) ? completeWork(marked, index, at) : completeStep(marked, index, '', at);

@@ -1,3 +1,5 @@
+import { sharedByCopies } from '../../kit/copies.js';
+
 export type Method = (this: unknown, ...args: unknown[]) => unknown;
 
 /** One use of `@Tcc`. */
@@ -19,11 +21,17 @@ export interface Declaration {
 /** Runs a call to a `@Tcc` method of one registered instance. */
 export type Binding = (declaration: Declaration, args: unknown[]) => unknown;
 
-const declarationsByPrototype = new WeakMap<object, Set<Declaration>>();
+/** A library's classes may be decorated by one copy of Tercet, and registered by the application's. */
+export const decorated = sharedByCopies('decorated', () => ({
+  declarationsByPrototype: new WeakMap<object, Set<Declaration>>(),
+  bindings: new WeakMap<object, Binding>(),
+  wrappers: new WeakSet<Method>(),
+  count: 0,
+}));
+const { declarationsByPrototype, bindings } = decorated;
 
 // A property can be read through a proxy of the instance. The map serves instances that take no new property.
-const BINDING = Symbol('tercet.binding');
-const bindings = new WeakMap<object, Binding>();
+const BINDING: unique symbol = Symbol.for('tercet.binding');
 
 export function declare(prototype: object, declaration: Declaration): void {
   const declarations = declarationsByPrototype.get(prototype) ?? new Set();

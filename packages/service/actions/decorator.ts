@@ -1,5 +1,5 @@
 import { TercetError } from '../../kit/errors.js';
-import { bindingOf, declare, type Declaration, type Method } from './decorator-declarations.js';
+import { bindingOf, declare, type Declaration, decorated, type Method } from './decorator-declarations.js';
 import type { TccDecorator, TccOptions } from './decorator-types.js';
 
 export { registerActions, type ActionDefinition } from './decorator-register.js';
@@ -13,8 +13,7 @@ interface ReflectMetadata {
   defineMetadata(key: unknown, value: unknown, target: object): void;
 }
 
-const wrappers = new WeakSet<Method>();
-let declarationCount = 0;
+const { wrappers } = decorated;
 
 /**
  * Makes a method the try of an action. Put it on that method, or on the class with `try` naming the method. Confirm and
@@ -103,7 +102,7 @@ function methodDeclaration(options: Options, name: string | symbol, body: unknow
 }
 
 function newDeclaration(parts: Omit<Declaration, 'sequence' | 'wrapper'>): Declaration {
-  const declaration: Declaration = { ...parts, sequence: declarationCount++ };
+  const declaration: Declaration = { ...parts, sequence: decorated.count++ };
   if (parts.body) declaration.wrapper = wrap(declaration, parts.body);
   return declaration;
 }
@@ -117,7 +116,7 @@ function wrap(declaration: Declaration, body: Method): Method {
     const binding = bindingOf(this);
     if (!binding) {
       throw misuse(
-        `method ${tryName} was called on an unregistered object. Pass the object to tercet.register() first.`,
+        `method ${tryName} was called on an unregistered object. Pass the object to tercet.register() first or, in a unit test, to withoutTransactions() of tercet/testing.`,
       );
     }
     return await binding(declaration, args);

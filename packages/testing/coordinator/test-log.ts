@@ -1,3 +1,4 @@
+import { loadDriver } from '../../coordinator/store/index.js';
 import type { LogWrite } from '../../coordinator/store/port.js';
 import { FINISHED } from '../../coordinator/store/records.js';
 import { SqlLog } from '../../coordinator/store/sql-log.js';
@@ -78,6 +79,6 @@ export class TestLog extends SqlLog {
 }
 
 async function driverOn(clock: Clock): Promise<Driver> {
-  const driver = (await import('../../coordinator/store/sqlite.js')).sqliteDriver(':memory:');
+  const driver = await loadDriver({ engine: 'sqlite', path: ':memory:', label: 'sqlite::memory:' });
   return { ...driver, dialect: { ...driver.dialect, logNowMs: () => String(clock.wallMs()) } };
 }

@@ -25,7 +25,8 @@ export function openKnex(url: string, config: Knex.Config = {}): Knex {
 export async function queryOnce<Row = Record<string, unknown>>(url: string, ...statements: string[]): Promise<Row[]> {
   let rows: unknown;
   if (url.startsWith('mysql://')) {
-    const connection = await mysql.createConnection(url);
+    // MySQL's default accounts need its key for their first login. After this one, any client gets in without it.
+    const connection = await mysql.createConnection({ uri: url, allowPublicKeyRetrieval: true });
     connection.on('error', reportedByTheQuery);
     try {
       for (const sql of statements) [rows] = await connection.query(sql);

@@ -15,8 +15,6 @@ const TIME_ZONE = '+05:45';
 
 const MYSQL_ARGS = [
   '--mysqlx=OFF',
-  // With the default plugin, caching_sha2_password, mysql2 needs TLS or the server's key, so a plain URL would not do.
-  '--mysql-native-password=ON',
   // MySQL's documented defaults, which some builds change.
   '--character-set-server=utf8mb4',
   '--collation-server=utf8mb4_0900_ai_ci',
@@ -41,7 +39,7 @@ export class MysqlServer extends ServerProcess {
     }
     const account = `'${ADMIN_USER}'@'${LOOPBACK}'`;
     const statements = [
-      `CREATE USER ${account} IDENTIFIED ${this.engine === 'mysql' ? 'WITH mysql_native_password BY' : 'BY'} '${ADMIN_PASSWORD}';`,
+      `CREATE USER ${account} IDENTIFIED BY '${ADMIN_PASSWORD}';`,
       `GRANT ALL ON *.* TO ${account} WITH GRANT OPTION;`,
     ];
     await this.start([`--init-file=${this.writeFile('init.sql', statements.join('\n'))}`, ...firstStartArgs]);

@@ -8,6 +8,7 @@ import { authentication, engineFor } from './authentication.js';
 import { Connections } from './connections.js';
 import { addCoordinatorServices, type ServedEngine } from './coordinator-service.js';
 import { addHealthService } from './health-service.js';
+import { addReflectionService } from './reflection-service.js';
 
 /** Calls in flight on one connection. Clients queue the rest. */
 const CONNECTION_CALLS_MAX = 256;
@@ -30,6 +31,7 @@ export async function serveGrpc(
   const engineOf = engineFor(engine, tokens);
   addCoordinatorServices(server, engineOf, environment.logger);
   const endWatches = addHealthService(server, engine);
+  addReflectionService(server);
 
   // The sockets are ours, so that a failure to bind keeps its cause and a frozen client cannot hold up the stop.
   const injector = server.createConnectionInjector(ServerCredentials.createInsecure());

@@ -48,7 +48,7 @@ async function unknownPayee(stage: BankStage): Promise<string> {
   const { status, error } = await send(stage.bankA, { ...aliceToBob('t-4', 10_00), to: 'carol' });
   assert.equal(status, 422);
   const id = await reaches(stage, 't-4', 'cancelled');
-  assert.equal(await countRows(stage.bankA, 'tercet_try_log', id, { origin: 'try', cancelled: 1 }), 1);
+  assert.equal(await countRows(stage.bankA, 'tercet_try_log', id, { origin: 'action', cancelled: 1 }), 1);
   await assertBalances(stage, 75_00, 125_00);
   return `$10.00 is frozen, but ${error}. The debit is released.`;
 }
