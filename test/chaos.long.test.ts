@@ -11,9 +11,9 @@ describeTransferRound('postgres', 'primary killed, standby promoted', whyNoPostg
 describeTransferRound('galera', 'Galera node lost', whyNoGalera);
 describeSagaRound('workflows', 'postgres', whyNoPostgresPair);
 describeSagaRound('workflows', 'mysql', whyEngineUnavailable('mysql'));
-describeMessageRound(
-  'rabbitmq',
-  'postgres',
-  'broker killed, restarted',
-  whyNoPostgresPair ?? whyBrokerUnavailable('rabbitmq'),
-);
+for (const broker of ['rabbitmq', 'kafka'] as const) {
+  for (const transport of broker === 'kafka' ? ['kafka-cluster'] : ['rabbitmq', 'rabbitmq-cluster']) {
+    const unavailable = whyNoPostgresPair ?? whyBrokerUnavailable(broker);
+    describeMessageRound(transport, 'postgres', 'broker killed, restarted', unavailable);
+  }
+}

@@ -1,12 +1,15 @@
+import { startBrokerCluster } from '../support/brokers/cluster.js';
 import { ALL_BROKERS, type BrokerServer, type ProxiedBroker, startProxiedBroker } from '../support/brokers/index.js';
 
-export const TRANSPORT_NAMES = ['coordinator', ...ALL_BROKERS] as const;
+export const TRANSPORT_NAMES = ['coordinator', ...ALL_BROKERS, 'rabbitmq-cluster', 'kafka-cluster'] as const;
 export type TransportName = (typeof TRANSPORT_NAMES)[number];
 
 /** Shorter than the longest stalls, so that clients give up on the broker at times. */
 const TIMEOUT_MS = 4_000;
 
 export async function startTransport(name: TransportName): Promise<ProxiedBroker | undefined> {
+  if (name === 'rabbitmq-cluster') return startBrokerCluster('rabbitmq');
+  if (name === 'kafka-cluster') return startBrokerCluster('kafka');
   return name === 'coordinator' ? undefined : startProxiedBroker(name);
 }
 

@@ -20,6 +20,9 @@ const SINGLE_NODE = [
   'auto.create.topics.enable=false',
 ];
 
+/** As docs/brokers.md asks. */
+const REPLICATED = ['default.replication.factor=3', 'min.insync.replicas=2', 'offsets.topic.replication.factor=3'];
+
 const QUICK = [
   'group.initial.rebalance.delay.ms=0',
   'group.min.session.timeout.ms=1000',
@@ -41,21 +44,36 @@ export class KafkaServer extends BrokerProcess {
   }
 
   async create(): Promise<void> {
-    const controller = `${LOOPBACK}:${await freePort()}`;
+    const { cluster } = this.options;
+    const controllers = (cluster?.members ?? [{ peer: await freePort() }]).map(({ peer }) => `${LOOPBACK}:${peer}`);
+    const controller = controllers[cluster?.index ?? 0];
     const more = this.options.listener ? `,${this.options.listener}` : '';
     this.#config = this.writeFile('server.properties', [
       ...SINGLE_NODE,
       ...QUICK,
-      `controller.quorum.voters=1@${controller}`,
+      ...(cluster ? [`node.id=${cluster.index + 1}`, ...REPLICATED] : []),
+      `controller.quorum.voters=${controllers.map((address, index) => `${index + 1}@${address}`).join()}`,
       `listeners=PLAINTEXT://${LOOPBACK}:${this.ports.listening},CONTROLLER://${controller}${more}`,
       `advertised.listeners=PLAINTEXT://${LOOPBACK}:${this.ports.advertised}${more}`,
       `log.dirs=${join(this.directory, 'data')}`,
       ...(this.options.settings ?? []),
     ]);
-    const clusterId = `--cluster-id=${randomBytes(16).toString('base64url')}`;
+    const clusterId = `--cluster-id=${cluster?.secret ?? randomBytes(16).toString('base64url')}`;
     const format = ['kafka.tools.StorageTool', 'format', clusterId, '--config', this.#config];
     await this.runTool(requireProgram('java'), [...javaArgs('kafka', this.directory), ...format]);
     await this.start();
+  }
+
+  /** For each partition, the index of the member that leads it, or less than 0. */
+  async leaders(): Promise<number[]> {
+    const { Admin } = await import('@platformatic/kafka');
+    const admin = new Admin({ clientId: 'probe', bootstrapBrokers: [new URL(this.url).host], retries: 0 });
+    try {
+      const { topics } = await admin.metadata({ topics: await admin.listTopics(), forceUpdate: true });
+      return [...topics.values()].flatMap(({ partitions }) => partitions.map(({ leader }) => leader - 1));
+    } finally {
+      await admin.close();
+    }
   }
 
   protected async start(): Promise<void> {

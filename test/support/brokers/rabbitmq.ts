@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import { freePort, LOOPBACK } from '../ports.js';
 import { requireProgram } from '../servers/programs.js';
 import { ADMIN_PASSWORD, ADMIN_USER, START_TIMEOUT_MS } from '../servers/server-process.js';
+import { until } from '../wait.js';
 import { BrokerProcess } from './broker-process.js';
 import type { BrokerOptions, BrokerPorts } from './types.js';
 
@@ -22,14 +23,19 @@ export class RabbitmqServer extends BrokerProcess {
   }
 
   async create(): Promise<void> {
-    this.#epmdPort = await freePort();
+    const { cluster } = this.options;
+    const peers = cluster?.members.map(
+      ({ listening }, index) => `classic_config.nodes.${index} = ${nodeName(listening)}`,
+    );
+    if (cluster) this.writeFile('.erlang.cookie', [cluster.secret]);
+    this.#epmdPort = cluster?.epmdPort ?? (await freePort());
     const controlPort = String(await freePort());
     this.#env = {
       LC_ALL: 'C.UTF-8',
       ERL_EPMD_PORT: String(this.#epmdPort),
       ERL_EPMD_ADDRESS: LOOPBACK,
       ERL_CRASH_DUMP_SECONDS: '0',
-      RABBITMQ_NODENAME: `tercet${this.ports.listening}@localhost`,
+      RABBITMQ_NODENAME: nodeName(this.ports.listening),
       RABBITMQ_DIST_PORT: String(await freePort()),
       RABBITMQ_CONF_ENV_FILE: join(this.directory, 'none'),
       RABBITMQ_ADVANCED_CONFIG_FILE: join(this.directory, 'none.config'),
@@ -47,6 +53,9 @@ export class RabbitmqServer extends BrokerProcess {
         `default_pass = ${ADMIN_PASSWORD}`,
         // Quorum queues hold their log in memory up to this size, which is 512 MB by default.
         'raft.wal_max_size_bytes = 64000000',
+        ...(peers ? ['peer_discovery_backend = classic_config', 'discovery_retry_limit = 1', ...peers] : []).map(
+          (line) => `cluster_formation.${line}`,
+        ),
         ...(this.options.settings ?? []),
       ]),
     };
@@ -58,13 +67,25 @@ export class RabbitmqServer extends BrokerProcess {
     return this.runTool(join(dirname(requireProgram('rabbitmq-server')), 'rabbitmqctl'), args, this.#env);
   }
 
+  /** For each queue, the index of the member that leads it, or -1. */
+  async leaders(): Promise<number[]> {
+    const names = this.options.cluster?.members.map(({ listening }) => nodeName(listening)) ?? [];
+    const queues = JSON.parse(await this.control('list_queues', 'leader', '--formatter=json')) as { leader: string }[];
+    return queues.map(({ leader }) => names.indexOf(leader));
+  }
+
   protected async start(): Promise<void> {
     // As a child, because the daemon that Erlang would start for itself outlives the broker.
-    const epmd = this.launch(requireProgram('epmd'), ['-address', LOOPBACK, '-port', String(this.#epmdPort)]);
-    await epmd.waitFor(() => isListening(this.#epmdPort), 'it to listen', START_TIMEOUT_MS);
+    if (!this.options.cluster)
+      this.launch(requireProgram('epmd'), ['-address', LOOPBACK, '-port', String(this.#epmdPort)]);
+    await until(() => isListening(this.#epmdPort), 'epmd to listen', START_TIMEOUT_MS);
     const server = this.launch(requireProgram('rabbitmq-server'), [], this.#env);
     await server.waitForLine('Server startup complete', START_TIMEOUT_MS);
   }
+}
+
+function nodeName(port: number): string {
+  return `tercet${port}@localhost`;
 }
 
 async function isListening(port: number): Promise<boolean> {

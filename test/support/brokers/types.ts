@@ -11,6 +11,15 @@ export interface BrokerOptions {
   listener?: string;
   /** For a long run: the JVM compiles fully and has a larger heap, at the price of a slower start. */
   sustained?: boolean;
+  /** Makes it one node of several. */
+  cluster?: {
+    readonly members: readonly { readonly listening: number; readonly peer: number }[];
+    readonly index: number;
+    /** Erlang's cookie, or Kafka's id for the cluster. */
+    readonly secret: string;
+    /** RabbitMQ's nodes find each other through one port mapper, which outlives each. */
+    readonly epmdPort: number;
+  };
 }
 
 export interface BrokerPorts {

@@ -1,8 +1,9 @@
+import { join } from 'node:path';
 import { freePort, LOOPBACK } from '../ports.js';
 import { queryOnce, withPort } from './connect.js';
 import { MysqlServer } from './mysql.js';
 import { PROGRAMS_OF, requireProgram } from './programs.js';
-import { stopAll, stopOnFailure } from './server-process.js';
+import { ADMIN_PASSWORD, ADMIN_USER, stopAll, stopOnFailure } from './server-process.js';
 import type { DatabaseServer, ServerOptions, TestDatabase } from './types.js';
 
 export const GALERA_PROGRAMS = [...PROGRAMS_OF.mariadb, 'libgalera_smm.so', 'wsrep_sst_rsync', 'rsync', 'lsof'];
@@ -38,7 +39,17 @@ export interface GaleraCluster {
   stop(): Promise<void>;
 }
 
+/** Puts the third node in another network namespace. Only the cluster's own traffic crosses the link. */
+export interface Apart {
+  readonly outside: string;
+  readonly inside: string;
+  readonly enter: readonly string[];
+  readonly forward: (host: string, port: number, target: { path: string }) => Promise<void>;
+}
+
 interface NodePorts {
+  /** Where the other nodes reach it. */
+  host: string;
   sql: number;
   group: number;
   incrementalTransfer: number;
@@ -52,6 +63,11 @@ class GaleraNode extends MysqlServer {
 
   async found(): Promise<void> {
     await this.create(['--wsrep-new-cluster']);
+  }
+
+  async moveApart({ enter, forward }: Apart): Promise<void> {
+    this.enter = enter;
+    await forward(LOOPBACK, this.port, { path: join(this.directory, 'socket') });
   }
 
   /** The data, accounts included, is copied from a running node. */
@@ -81,8 +97,12 @@ class GaleraNode extends MysqlServer {
 }
 
 /** Three MariaDB nodes that all accept writes. `wsrep_sync_wait` keeps its default, so reads can be stale. */
-export async function startGalera(options: ServerOptions = {}): Promise<GaleraCluster> {
-  const ports = await Promise.all([reservePorts(), reservePorts(), reservePorts()]);
+export async function startGalera(options: ServerOptions = {}, apart?: Apart): Promise<GaleraCluster> {
+  const ports = await Promise.all([
+    reservePorts(apart?.outside),
+    reservePorts(apart?.outside),
+    reservePorts(apart?.inside),
+  ]);
   const nodes = mapThree(ports, (own) => new GaleraNode(own, ports, options));
   const running = () => nodes.filter((node) => node.running);
 
@@ -93,6 +113,10 @@ export async function startGalera(options: ServerOptions = {}): Promise<GaleraCl
   await stopOnFailure(nodes, async () => {
     const [founder, ...joiners] = nodes;
     await founder.found();
+    if (apart) {
+      await queryOnce(founder.url, `GRANT ALL ON *.* TO ${ADMIN_USER}@localhost IDENTIFIED BY '${ADMIN_PASSWORD}'`);
+      await nodes[2].moveApart(apart);
+    }
     for (const joiner of joiners) await joiner.join();
     await waitUntilSynced();
   });
@@ -112,9 +136,9 @@ export async function startGalera(options: ServerOptions = {}): Promise<GaleraCl
 
 function replicationArgs(ports: NodePorts, cluster: Three<NodePorts>): string[] {
   const providerOptions = [
-    `gmcast.listen_addr=tcp://${LOOPBACK}:${ports.group}`,
-    `ist.recv_addr=${LOOPBACK}:${ports.incrementalTransfer}`,
-    `ist.recv_bind=${LOOPBACK}:${ports.incrementalTransfer}`,
+    `gmcast.listen_addr=tcp://${ports.host}:${ports.group}`,
+    `ist.recv_addr=${ports.host}:${ports.incrementalTransfer}`,
+    `ist.recv_bind=${ports.host}:${ports.incrementalTransfer}`,
     'gcache.size=32M',
     ...FAILURE_DETECTION,
   ];
@@ -123,11 +147,11 @@ function replicationArgs(ports: NodePorts, cluster: Three<NodePorts>): string[] 
     `--wsrep-provider=${requireProgram('libgalera_smm.so')}`,
     `--wsrep-provider-options=${providerOptions.join(';')}`,
     `--wsrep-cluster-name=tercet-${cluster[0].group}`,
-    `--wsrep-cluster-address=gcomm://${cluster.map(({ group }) => `${LOOPBACK}:${group}`).join(',')}`,
+    `--wsrep-cluster-address=gcomm://${cluster.map(({ host, group }) => `${host}:${group}`).join(',')}`,
     `--wsrep-node-name=node-${ports.sql}`,
-    `--wsrep-node-address=${LOOPBACK}:${ports.group}`,
+    `--wsrep-node-address=${ports.host}:${ports.group}`,
     '--wsrep-sst-method=rsync',
-    `--wsrep-sst-receive-address=${LOOPBACK}:${ports.fullTransfer}`,
+    `--wsrep-sst-receive-address=${ports.host}:${ports.fullTransfer}`,
     '--binlog-format=ROW',
     '--innodb-autoinc-lock-mode=2',
     // Copied whole in each state transfer.
@@ -135,8 +159,9 @@ function replicationArgs(ports: NodePorts, cluster: Three<NodePorts>): string[] 
   ];
 }
 
-async function reservePorts(): Promise<NodePorts> {
+async function reservePorts(host = LOOPBACK): Promise<NodePorts> {
   return {
+    host,
     sql: await freePort(),
     group: await freePort(),
     incrementalTransfer: await freePort(),

@@ -24,6 +24,8 @@ export abstract class ServerProcess implements DatabaseServer {
   readonly url: string;
   protected readonly directory: string;
   protected readonly dataDirectory: string;
+  /** A command that runs the server elsewhere, such as nsenter. */
+  protected enter: readonly string[] = [];
   readonly #account: { uid: number; gid: number } | undefined;
   #process: TestProcess | undefined;
 
@@ -116,8 +118,11 @@ export abstract class ServerProcess implements DatabaseServer {
   #spawn(program: string, args: string[]): TestProcess {
     const env = { LC_ALL: 'C', HOME: this.directory, TMPDIR: this.directory };
     // Detached, so that on Ctrl-C the server lasts while its clients shut down.
-    const options: ProcessOptions = { ...this.#account, cwd: this.directory, env, detached: true };
-    return new TestProcess(requireProgram(program), args, options);
+    const options: ProcessOptions = { cwd: this.directory, env, detached: true };
+    const [enter, ...flags] = this.enter;
+    if (!enter) return new TestProcess(requireProgram(program), args, { ...this.#account, ...options });
+    const account = this.#account ? [`--setuid=${this.#account.uid}`, `--setgid=${this.#account.gid}`] : [];
+    return new TestProcess(enter, [...flags, ...account, requireProgram(program), ...args], options);
   }
 
   #handOver(path: string): void {
