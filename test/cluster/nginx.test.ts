@@ -38,7 +38,8 @@ describeNeeding(['nginx'], 'through nginx, as deploy/ configures it,', () => {
     const log = openKnex(env.TERCET_STORE);
     await log.raw('BEGIN IMMEDIATE');
     process.kill(busy.pid, 'SIGSTOP');
-    await log.raw('COMMIT').finally(() => log.destroy());
+    await log.raw('COMMIT');
+    await log.destroy();
     await Promise.all([send(), send()]);
     expect(confirmed).toEqual(Array(5).fill(600_000));
   });
