@@ -1,5 +1,6 @@
 # PostgreSQL, a coordinator and its console, which is then at http://127.0.0.1:7092. Services dial 127.0.0.1:7091.
-# First put a tokens.yaml beside this file, as docs/security.md describes. Then, with a password of letters and digits:
+# First put a tokens.yaml beside this file, as docs/security.md describes, which user 1000 can read.
+# Then, with a password of letters and digits:
 #   LOG_PASSWORD=... docker compose -f deploy/compose.yaml up
 services:
   log:

@@ -30,7 +30,7 @@ export interface Config extends CoordinatorOptions {
 export function loadConfig(sources: Sources): Config {
   const given = optionsFrom(entriesOf(sources), sources.variables);
   const store = given.store ?? defaultStore(sources.variables);
-  const ofImage = imageDefaults(given, sources.variables);
+  const ofImage = imageDefaults({ ...given, store }, sources.variables);
   return { listen: DEFAULT_LISTEN, admin: DEFAULT_ADMIN, insecure: false, ...ofImage, ...given, store };
 }
 

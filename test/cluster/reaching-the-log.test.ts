@@ -38,6 +38,7 @@ describeEngines(
         onTestFinished(() => process.kill());
         const left = `SELECT name || setting AS name FROM pg_settings WHERE name !~ 'application_name|plpgsql'
           UNION ALL SELECT name FROM pg_prepared_statements`;
+        await refused(startNode(url.replace('@', 'x@')), 'INVALID_ARGUMENT', /user and password/);
         const before = await queryOnce(url, left);
         const nodes = await Promise.all([startNode(url), startNode(url)]);
         for (const [index, node] of nodes.entries()) await expectToWork(node, `node-${index}`);
@@ -91,6 +92,8 @@ describeEngines(
         'the next host',
       );
       await expectToWork(node, 'second');
+      await startNode(`${account}:${server.port}${pathname}?host=${sockets}&connect_timeout=9`);
+      await refused(startNode(`${account}${pathname}?host=a,b`), 'INVALID_ARGUMENT', /HOST:PORT,HOST:PORT/);
       await expectToWork(await startNode(`${account}${pathname}?host=${sockets}&port=${server.port}`), 'socket');
     });
   },

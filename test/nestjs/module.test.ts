@@ -160,6 +160,15 @@ describe('the lifecycle', () => {
     expect(await account()).toEqual({ balance: 40, frozen: 0 });
   });
 
+  test.each([true, undefined])('with stopEarly %s, it has stopped by onModuleDestroy or runs on', async (stopEarly) => {
+    const { options } = await surroundings();
+    const seen: boolean[] = [];
+    const useFactory = (tercet: Tercet) => ({ onModuleDestroy: async () => seen.push(await isRunning(tercet)) });
+    const providers = [{ provide: 'database', inject: [Tercet], useFactory }];
+    await (await start({ imports: [TercetModule.forRoot({ ...options, stopEarly })], providers })).close();
+    expect(seen[0]).toBe(!stopEarly);
+  });
+
   test('forRootAsync injects from its imports, in an application with no HTTP', async () => {
     const { options, db, account } = await surroundings();
     const tercetModule = TercetModule.forRootAsync({

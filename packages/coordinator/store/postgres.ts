@@ -52,7 +52,7 @@ const READ_ONLY = "current_setting('transaction_read_only') AS read_only";
 const ABOUT_SERVER = `SELECT ${READ_ONLY}, current_setting('server_encoding') AS encoding, pg_backend_pid() AS pid,
   (SELECT string_agg(name, ',') FROM pg_settings WHERE name IN ('${Object.keys(SESSION_SETTINGS).join("', '")}')) AS names`;
 
-/** One host of several that is silent must leave time for the next. */
+/** One host of several that is silent must leave time for the next. The URL's `connect_timeout` overrides it. */
 const CONNECT_TO_ONE_MAX_MS = 2_000;
 
 export function postgresDriver({ url, otherUrls = [], tls }: ServerTarget): Driver {
@@ -142,12 +142,13 @@ class PostgresSession implements LogSession {
 
   /** A primary becomes a standby only by restarting, so one check lasts as long as a direct connection. */
   async #connectTo(url: string): Promise<void> {
+    const givenSeconds = Number(/[?&]connect_timeout=(\d{1,5})(&|$)/.exec(url)?.[1]);
     const client = (this.#client = new pg.Client({
       connectionString: url,
       keepAlive: true,
       fallback_application_name: 'tercet',
       types: PLAIN_TYPES,
-      ...(this.#urls.length > 1 && { connectionTimeoutMillis: CONNECT_TO_ONE_MAX_MS }),
+      connectionTimeoutMillis: givenSeconds * 1_000 || (this.#urls.length > 1 ? CONNECT_TO_ONE_MAX_MS : 0),
       ...(this.#tls && tlsSettingsOf(this.#tls)),
     }));
     client.on('error', () => {});
@@ -235,6 +236,12 @@ function diagnose(error: unknown): DriverDiagnosis {
   const { code = '' } = error;
   if (code.startsWith('22') || code.startsWith('54')) return { kind: 'badInput' };
   if (code === '42703') return { kind: 'missingColumn' };
+  // PgBouncer gives one code for all its refusals.
+  if (/authentication failed/.test(error.message)) return BAD_CREDENTIALS;
+  if (error.message.startsWith('no such database')) return UNKNOWN_DATABASE;
+  if (error.message.startsWith('unsupported startup parameter')) {
+    return { kind: 'misconfigured', remedy: 'The pooler does not take that option. Remove it from the URL.' };
+  }
   if (code.startsWith('28')) return BAD_CREDENTIALS;
   if (code === '3D000') return UNKNOWN_DATABASE;
   if (code === '42501' || code === '3F000') return NOT_PERMITTED;

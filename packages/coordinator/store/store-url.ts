@@ -38,7 +38,15 @@ export function parseStoreUrl(storeUrl: string): SqliteStore | ServerStore {
   // Options are left out of the label, because passwords and keys can be given there too.
   const hosts = urls.map(({ host }) => host.replace(NO_HOST, '')).join();
   const label = `${url.protocol}//${url.username && `${url.username}@`}${hosts}${url.pathname}`;
-  const forDriver = (each: URL): string => serverTargetOf(engine, each, invalid).url.replace(NO_HOST, '');
+  if (['host', 'port'].some((name) => url.searchParams.get(name)?.includes(','))) {
+    throw invalid(
+      'lists hosts or ports among its options',
+      'List them as in postgres://USER@HOST:PORT,HOST:PORT/DATABASE.',
+    );
+  }
+  // Beside a port, pg needs some host, which the option of that name then replaces.
+  const forDriver = (each: URL): string =>
+    serverTargetOf(engine, each, invalid).url.replace(NO_HOST, each.port ? 'localhost' : '');
   const otherUrls = urls.slice(1).map(forDriver);
   return { engine, label, ...serverTargetOf(engine, url, invalid), url: forDriver(url), otherUrls };
 }
@@ -46,7 +54,7 @@ export function parseStoreUrl(storeUrl: string): SqliteStore | ServerStore {
 /** libpq's URLs may list several hosts, or have a user and no host, for a socket. No other parser takes either. */
 function oneForEachHost(rest: string): string[] {
   const [, user = '', hosts = '', after = ''] = /^\/\/([^/?]*@)?([^/?]*)(.*)$/s.exec(rest) ?? [];
-  return hosts.split(',').map((host) => `//${user}${host || NO_HOST}${after}`);
+  return hosts.split(',').map((host) => `//${user}${host.replace(/^(?=:|$)/, NO_HOST)}${after}`);
 }
 
 /** What the URL asks for and does not get. */

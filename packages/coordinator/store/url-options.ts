@@ -21,6 +21,7 @@ const DRIVER_OPTIONS = {
   ],
   postgres: [
     ...['host', 'port', 'user', 'password', 'options', 'application_name', 'fallback_application_name'],
+    'connect_timeout',
     ...['client_encoding', 'statement_timeout', 'lock_timeout', 'idle_in_transaction_session_timeout', 'query_timeout'],
   ],
 };

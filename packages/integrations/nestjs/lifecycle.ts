@@ -1,4 +1,4 @@
-import type { OnApplicationBootstrap, OnApplicationShutdown, OnModuleInit } from '@nestjs/common';
+import type { OnApplicationBootstrap, OnApplicationShutdown, OnModuleDestroy, OnModuleInit } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import { TercetError } from '../../kit/errors.js';
 import type { Bus } from '../../messaging/bus/bus.js';
@@ -32,12 +32,17 @@ export class Starter implements OnModuleInit, OnApplicationBootstrap {
 }
 
 /** Drains once Nest's requests have, and before every other `onApplicationShutdown`, where databases close. */
-export class Stopper implements OnApplicationShutdown {
+export class Stopper implements OnModuleDestroy, OnApplicationShutdown {
   constructor(
     modules: ModulesContainer,
     private readonly tercet: Tercet<unknown>,
+    private readonly stopsEarly: boolean,
   ) {
     placeModuleOf(Stopper, modules, -Infinity);
+  }
+
+  async onModuleDestroy(): Promise<void> {
+    if (this.stopsEarly) await this.tercet.stop();
   }
 
   onApplicationShutdown(): Promise<void> {

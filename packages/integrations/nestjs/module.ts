@@ -7,10 +7,12 @@ import { Bus, type BusOptions } from '../../messaging/bus/bus.js';
 import { checkFunction, checkOptionNames, Tercet, type TercetOptions } from '../../service/extension.js';
 import { Starter, Stopper } from './lifecycle.js';
 
-/** Those of `new Tercet()`, and `bus`. */
+/** Those of `new Tercet()`, and these. */
 export interface TercetModuleOptions<Tx = Knex.Transaction> extends TercetOptions<Tx> {
   /** Makes a `Bus`, which `@Subscribe` needs: `true`, or the options of `new Bus()`. Default false. */
   bus?: boolean | BusOptions;
+  /** Stops before any `onModuleDestroy`, for an application that closes its database there. Later requests then fail. */
+  stopEarly?: boolean;
 }
 
 /** For options that depend on other providers, such as the database. */
@@ -53,8 +55,9 @@ export class TercetModule {
     checkFunction('useFactory', useFactory);
     const stopper: FactoryProvider = {
       provide: Stopper,
-      inject: [ModulesContainer, Tercet],
-      useFactory: (modules: ModulesContainer, tercet: Tercet<unknown>) => new Stopper(modules, tercet),
+      inject: [ModulesContainer, Tercet, OPTIONS],
+      useFactory: (modules: ModulesContainer, tercet: Tercet<unknown>, given: Options) =>
+        new Stopper(modules, tercet, given.stopEarly === true),
     };
     return {
       module: TercetModule,
@@ -71,7 +74,7 @@ export class TercetModule {
             new Starter(modules, tercet, given.bus ? bus : undefined),
         },
       ],
-      exports: [Tercet, Bus],
+      exports: [Tercet, Bus, OPTIONS],
     };
   }
 }
@@ -79,7 +82,8 @@ export class TercetModule {
 function makeTercet(options: Options): Tercet<unknown> {
   if (typeof options !== 'object' || options === null)
     throw invalid('The options of TercetModule', options, 'an object');
-  const { bus, ...own } = options;
+  const { bus, stopEarly, ...own } = options;
+  if (stopEarly !== undefined && typeof stopEarly !== 'boolean') throw invalid('stopEarly', stopEarly, 'true or false');
   if (!['undefined', 'boolean', 'object'].includes(typeof bus)) {
     // Not quoted: a broker's URL holds a password.
     throw invalid('bus', typeof bus, 'true, or the options of new Bus()');
