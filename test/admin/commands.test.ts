@@ -94,7 +94,7 @@ test('service list shows actions, pauses and work that nobody can take', async (
   const { run, json } = await operator();
   await run('service', 'pause', 'bank-a', '--reason', 'a bad deploy');
   const { stdout } = await run('service', 'list');
-  expect(stdout).toMatch(/^bank-a +1 +paused +credit, debit$/m);
+  expect(stdout).toMatch(/^bank-a +1 +paused +0 +0 +0 +credit, debit$/m);
   expect(stdout).toMatch(/^bank-a was paused by on-call at \S+: a bad deploy$/m);
   expect(stdout).toMatch(new RegExp(`can take:\n.*\nwallet +pay +\\w+ +1000\\+ +\\S+ +${IDS.saga}\n$`));
   expect((await json('service', 'list')).services).toHaveLength(3);

@@ -83,7 +83,8 @@ describeEngines('the message service', (engine) => {
     await messages.delete(id);
     expect(await messages.resend(dead)).toMatchObject({ state: 'sending', version: 1 });
     await books.gets(10);
-    expect(books.events.slice(0, 9)).toEqual(Array(9).fill(books.events[0]));
+    const thrice = (resent?: string) => Array(3).fill({ ...books.events[0], resent });
+    expect(books.events.slice(0, 9)).toEqual([...thrice(), ...thrice('1'), ...thrice('2')]);
     expect(books.events[9]).toMatchObject({ id, source: 'urn:tercet:shop' });
   });
 

@@ -80,6 +80,7 @@ function requestsAs(service: string, transactionId: string, messageId: string): 
     { op: 'enqueue', events: [{ topic: 'paid', bytes: event, requiredSubscribers: [] }] },
     { op: 'receive', ...consumer },
     { op: 'leave', ...consumer },
+    { op: 'reportLetters', service, database: DATABASE, digest: 'd', doneOrders: [] },
   ];
   return Object.fromEntries<Request>([
     ...transactions.map((request) => [request.op, request] as const),
