@@ -57,11 +57,18 @@ export async function surroundings(): Promise<Surroundings> {
 }
 
 /** Not yet initialised. */
-export async function create(metadata: ModuleMetadata, platform: Platform = 'express'): Promise<INestApplication> {
+export async function create(
+  metadata: ModuleMetadata,
+  platform: Platform = 'express',
+  forceCloseConnections = true,
+): Promise<INestApplication> {
   @Module(metadata)
   class AppModule {}
-  const adapter = platform === 'express' ? new ExpressAdapter() : new FastifyAdapter({ forceCloseConnections: true });
-  const options = { logger: false as const, abortOnError: false, forceCloseConnections: true };
+  const adapter =
+    platform === 'express'
+      ? new ExpressAdapter()
+      : new FastifyAdapter(forceCloseConnections ? { forceCloseConnections } : {});
+  const options = { logger: false as const, abortOnError: false, forceCloseConnections };
   const app = await NestFactory.create(AppModule, adapter, options);
   onTestFinished(() => app.close());
   return app;

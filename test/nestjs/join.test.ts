@@ -117,10 +117,11 @@ const json = (body: object, headers = {}): RequestInit => ({
   body: JSON.stringify(body),
 });
 
-async function setUp(platform: Platform) {
+async function setUp(platform: Platform, { stopEarly = false, forceCloseConnections = true } = {}) {
   const { world, options, account } = await surroundings();
-  const metadata = { imports: [TercetModule.forRoot(options)], providers: [Accounts], controllers: [Routes, Whole] };
-  const app = await create(metadata, platform);
+  const imports = [TercetModule.forRoot({ ...options, stopEarly })];
+  const metadata = { imports, providers: [Accounts], controllers: [Routes, Whole] };
+  const app = await create(metadata, platform, forceCloseConnections);
   const url = await listen(app);
   // A commit waits this long for a join that has failed. One that ends well has said so before it answers.
   const caller = await world.service('caller', { shortWaitMs: 20 });
@@ -219,8 +220,26 @@ describe.each(PLATFORMS)('@Join() on %s', (platform) => {
     expect(await response?.json()).toMatchObject({ message: expect.stringContaining('must share a store') });
   });
 
-  test('closing lets a joined request finish, and turns new ones away', async () => {
-    const { app, caller, post } = await setUp(platform);
+  test('closing lets a joined request finish, and stops Tercet only then', async () => {
+    const { app, caller, post } = await setUp(platform, { forceCloseConnections: false });
+    const [routes, tercet, server] = [app.get(Routes), app.get(Tercet), app.getHttpServer()];
+    const underWay = caller.transaction(() => post('slow'), { wait: 'decided' });
+    await routes.entered.promise;
+    const closed = app.close();
+    await until(() => !server.listening, 'the server to close');
+    expect(await tercet.transaction(() => 'runs')).toBe('runs');
+    routes.mayGoOn.open();
+    const response = await underWay;
+    expect(response.status).toBe(201);
+    await response.arrayBuffer();
+    // The caller keeps its connection alive, and the server would wait for that.
+    server.closeAllConnections();
+    await closed;
+    await expect(tercet.transaction(() => 'runs')).rejects.toThrow(/is not running/);
+  });
+
+  test('with stopEarly, closing lets a joined request finish, and turns new ones away', async () => {
+    const { app, caller, post } = await setUp(platform, { stopEarly: true });
     const [routes, tercet] = [app.get(Routes), app.get(Tercet)];
     const underWay = caller.transaction(() => post('slow'), { wait: 'decided' });
     await routes.entered.promise;

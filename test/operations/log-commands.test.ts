@@ -118,7 +118,8 @@ describeEngines('doctor', (engine) => {
       { ...known, branch: '2' },
       { ...known, branch: NOTICE_POSITION },
       { ...known, transaction_id: lost },
-      { ...known, transaction_id: old, created_ms: 1 },
+      { ...known, transaction_id: old, created_ms: 1, origin: 'try' },
+      { ...known, transaction_id: old, created_ms: 1, branch: '2' },
       { ...known, transaction_id: foreign, log_id: '0'.repeat(16) },
     ]);
 
@@ -129,7 +130,8 @@ describeEngines('doctor', (engine) => {
         details: [
           `${known.transaction_id} branch 2,.* has lost it`,
           `${lost} branch 1,.* has lost it`,
-          `${old} .* older than the retention`,
+          `${old} branch 1,.* older than the retention`,
+          `${old} branch 2,.* never ended here`,
           `${foreign} .* another log`,
         ].map((pattern) => expect.stringMatching(pattern)),
       },

@@ -164,6 +164,7 @@ describeInBrowser('someone on call', (open) => {
       await shows(page, 'opened account C');
       expect((await run(['audit', '--json'], as('viewer'))).json<any>().entries).toMatchObject([
         { actor: 'on-call', action: 'retryTransaction', target: notice.transactionId, reason: 'opened account C' },
+        { actor: 'viewer', action: 'retryTransaction', outcome: expect.stringMatching(/^Refused: .* is read-only/) },
       ]);
       expect(await metrics()).toMatch(/^tercet_transactions_finished_total\{service="bank-a",decision="confirm"\} 2$/m);
       await photographEveryPage(page, 'repaired');
