@@ -27,6 +27,11 @@ describe('the search of a world', () => {
 
   test('finds a barrier that lets a try in after its cancel, and tells how', async () => {
     vi.spyOn(Barrier.prototype, 'findTry').mockResolvedValue({ kind: 'first' });
+    const enterTry = Reflect.get(Barrier.prototype, 'enterTry');
+    vi.spyOn(Barrier.prototype, 'enterTry').mockImplementation(async function (this: Barrier, ...args) {
+      await enterTry.apply(this, args);
+      return { kind: 'first' };
+    });
     const { counterexample } = await explore(world('careless'), { faults: 0, ticks: 1 });
     expect(counterexample?.violation).toMatch(/^guarantee 9.*: order is cancelled, and first is still reserved$/);
     expect(counterexample?.story).toMatch(/time passes.*the cancel of 1 runs.*shop commits the try of first/s);

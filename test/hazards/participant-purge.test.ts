@@ -13,22 +13,24 @@ describeEngines('the purge of barrier rows', (engine) => {
     const a = await world.bank('bank-a', { retentionMs: 50 });
     const held = await a.tercet.prepare(() => a.debit(10), { holdMs: HOUR_MS });
     const own = await a.reader('tercet_try_log').first();
-    const [dropped, foreign, young] = ['1', '2', '3'].map((digit) => digit.padStart(36, '0'));
+    const [dropped, foreign, young, frozen] = ['1', '2', '3', '4'].map((digit) => digit.padStart(36, '0'));
     await a.reader.transaction(async (tx) => {
       // More than one batch, so that the purge has to come back for the rest of a transaction.
       const branches = Array.from({ length: 250 }, (_, n) => ({ ...own, transaction_id: dropped, branch: `${n + 1}` }));
-      await tx('tercet_try_log').insert(branches);
+      await tx('tercet_try_log').insert(branches.map((branch) => ({ ...branch, origin: 'try' })));
       await tx('tercet_try_log').insert([
         { ...own, transaction_id: foreign, log_id: 'f'.repeat(16) },
         { ...own, transaction_id: young, created_ms: Number(own.created_ms) + HOUR_MS },
+        // A reservation that never ended here is evidence of a restore.
+        { ...own, transaction_id: frozen },
       ]);
     });
     await a.tercet.transaction(() => a.debit(1));
     await thenCancel(a.tercet, () => a.debit(1));
 
-    await until(async () => (await keptIds(a)).length <= 3, 'the purge');
-    expect((await keptIds(a)).sort()).toEqual([foreign, young, held.transactionId]);
-    expect(await a.barrierRows()).toEqual([3, 0, 0]);
+    await until(async () => (await keptIds(a)).length <= 4, 'the purge');
+    expect((await keptIds(a)).sort()).toEqual([foreign, young, frozen, held.transactionId]);
+    expect(await a.barrierRows()).toEqual([4, 0, 0]);
     await a.tercet.cancel(held.transactionId);
     expect(await a.account()).toEqual({ balance: 99, frozen: 0 });
   });

@@ -20,7 +20,16 @@ describeEngines('participant hazards', (engine) => {
     const twin = await world.bank('bank-a', { url: a.url });
     const { work } = await cancelWithNoTry(a);
     const races = Array.from({ length: 20 }, (_, n) => ({ ...work, action: 'debit', position: String(n + 2) }));
-    const outcomes = await Promise.all(races.flatMap((cancel) => [a, twin, a].map(({ wire }) => wire.deliver(cancel))));
+    // Work that waits long for a connection is handed back, and a coordinator sends it again.
+    const deliver = async (wire: typeof a.wire, cancel: (typeof races)[number]) => {
+      for (;;) {
+        const outcome = await wire.deliver(cancel);
+        if (outcome.kind !== 'deferred') return outcome;
+      }
+    };
+    const outcomes = await Promise.all(
+      races.flatMap((cancel) => [a, twin, a].map(({ wire }) => deliver(wire, cancel))),
+    );
     expect(outcomes.filter(({ kind }) => kind !== 'done')).toEqual([]);
     expect([...a.began, ...twin.began]).toEqual(['never.try']);
     expect(await a.barrierRows()).toEqual([20, 0, 20]);

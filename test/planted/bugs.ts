@@ -49,8 +49,8 @@ export const BUGS: readonly Bug[] = [
     simulated(
       'cancel-overtakes-external-try',
       BARRIER,
-      'SELECT origin, cancelled, running,',
-      'SELECT origin, cancelled, 0 AS running,',
+      'SELECT origin, cancelled, repeats, running,',
+      'SELECT origin, cancelled, repeats, 0 AS running,',
     ),
   ),
   {

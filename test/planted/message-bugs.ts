@@ -77,7 +77,7 @@ export const MESSAGE_BUGS: readonly Bug[] = [
     'undefined',
   ),
   simulated('first-receipt-completes', 'packages/messaging/bus/outbox/receipts.ts', ' && awaited.length === 0', ''),
-  simulated('receipt-before-handling', TAKE, "known.get(digest) === 'done'", 'known.has(digest)'),
+  simulated('receipt-before-handling', TAKE, "record?.state === 'done'", 'record'),
   simulated('lost-receipt-not-repeated', TAKE, 'handled.push(event)', 'void event'),
   simulated('resend-for-others-goes-dead', TAKE, 'isResendForOthers(arrival.event, service)', 'false'),
   simulated(

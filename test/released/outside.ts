@@ -27,7 +27,10 @@ async function commandFacts(root: string, path: string[]): Promise<string[]> {
   const subject = ['tercet', ...path].join(' ');
   const entries = (text: string): string[] => text.match(/^ {2}\S.*(\n {3,}\S.*)*/gm) ?? [];
   const [flags = '', commands = ''] = help.split(/^Commands:$/m);
-  const facts = [`${subject}: ${help.split('\n')[0]!}`];
+  const usage = help.split('\n')[0]!;
+  // An argument that may be left out may also be given, as it had to be in an earlier release.
+  const given = usage.replace(/\[(?!options|command)(\w+)\]/g, '<$1>');
+  const facts = [...new Set([usage, given])].map((form) => `${subject}: ${form}`);
   for (const entry of entries(flags).filter((text) => text.startsWith('  -'))) {
     const [flag = '', ...words] = entry.trim().split(/\s{2,}/);
     const text = words.join(' ');
