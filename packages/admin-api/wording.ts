@@ -1,4 +1,4 @@
-// The words that the commands and the console share. It loads no schema.
+// The words that the commands, the console and the audit log share. It loads no schema.
 import type { Cause } from './causes.js';
 import type { SubscriberState } from './stored-messages.js';
 import type { TransactionPage, Wait } from './transactions.js';
@@ -64,4 +64,15 @@ export function lookedText(
       ? `all that are unfinished, and ${finished}`
       : 'some of those that are unfinished';
   return `Looked at ${count.toLocaleString('en-US')}, ${isAtEnd ? 'to' : 'which covers'} ${reach}.`;
+}
+
+/** What an input says besides whom it acts on. */
+const NOT_FILTERS = ['reason', 'cursor', 'dryRun'];
+
+/** Empty if it has no filter. */
+export function filterText(input: object): string {
+  return Object.entries(input)
+    .filter(([name, value]) => !NOT_FILTERS.includes(name) && value !== undefined && value !== false)
+    .map(([name, value]) => `${name}=${value}`)
+    .join(' ');
 }

@@ -8,7 +8,11 @@ const POSITION = new RegExp(`^[1-9][0-9]{0,3}(\\.[1-9][0-9]{0,3}){0,${DEPTH_MAX 
 
 /** The time comes first so that new rows are neighbours in every index. The other 96 bits are random. */
 export function newTransactionId({ clock, random }: { clock: Pick<Clock, 'wallMs'>; random: Random }): string {
-  return transactionIdPrefix(clock.wallMs()) + random.hex(12);
+  return newIdAt(clock.wallMs(), random);
+}
+
+export function newIdAt(wallMs: number, random: Random): string {
+  return transactionIdPrefix(wallMs) + random.hex(12);
 }
 
 /** Sorts after the ids that were made before `wallMs`, and before all others. */

@@ -1,3 +1,4 @@
+import { groupBy } from '../../kit/group-by.js';
 import { fromRecord } from '../../coordinator/transactions/records.js';
 import { resolvedText } from '../../coordinator/operator/transaction-actions.js';
 import type { Store } from '../../coordinator/store/index.js';
@@ -79,10 +80,10 @@ export async function reservationsCheck(url: string, open: OpenLog): Promise<Doc
 async function strandedAmong(rows: readonly TryRow[], open: OpenLog): Promise<Map<TryRow, Cause>> {
   const stranded = new Map<TryRow, Cause>();
   // One at a time, since a transaction can be large.
-  for (const id of new Set(rows.map((row) => row.transaction_id))) {
+  for (const [id, ofOne] of groupBy(rows, (row) => row.transaction_id)) {
     const [record] = await open.log.read([id]);
     const transaction = record && fromRecord(record).transaction;
-    for (const row of rows.filter((each) => each.transaction_id === id)) {
+    for (const row of ofOne) {
       // A log that was restored can hold a transaction without its later branches.
       const isKnown = transaction?.branches.some(({ position }) => position === row.branch);
       const cause = transaction && isKnown ? lostPhase(transaction, row.branch) : await whyUnknown(row, open);

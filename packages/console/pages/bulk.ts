@@ -4,14 +4,13 @@ import { call, messageOf } from '../api.js';
 import { capped, number } from '../format.js';
 import { actionButton, type OperatorAction, type Progress } from '../ui/action.js';
 import type { Child } from '../ui/dom.js';
+import { filterText } from '../wording.js';
 
 type Route = 'retryTransactions' | 'cancelTransactions';
 
 /** Nothing without a filter, or if none of the rows could be changed. */
 export function bulkButtons(filter: BulkAction, rows: readonly TransactionRow[]): Child {
-  const subject = Object.entries(filter)
-    .flatMap(([name, value]) => (value === undefined ? [] : `${name}=${value}`))
-    .join(' ');
+  const subject = filterText(filter);
   if (subject === '') return undefined;
   const button = (route: Route, action: Pick<OperatorAction, 'label' | 'consequence' | 'style'>): Child =>
     actionButton({

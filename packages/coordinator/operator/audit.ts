@@ -1,7 +1,7 @@
 import type { AuditEntry, AuditPage, AuditSearch } from '../../admin-api/contract.js';
 import { invalid } from '../../kit/checks.js';
 import { hasCode, messageOf } from '../../kit/errors.js';
-import { isTransactionId, transactionIdPrefix } from '../../model/ids.js';
+import { isTransactionId, newIdAt } from '../../model/ids.js';
 import { KEY_MAX_BYTES } from '../../model/limits.js';
 import type { EngineContext } from '../common/context.js';
 import type { AuditStore } from '../store/operator/port.js';
@@ -65,7 +65,7 @@ export class Audit {
     if (entry?.actor !== actor || entry.action !== action || entry.target !== target) {
       // One coordinator's entries never share a time, so they are listed in the order in which they were made.
       const atMs = (this.#lastMs = Math.max(nowMs(), this.#lastMs + 1));
-      const auditId = transactionIdPrefix(atMs) + environment.random.hex(12);
+      const auditId = newIdAt(atMs, environment.random);
       entry = { ...intent, target, auditId, atMs, outcome: UNCONCLUDED };
       await this.#store.add(entry);
     }

@@ -1,5 +1,6 @@
 // Retries or cancels all the transactions that a filter finds, a batch for each request, under one audit entry.
 import type { BulkAction, BulkResult } from '../../admin-api/contract.js';
+import { filterText } from '../../admin-api/wording.js';
 import { invalid } from '../../kit/checks.js';
 import { hasCode, TercetError } from '../../kit/errors.js';
 import type { Status } from '../../model/rpc/index.js';
@@ -9,7 +10,6 @@ import type { Change } from '../transactions/change-queue.js';
 import type { Ledger } from '../transactions/ledger.js';
 import type { Audit } from './audit.js';
 import type { Finder } from './finder.js';
-import { filterText } from './intents.js';
 import { apply } from './transaction-actions.js';
 
 /** They share a write or two of the log, so that no caller waits long behind them. */

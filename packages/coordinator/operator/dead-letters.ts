@@ -2,7 +2,7 @@ import type * as api from '../../admin-api/contract.js';
 import { batches } from '../../kit/batches.js';
 import { invalid } from '../../kit/checks.js';
 import { TercetError } from '../../kit/errors.js';
-import { transactionIdPrefix } from '../../model/ids.js';
+import { newIdAt } from '../../model/ids.js';
 import { MESSAGE_BATCH } from '../../model/message/batch-limit.js';
 import { isMessageId } from '../../model/message/call-checks.js';
 import { covers, type Letter, type LetterFilter, LETTERS_LISTED, matches } from '../../model/message/letters.js';
@@ -178,7 +178,7 @@ export class DeadLetters {
   }
 
   #newId(): string {
-    return transactionIdPrefix(this.#context.nowMs()) + this.#context.environment.random.hex(12);
+    return newIdAt(this.#context.nowMs(), this.#context.environment.random);
   }
 }
 
@@ -190,14 +190,16 @@ function planForInbox(
   opposed: readonly StoredOrder[],
 ) {
   const { service: _, ...wanted } = filter;
-  const dead = counts.filter(({ state, topic }) => state === 'dead' && (filter.topic ?? topic) === topic);
+  const isDeadInQueue = ({ state, topic }: Pick<Letter, 'state' | 'topic'>): boolean =>
+    state === 'dead' && (filter.topic ?? topic) === topic;
+  const dead = counts.filter(isDeadInQueue);
   const matching = all.filter(
     (letter) =>
       matches(wanted, letter) && (letter.state === 'dead' || (letter.state === 'failing' && !isByQueue(filter))),
   );
   const letters = matching.filter((letter) => !orderFor(letter, { service, database }, opposed));
   const tooLate = matching.length - letters.length;
-  const listedDead = all.filter(({ state, topic }) => state === 'dead' && (filter.topic ?? topic) === topic);
+  const listedDead = all.filter(isDeadInQueue);
   const mayHaveMore = !isByQueue(filter) && filter.ref === undefined && totalOf(dead) > listedDead.length;
   const count = isByQueue(filter) ? totalOf(dead) - tooLate : letters.length;
   if ((filter.service ?? service) !== service || (count + tooLate === 0 && !mayHaveMore)) return [];

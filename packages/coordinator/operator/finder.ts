@@ -1,7 +1,7 @@
 import type { TransactionPage, TransactionRow } from '../../admin-api/contract.js';
 import type { TransactionSummary } from '../../model/rpc/index.js';
 import type { EngineContext } from '../common/context.js';
-import { type Search, type SearchStore, type SummaryPage } from '../store/operator/port.js';
+import { pageOf, type Search, type SearchStore, type SummaryPage } from '../store/operator/port.js';
 import { checkIdCursor } from './audit.js';
 import { CauseNames, type Circumstances, troubleOf } from './causes.js';
 import type { CensusEntry, CensusReading } from './census.js';
@@ -57,11 +57,7 @@ export class Finder {
       });
     const all = census.entries.filter(isWanted).map(({ row }) => row);
     const rest = all.filter(({ transactionId }) => cursor === undefined || transactionId < cursor);
-    return {
-      transactions: rest.slice(0, limit),
-      nextCursor: rest.length > limit ? rest[limit - 1]?.transactionId : undefined,
-      total: { count: all.length, capped: census.capped },
-    };
+    return { ...pageOf(rest, limit), total: { count: all.length, capped: census.capped } };
   }
 
   async #withWaits(rows: readonly TransactionSummary[]): Promise<TransactionRow[]> {

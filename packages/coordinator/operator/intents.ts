@@ -1,9 +1,7 @@
 import type { AuditedAction } from '../../admin-api/contract.js';
+import { filterText } from '../../admin-api/wording.js';
 import type { Intent } from './audit.js';
 import type { OperatorService } from './operator-service.js';
-
-/** What an input says besides whom it acts on. */
-const NOT_FILTERS = ['reason', 'cursor', 'dryRun'];
 
 /** What the audit log is to say of an action, with its target's business key, which may not outlive the action. */
 export async function intentOf(
@@ -25,12 +23,4 @@ export async function intentOf(
   if (messageId !== undefined)
     return { ...intent, target: messageId, key: (await messages.read(messageId))?.businessKey };
   return { ...intent, target: queue ?? (schedule === undefined ? (service ?? '') : `${service}/${schedule}`) };
-}
-
-/** Empty if it has no filter. */
-export function filterText(input: object): string {
-  return Object.entries(input)
-    .filter(([name, value]) => !NOT_FILTERS.includes(name) && value !== undefined && value !== false)
-    .map(([name, value]) => `${name}=${value}`)
-    .join(' ');
 }

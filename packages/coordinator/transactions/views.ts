@@ -1,4 +1,5 @@
 // What callers, participants and operators are shown of a transaction.
+import { groupBy } from '../../kit/group-by.js';
 import { NO_DEADLINE_MS } from '../../model/limits.js';
 import type {
   BranchDetail,
@@ -166,10 +167,7 @@ export function shownBranches(transaction: Transaction): [number, Branch][] {
 
 export function detailOf(transaction: Transaction): TransactionDetail {
   const { id, kind, service, key, status, createdMs, reason, saga, value, onSettled } = transaction;
-  const workOfBranch = new Map<number, WorkItem[]>();
-  for (const item of transaction.work) {
-    if (!workOfBranch.get(item.branch)?.push(item)) workOfBranch.set(item.branch, [item]);
-  }
+  const workOfBranch = groupBy(transaction.work, (item) => item.branch);
   const shown = shownBranches(transaction);
   const branches = shown.map(([index, branch]): BranchDetail => {
     const { position, service, action, database, step, result, failure } = branch;

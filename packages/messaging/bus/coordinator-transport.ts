@@ -2,6 +2,7 @@ import { BackgroundJob } from '../../kit/background-job.js';
 import { batches } from '../../kit/batches.js';
 import { type Environment, settlesWithin } from '../../kit/environment.js';
 import { hasCode, TercetError } from '../../kit/errors.js';
+import { groupBy } from '../../kit/group-by.js';
 import { newIdentity } from '../../model/ids.js';
 import { MESSAGE_BATCH } from '../../model/message/batch-limit.js';
 import { checkEventToQueue } from '../../model/message/call-checks.js';
@@ -18,7 +19,6 @@ import type {
 } from '../../model/message/transport.js';
 import type { CoordinatorLink } from '../../service/extension.js';
 import { ask, POLL_WAIT_MS } from '../ask.js';
-import { groupBy } from './sql.js';
 
 /** A coordinator that takes longer is not waited for: the lease runs out, and the last batch comes again. */
 const LEAVE_WAIT_MS = 2_000;

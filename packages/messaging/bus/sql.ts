@@ -19,14 +19,3 @@ export function packJson(value: unknown): Uint8Array {
 export function unpackJson<T>(column: unknown): T {
   return JSON.parse(asBuffer(column as Uint8Array).toString()) as T;
 }
-
-export function groupBy<T, Key>(items: Iterable<T>, keyOf: (item: T) => Key): Map<Key, T[]> {
-  const groups = new Map<Key, T[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    const group = groups.get(key);
-    if (group) group.push(item);
-    else groups.set(key, [item]);
-  }
-  return groups;
-}

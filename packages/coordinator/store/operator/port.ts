@@ -41,6 +41,11 @@ export interface SummaryPage {
   readonly total?: CappedCount;
 }
 
+export function pageOf(found: TransactionSummary[], limit: number): SummaryPage {
+  const nextCursor = found.length > limit ? found[limit - 1]?.transactionId : undefined;
+  return { transactions: found.slice(0, limit), nextCursor };
+}
+
 /** Reads that take no lock and share no connection with the write path. */
 export interface SearchStore {
   /** A cursor is an id. The page may be short and still have one. */

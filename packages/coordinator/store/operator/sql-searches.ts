@@ -10,6 +10,7 @@ import type { MessageState } from '../../../model/message/record.js';
 import type { SqlDialect } from '../../../sql/dialect.js';
 import {
   COUNT_MAX,
+  pageOf,
   type QueueHead,
   type Search,
   type SearchStore,
@@ -294,9 +295,4 @@ function conditionOf(dialect: SqlDialect, search: Search): string {
   if (toMs !== undefined) all.push(`created_ms < ${toMs}`);
   if (cursor !== undefined) all.push(`id < ${dialect.text(cursor)}`);
   return all.join(' AND ');
-}
-
-function pageOf(found: TransactionSummary[], limit: number): SummaryPage {
-  const nextCursor = found.length > limit ? found[limit - 1]?.transactionId : undefined;
-  return { transactions: found.slice(0, limit), nextCursor };
 }

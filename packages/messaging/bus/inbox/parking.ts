@@ -1,8 +1,8 @@
 // A message that waits for a limit stays among the retries, and so at the head of its key, with a mark for its claim.
+import { groupBy } from '../../../kit/group-by.js';
 import type { Parked } from '../../../service/extension.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { type Locked, seqsOf } from '../queue/table.js';
-import { groupBy } from '../sql.js';
 import { historyOf } from './stored.js';
 import { hasLapsed, type InboxTable, wasRecalled } from './table.js';
 

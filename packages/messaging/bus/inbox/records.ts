@@ -3,9 +3,10 @@
  * the row, it raises the topic's horizon. That is in the publishers' own times, so it tells every duplicate of a purged
  * message, whatever the clocks.
  */
+import { groupBy } from '../../../kit/group-by.js';
 import type { SqlRunner, SqlValue } from '../../../sql/runner.js';
 import { seqsOf } from '../queue/table.js';
-import { digestOf, groupBy, marks, packJson } from '../sql.js';
+import { digestOf, marks, packJson } from '../sql.js';
 import type { BusStore } from '../store.js';
 
 export interface NewRecord {

@@ -1,12 +1,12 @@
 import { batched } from '../../../kit/batcher.js';
 import { sleep } from '../../../kit/environment.js';
+import { groupBy } from '../../../kit/group-by.js';
 import type { DecodedEvent } from '../../../model/message/event.js';
 import type { Gate } from '../../../service/extension.js';
 import type { Message, Subscriber } from '../message.js';
 import type { ClaimedBatch, Consumer } from '../queue/pump.js';
 import { Queue } from '../queue/queue.js';
 import { type Locked, PAGE_ROWS, type PendingState, seqsOf } from '../queue/table.js';
-import { groupBy } from '../sql.js';
 import type { TopicSubscription } from '../subscription.js';
 import { type SubscriberOutcome, SubscriberRun, type InboxDependencies } from './subscriber-run.js';
 import { TopicIntake } from './intake.js';

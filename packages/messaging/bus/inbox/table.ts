@@ -9,11 +9,12 @@
  * that keeps writers off, the rows behind it are promoted beforehand, and its lease is renewed in `tercet_outbox_key`,
  * whose purge clears it away.
  */
+import { groupBy } from '../../../kit/group-by.js';
 import type { Parked } from '../../../service/extension.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { type Page, type PageOptions, readPage } from '../paging.js';
 import { type Candidate, type Locked, PAGE_ROWS, QueueTable, type Row, type Scan, seqsOf } from '../queue/table.js';
-import { digestOf, groupBy, marks, packJson } from '../sql.js';
+import { digestOf, marks, packJson } from '../sql.js';
 import type { BusStore } from '../store.js';
 import { InboxRecords } from './records.js';
 import { type History, NO_HISTORY, PUBLISHER_END, PUBLISHER_START, withHistory } from './stored.js';

@@ -1,7 +1,7 @@
+import { groupBy } from '../../../kit/group-by.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { LIST_MAX, type Locked, seqsOf } from '../queue/table.js';
 import type { Receipt } from '../../../model/message/receipt.js';
-import { groupBy } from '../sql.js';
 import { readDetails } from './details.js';
 import type { OutboxTable } from './table.js';
 

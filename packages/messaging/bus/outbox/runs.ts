@@ -1,12 +1,12 @@
 // Whoever holds a key's head also sends the rows behind it, which spares a busy key two transactions a message.
 import { firstBatch } from '../../../kit/batches.js';
+import { groupBy } from '../../../kit/group-by.js';
 import { stampEvent } from '../../../model/message/event.js';
 import type { OutgoingMessage, SendResult } from '../../../model/message/transport.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { type ClaimedBatch, BATCH_MAX_BYTES } from '../queue/pump.js';
 import { type Locked, PAGE_ROWS, seqsOf } from '../queue/table.js';
 import { encodeAwaited } from '../receipt-format.js';
-import { groupBy } from '../sql.js';
 import { readDetails } from './details.js';
 import type { OutboxTable } from './table.js';
 

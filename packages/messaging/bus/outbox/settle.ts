@@ -1,10 +1,10 @@
 import { shorten } from '../../../kit/checks.js';
 import { messageOf } from '../../../kit/errors.js';
+import { groupBy } from '../../../kit/group-by.js';
 import { backoffMs } from '../../../kit/retry.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { seqsOf } from '../queue/table.js';
 import type { BusSettings } from '../settings.js';
-import { groupBy } from '../sql.js';
 import { archiveCompleted } from './receipts.js';
 import type { Outgoing, SendRun } from './runs.js';
 import type { OutboxTable, SendFailure } from './table.js';

@@ -4,11 +4,11 @@
  * So a message skips only topics that have just been found to have no subscriber.
  */
 import { batches } from '../../../kit/batches.js';
+import { groupBy } from '../../../kit/group-by.js';
 import type { SqlRunner } from '../../../sql/runner.js';
 import { BATCH_MAX_BYTES } from '../queue/pump.js';
 import { LIST_MAX, seqsOf } from '../queue/table.js';
 import type { BusSettings } from '../settings.js';
-import { groupBy } from '../sql.js';
 import { type Outgoing, type SendRun, toOutgoing } from './runs.js';
 import type { OutboxTable } from './table.js';
 

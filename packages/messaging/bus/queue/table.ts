@@ -13,8 +13,9 @@
 import { toBase64 } from '../../../kit/bytes.js';
 import { batches } from '../../../kit/batches.js';
 import { takeTurns } from '../../../kit/fair-share.js';
+import { groupBy } from '../../../kit/group-by.js';
 import type { SqlRunner, SqlValue } from '../../../sql/runner.js';
-import { groupBy, marks } from '../sql.js';
+import { marks } from '../sql.js';
 import type { BusStore } from '../store.js';
 
 export type Row = Record<string, unknown>;
